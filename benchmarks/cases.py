@@ -8,7 +8,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import numpy as np
 
 import targets
-from feglio.api.synthetic import Phantom, Tumour
+from feglio.synthetic.phantom import Phantom, Tumour
 
 HEAD_CENTRE = (0, -18, 8)
 

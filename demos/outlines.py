@@ -1,4 +1,4 @@
-"""What two outlines are worth: the forecast against a radial extrapolation, and the margin against a uniform one."""
+"""What two outlines are worth: the forecast against uniform growth, and the margin against a uniform one."""
 
 from typing import Any
 
@@ -7,15 +7,10 @@ import scipy.ndimage
 
 import feglio
 import targets
+from feglio.results.baselines import uniform_growth
 from feglio.results.measures import dice
 
 OUTLINE, COVERAGE = targets.LEVELS[2], 0.95
-
-
-def extrapolated(first: Any, second: Any, brain: Any, voxel: Any, spans: float) -> Any:
-    """The second outline, grown inside the brain by `spans` times what its equivalent radius grew since the first."""
-    before, after = (np.cbrt(3 / 4 / np.pi * mask.sum() * np.prod(voxel)) for mask in (first, second))
-    return brain & (scipy.ndimage.distance_transform_edt(~second, voxel) <= spans * (after - before))
 
 
 def needed(priority: Any, true: Any, around: Any) -> int:
@@ -29,10 +24,10 @@ def compare(target: targets.Target) -> tuple[list[str], list[str]]:
     days, (first, second, third) = list(target.truth), (image.get_fdata() for image in target.truth.values())
     voxel = target.anatomy["wm"].header.get_zooms()
     brain = target.anatomy["wm"].get_fdata() + target.anatomy["gm"].get_fdata() >= 0.5
-    seen, spans = second >= OUTLINE, (days[2] - days[1]) / (days[1] - days[0])
+    seen = second >= OUTLINE
     forecasts = (
         result.concentration(days[2]).get_fdata() >= OUTLINE,
-        extrapolated(first >= OUTLINE, seen, brain, voxel, spans),
+        uniform_growth({days[0]: first >= OUTLINE, days[1]: seen}, days[2], brain, voxel),
     )
     forecast = [f"{dice(outline, third >= OUTLINE):.3f}" for outline in forecasts]
     for name, ends in result.intervals.items():
@@ -50,7 +45,7 @@ def compare(target: targets.Target) -> tuple[list[str], list[str]]:
 def main() -> None:
     options = targets.parser(__doc__, "outlines").parse_args()
     found = {name: compare(targets.target(name, options)) for name in ("monofocal", "principal")}
-    titles = ["target", "Dice of the model", "Dice at radial speed", "rho / truth", "k_w / truth"]
+    titles = ["target", "Dice of the model", "Dice of uniform growth", "rho / truth", "k_w / truth"]
     text = targets.table(titles, ([name, *forecast] for name, (forecast, _) in found.items()))
     text += f"\nmL beyond the second outline that hold {COVERAGE:.0%} of the true invisible cells:\n\n"
     titles = ["target", "model's margin", "uniform margin", "least possible"]

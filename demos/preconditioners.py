@@ -21,8 +21,6 @@ def main() -> None:
     rows = []
     for formulation in options.formulations:
         for preconditioner, warm_start in SETTINGS:
-            if (formulation, preconditioner, warm_start) == ("default", "mean-diffusivity", True):
-                continue  # the default formulation takes no warm start from it
             keys = {"formulation": formulation, "preconditioner": preconditioner, "warm_start": warm_start}
             case = target.case(target.concentrations(), ["fibre_diffusivity"], fit=keys | FORMULATIONS[formulation])
             result = feglio.fit(case)

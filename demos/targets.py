@@ -12,7 +12,8 @@ import numpy as np
 import tomli_w
 
 import feglio
-from feglio.api.synthetic import Phantom, Tumour, noisy_scan
+from feglio.synthetic.phantom import Phantom, Tumour
+from feglio.synthetic.scanner import noisy_scan, outline_scan, strayed
 
 RATES = ("proliferation", "white_diffusivity", "fibre_diffusivity")
 DAYS = (0, 420, 840)
@@ -56,7 +57,16 @@ class Target:
         return [noisy_scan(self.truth[day], day, threshold, noise, random) for day in list(self.truth)[:2]]
 
     def outlines(self) -> list[dict[str, Any]]:
-        return [outline_scan(self.truth[day].get_fdata(), self.truth[day].affine, day) for day in list(self.truth)[:2]]
+        return [outline_scan(self.truth[day], day, LEVELS) for day in list(self.truth)[:2]]
+
+    def drawn(
+        self, levels: dict[int, float], stray: float = 0.6, stretch: float = 4, seed: int = 0
+    ) -> list[dict[str, Any]]:
+        """Outlines of all days but the last, which stray as drawn ones do."""
+        random = np.random.default_rng(seed)
+        return [
+            outline_scan(strayed(self.truth[day], stray, stretch, random), day, levels) for day in list(self.truth)[:-1]
+        ]
 
     def start(self) -> list[dict[str, Any]]:
         """The first day's whole map, for a simulation."""
@@ -84,11 +94,6 @@ class Target:
             "held": {name: low <= self.rates[name] <= high for name, (low, high) in result.intervals.items()},
             "converged": result.converged,
         }
-
-
-def outline_scan(concentration: Any, affine: Any, day: float) -> dict[str, Any]:
-    labels = np.select([concentration >= LEVELS[3], concentration >= LEVELS[2]], [3, 2]).astype(np.uint8)
-    return {"day": day, "segmentation": nib.Nifti1Image(labels, affine), "levels": LEVELS}
 
 
 def write_case(tables: dict[str, Any], folder: Path) -> Path:

@@ -58,3 +58,15 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     shape = np.broadcast_shapes(numerator.shape, denominator.shape)
     zeros = np.zeros(shape, np.result_type(numerator, denominator, np.float32))
     return np.divide(numerator, denominator, out=zeros, where=denominator > 0)
+
+
+def random_field(random: np.random.Generator, shape: Sequence[int], width: float) -> Array:
+    """White noise blurred over `width` cells, with mean 0 and deviation 1."""
+    import scipy.ndimage
+
+    stride = max(int(width / 2), 1)
+    coarse = scipy.ndimage.gaussian_filter(
+        random.standard_normal([n // stride + 2 for n in shape]), width / stride, mode="wrap"
+    )
+    values = scipy.ndimage.affine_transform(coarse, np.eye(len(shape)) / stride, output_shape=tuple(shape), order=1)
+    return (values - values.mean()) / values.std()

@@ -2,7 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -66,6 +67,19 @@ def summed(comm: MPI.Intracomm, values: Array | float) -> Array:
 def gathered(comm: MPI.Intracomm, slab: Array, axis: int = 0) -> Array:
     """The ranks' slabs joined into the whole field, on every rank."""
     return slab if comm.size == 1 else np.concatenate(comm.allgather(slab), axis=axis)
+
+
+def dealt[T, R](comm: MPI.Intracomm, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work` on each item, which the ranks take in turn. Every rank gets all results, in order."""
+    own = [work(item) for item in items[comm.rank :: comm.size]]
+    shares = comm.allgather(own) if comm.size > 1 else [own]
+    return [shares[n % comm.size][n // comm.size] for n in range(len(items))]
+
+
+def side_by_side[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
+    with ThreadPoolExecutor(kernel_threads()) as pool:
+        return list(pool.map(work, items))
 
 
 def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:

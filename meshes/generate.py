@@ -10,9 +10,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from feglio.api.synthetic import Phantom
 from feglio.model.medium import is_brain
 from feglio.results.paraview import connectivity
+from feglio.synthetic.phantom import Phantom
 
 GREY, WHITE, FICTITIOUS = 1, 2, 3
 CENTRE, VOXEL = (-16.0, 4.0, 20.0), 2.0  # beside the left lateral ventricle

@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.api.synthetic import Phantom, Tumour
+from feglio.synthetic.phantom import Phantom, Tumour
 
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
@@ -31,6 +31,20 @@ def solid():
     """A tumour in three dimensions, on few and wide voxels."""
     phantom = Phantom.around(targets.CENTRE, (18, 20, 16), 2.0)
     return targets.Target.grown(phantom, Tumour([targets.CENTRE], age=950), (0, 200, 300))
+
+
+@pytest.fixture(scope="session")
+def lobed():
+    """An irregular tumour in one slice, whose rates vary from place to place."""
+    rates = {"proliferation": 0.005, "white_diffusivity": 0.022}
+    tumour = Tumour([targets.CENTRE], rates, age=250, radius=15, patchiness=0.2, unevenness=0.3, seed=2)
+    return targets.Target.grown(Phantom.around(targets.CENTRE, (110, 110, 1)), tumour, (0, 280, 560))
+
+
+@pytest.fixture(scope="session")
+def lobed_fit(lobed):
+    """To one drawn outline a date."""
+    return feglio.fit(lobed.case(lobed.drawn({2: 0.16}), targets.RATES[:2]))
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,7 @@ def rows(text):
     return [line for line in text.splitlines() if line.startswith("| ") and re.search(r"\d\.\d", line)]
 
 
-SCRIPTS = {"calibration": 3, "convergence": 3, "off_model": 2, "outlines": 4, "preconditioners": 9}
+SCRIPTS = {"calibration": 3, "convergence": 3, "off_model": 2, "outlines": 4, "preconditioners": 10, "series": 1}
 
 
 def test_no_demo_is_left_out():

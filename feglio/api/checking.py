@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from feglio.api import diagnostics
 from feglio.case.limits import memory_needed
 from feglio.case.reading import CaseLike, read_case
 from feglio.case.study import Study
 from feglio.model.rates import RANGES
+from feglio.prediction import diagnostics
 
 
 @dataclass(frozen=True)

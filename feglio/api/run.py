@@ -16,6 +16,7 @@ from feglio.case.schema import Case
 from feglio.case.study import Study
 from feglio.parallel import on_root
 from feglio.petsc import options, own_errors
+from feglio.prediction.job import Job
 from feglio.results.folder import Destination
 
 type Out = str | os.PathLike[str] | None
@@ -38,24 +39,9 @@ class Claim(NamedTuple):
 
 
 @dataclass
-class Run:
-    study: Study
+class Run(Job):
     archive: Archive
-    comm: MPI.Intracomm
     destination: Destination | None
-    say: Say
-    started: float
-    solving: float = 0.0
-
-    @contextlib.contextmanager
-    def solve(self) -> Iterator[None]:
-        self.comm.Barrier()
-        start = time.perf_counter()
-        yield
-        self.solving += time.perf_counter() - start
-
-    def seconds(self) -> dict[str, float]:
-        return {"setup": time.perf_counter() - self.started - self.solving, "solve": self.solving}
 
 
 @contextlib.contextmanager
@@ -83,4 +69,4 @@ def running(case: Case, claim: Claim, petsc_options: Mapping[str, Any] | None) -
     on_root(comm, lambda: archive.write(destination.staging) if destination else None)
     # The dense algebra is small, and BLAS threads that spin between its calls would starve the kernel's.
     with options(petsc_options or {}), own_errors(), threadpool_limits(1, "blas"):
-        yield Run(study, archive, comm, destination, say, started)
+        yield Run(study, comm, say, started, archive, destination)

@@ -5,22 +5,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import feglio.petsc  # noqa: F401  (ahead of MPI)
-from feglio.api import course as courses
-from feglio.api import diagnostics
-from feglio.api.maps import Maps
 from feglio.api.run import Out, Run, Say, claimed, running
-from feglio.api.summary import summarise
 from feglio.case.reading import CaseLike, read_case, validated
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.parallel import on_root
+from feglio.prediction import diagnostics
+from feglio.prediction.course import simulated
+from feglio.prediction.maps import Maps
+from feglio.prediction.summary import summarise
 from feglio.results import paraview
 from feglio.results import result as results
 from feglio.results.folder import SUMMARY
 from feglio.results.result import Result, load, map_name
 
 if TYPE_CHECKING:
-    from feglio.api.calibration import Fitted
+    from feglio.inverse.fitting.fitted import Fitted
 
 type Options = Mapping[str, Any] | None
 
@@ -71,7 +71,7 @@ def forecast(
     progress: Say | None = None,
 ) -> Result:
     """A result, or a result folder, with further `days`. Nothing is fitted again."""
-    from feglio.api.calibration import Fitted
+    from feglio.inverse.fitting.fitted import Fitted
 
     earlier = result if isinstance(result, Result) else load(result or "")
     case = earlier._case if isinstance(earlier._case, Case) else read_case(earlier._case)
@@ -97,8 +97,12 @@ def calibrated(run: Run, checkpoint: dict[str, Any] | None) -> "Fitted":
 def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
     """Grow the fitted tumour, or else the first scan, and make the maps and the summary."""
     study = run.study
-    course = courses.projected(run, fitted) if fitted else courses.simulated(run)
-    summary = summarise(run, course, fitted) | {"seconds": run.seconds()}
+    if fitted:
+        from feglio.prediction.projection import projected
+
+    course = projected(run, fitted) if fitted else simulated(run)
+    summary = summarise(run, course, fitted) | {"inputs": run.archive.inputs, "settings": run.archive.settings}
+    summary["seconds"] = run.seconds()
     maps = Maps(study, course)
     diagnostics.of_scans(course.region, study.log)
     diagnostics.of_summary(summary, study.log)

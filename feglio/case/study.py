@@ -18,7 +18,15 @@ from feglio.imaging.volume import Volume
 from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
 from feglio.model.observation import Observation
-from feglio.model.rates import ISOTROPIC, PROLIFERATION, Rates, reach, starting_rates, typical_diffusivity
+from feglio.model.rates import (
+    ISOTROPIC,
+    MARGIN_CUTOFF,
+    PROLIFERATION,
+    Rates,
+    reach,
+    starting_rates,
+    typical_diffusivity,
+)
 
 FALL = 100  # an automatic box ends where the concentration is this many times below that of the visible edge
 LEAST_CLEARANCE = 10.0  # mm
@@ -34,6 +42,12 @@ class Region:
     grey: Array
     filled: int
     """The tumour cells that the tissue maps did not count as brain."""
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """The concentrations whose volumes a result follows: the last scan's outlines, and the margin's end."""
+        outer, *inner = self.observations[-1].levels
+        return {"visible": outer, "margin": MARGIN_CUTOFF} | ({"core": inner[-1]} if inner else {})
 
 
 class Study:

@@ -21,6 +21,7 @@ VERBS = {
     "fit": "calibrate the model to the scans, then forecast",
     "forecast": "add days to a result, without fitting again",
 }
+DEMOS = ("concentrations", "outlines")
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
 
@@ -46,7 +47,9 @@ def _parser() -> argparse.ArgumentParser:
         if name == "forecast":
             verb.add_argument("result", metavar="RESULT", help="a result folder")
             verb.add_argument("--days", type=float, nargs="+", required=True, metavar="DAY", help="the days to add")
-        elif name != "demo":
+        elif name == "demo":
+            verb.add_argument("--kind", choices=DEMOS, default=DEMOS[0], help="what the patient's scans are")
+        else:
             verb.add_argument("case", metavar="CASE.toml", help="the case file")
         if name != "check":
             verb.add_argument(

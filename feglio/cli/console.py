@@ -54,7 +54,7 @@ class Console:
             unit = summary["volume_unit"]
             line = f"day {entry['day']}: {entry['visible']:.1f} {unit} visible, {entry['margin']:.1f} {unit} down to 1%"
             if truth:
-                line += f"; against the truth, error {truth['errors'][n]:.1%}"
+                line += f"; against the truth, error {truth['errors'][n]:.1%}, Dice {truth['dice'][n]:.2f}"
                 line += f" and margin Jaccard {truth['margin_jaccard'][n]:.2f}"
             self._print(line)
         self._warn(result.warnings)

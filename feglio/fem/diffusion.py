@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from feglio.arrays import Array, ratio
-from feglio.fem.assembled import Assembled
+from feglio.fem.cell import closed_form_matrices
 from feglio.fem.nodes import Nodes
 from feglio.fem.stencil import Stencil
 from feglio.krylov import FIT_TOLERANCE, TIGHT_TOLERANCE, Krylov, Shell
 from feglio.model.medium import Medium
 from feglio.parallel import summed
 
-type Operator = Literal["stencil", "assembled"]
+type Operator = Literal["stencil", "assembled", "closed form"]
 DEFECT_CORRECTIONS = 4
 
 
@@ -38,14 +38,17 @@ class FiniteElements:
         self.living = (self._tissue > 0).astype(np.float32)
         self.mass *= medium.box.cell_volume
         self.stencil = Stencil(self.nodes)
-        self.term_weights = [self.stencil.weights(medium, name) for name in medium.terms]
-        self.krylov = Krylov(self.nodes.size, comm, tolerance if operator == "stencil" else TIGHT_TOLERANCE)
+        matrices = _cell_matrices(medium.box.spacing, operator)
+        self.term_weights = [self.stencil.weights(medium, name, matrices) for name in medium.terms]
+        self.krylov = Krylov(self.nodes.size, comm, TIGHT_TOLERANCE if operator == "assembled" else tolerance)
         self._mass_matrix = self.krylov.diagonal_matrix(self.mass)
         self._shell = Shell(np.positive)
         self._matrix = self._shell.as_matrix(self.nodes.size, comm)
         self._active: _HalfStep | None = None
         self.assembled = None
         if operator == "assembled" or self.krylov.needs_entries:
+            from feglio.fem.assembled import Assembled
+
             self.assembled = Assembled(medium, self.nodes, self.mass, self.krylov)
         else:
             self.krylov.use(self._matrix, self._mass_matrix)
@@ -103,6 +106,14 @@ class FiniteElements:
         self._mass_matrix.destroy()
         if self.assembled:
             self.assembled.close()
+
+
+def _cell_matrices(spacing: tuple[float, ...], operator: Operator) -> Array:
+    if operator == "closed form":
+        return closed_form_matrices(spacing)
+    from feglio.fem.forms import cell_matrices
+
+    return cell_matrices(spacing)
 
 
 class _HalfStep:

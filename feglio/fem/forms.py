@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 from feglio.arrays import Array
-from feglio.fem.compiler import require_compiler
+from feglio.compiler import require_compiler
 from feglio.model import tensors
 
 

@@ -1,13 +1,14 @@
 """The fast operator: DOLFINx's cell matrices summed into diagonals, and applied by the kernel in stencil.c."""
 
+import ctypes
 import itertools
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.fem.compiler import library
-from feglio.fem.forms import cell_matrices
+from feglio.compiler import library
 from feglio.fem.nodes import Nodes
 from feglio.model.medium import Medium
 from feglio.parallel import kernel_threads
@@ -29,7 +30,7 @@ class Stencil:
         self._own = slice(self._pad, self._pad + nodes.size)
         self._input = self.padded(1)
         self._scratch = [self.padded(0)]
-        self._library = library()
+        self._library = _kernels()
 
     def padded(self, rows: int) -> Array:
         """Zeroed, aligned single-precision vectors with room for the neighbouring ranks' planes."""
@@ -46,11 +47,11 @@ class Stencil:
     def interior(self, padded: Array) -> Array:
         return padded[:, self._own]
 
-    def weights(self, medium: Medium, name: str) -> Array:
-        """The stiffness of one term of K."""
+    def weights(self, medium: Medium, name: str, cell_matrices: Array) -> Array:
+        """The stiffness of one term of K, from one cell's for a unit of each packed component."""
         nodes, cells = self.nodes, self.nodes.touching_cells
         diffusivity = medium.penalised(name, cells).astype(np.float32, copy=False)
-        matrices = cell_matrices(nodes.box.spacing).astype(np.float32)
+        matrices = cell_matrices.astype(np.float32)
         corners = list(itertools.product((0, 1), repeat=nodes.box.dimension))
         diagonals = np.zeros((len(self._steps), *(n + 1 for n in diffusivity.shape[1:])), np.float32)
         for (a, first), (b, second) in itertools.combinations(enumerate(corners), 2):
@@ -109,3 +110,13 @@ class Stencil:
 
     def _start(self, padded: Array) -> int:
         return padded.ctypes.data + 4 * self._pad
+
+
+def _kernels() -> ctypes.CDLL:
+    kernels = library(Path(__file__).with_suffix(".c"))
+    pointer, size = ctypes.c_void_p, ctypes.c_long
+    shared: list[Any] = [size, ctypes.c_int, pointer, pointer, size, ctypes.c_int, pointer]
+    kernels.stencil_product.argtypes = [*shared, pointer, pointer, ctypes.c_float, pointer]
+    kernels.stencil_horner.argtypes = [*shared, size, size, pointer, ctypes.c_float, pointer, pointer]
+    kernels.stencil_product.restype = kernels.stencil_horner.restype = None
+    return kernels

@@ -96,7 +96,7 @@ class _Logistic:
     """The logistic flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
 
     def __init__(self, space: Discretisation, exponent: Array) -> None:
-        self.space, self.gain = space, np.exp(exponent)
+        self.space, self.gain = space, logistic.gain_of(exponent)
 
     def _exponent_change(self, direction: Controls) -> Array | None:
         raise NotImplementedError

@@ -5,14 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.discretisation import Discretisation
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
-from feglio.inverse.misfit import Misfit, Residuals
-from feglio.inverse.unknowns import ControlMap, Unknowns
-from feglio.parallel import summed
+from feglio.inverse.evidence.misfit import Misfit, Residuals
+from feglio.inverse.unknowns.controls import ControlMap
+from feglio.inverse.unknowns.layout import Unknowns
+from feglio.inverse.unknowns.sampling import Samples
+from feglio.parallel import dealt, summed
 
 STACK_BYTES = 2**21  # directions go through a sweep together for as long as they stay in the cache
 
@@ -24,6 +27,10 @@ class Functional:
     misfits: Sequence[Misfit]
     days: Sequence[float]
     steps: Sequence[int]
+    samples: Samples
+
+    def controls(self, x: Array) -> ControlMap:
+        return ControlMap(self.unknowns, x, self.space, self.days, self.samples)
 
 
 class Iterate:
@@ -34,7 +41,7 @@ class Iterate:
 
     def __init__(self, functional: Functional, x: Array) -> None:
         self.functional, self.x, self.space = functional, x.copy(), functional.space
-        self.map = ControlMap(functional.unknowns, self.x, self.space, functional.days)
+        self.map = functional.controls(self.x)
         self.trajectory = Trajectory(self.space, functional.steps, self.map.controls, self.map.varied)
         self.means = [self.space.means(state) for state in self.trajectory.states]
         self.compare()
@@ -73,14 +80,20 @@ class Iterate:
         )
         return self.map.adjoint(gradient_change) + bend
 
-    def jacobians(self, parts: Sequence[slice]) -> list[Array]:
-        """Each misfit's rows on this rank, by the unknowns in `parts`, from stacked tangents."""
-        directions, columns = np.eye(self.x.size, dtype=np.float32), []
-        for part in parts:  # a stack of one kind skips the work that only others need
-            for stack in stacks(directions[part], self.space):
-                changes = self._mean_changes(stack)
-                columns.append([self._rows(*pair, changes) for pair in zip(self.functional.misfits, self.residuals)])
-        return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*columns)]
+    def jacobians(self, parts: Sequence[slice], workers: MPI.Intracomm = MPI.COMM_SELF) -> list[Array]:
+        """Each misfit's rows by the unknowns in `parts`, from stacked tangents.
+
+        Ranks that each have this whole iterate can share the stacks, as `workers`.
+        """
+        directions = np.eye(self.x.size, dtype=np.float32)
+        # A stack of one kind skips the work that only others need.
+        all_stacks = [stack for part in parts for stack in stacks(directions[part], self.space)]
+
+        def columns(stack: Array) -> list[Array]:
+            changes = self._mean_changes(stack)
+            return [self._rows(*pair, changes) for pair in zip(self.functional.misfits, self.residuals)]
+
+        return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*dealt(workers, columns, all_stacks))]
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         """L' R for each misfit. Of the Jacobians with themselves, it is the Gauss-Newton Hessian before weighting."""
@@ -100,8 +113,7 @@ class Iterate:
         return [self.space.means_adjoint(part) for part in cells]
 
     def _pulled_back(self, gradient: Controls, direction: Array, step: float) -> Array:
-        moved = ControlMap(self.functional.unknowns, self.x + step * direction, self.space, self.functional.days)
-        return moved.adjoint(gradient)
+        return self.functional.controls(self.x + step * direction).adjoint(gradient)
 
     def _total(self, parts: list[Array]) -> Array:
         """One sum over ranks for each misfit, in which shared rows count once."""

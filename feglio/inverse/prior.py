@@ -1,89 +1,144 @@
-"""The prior, and the choice of its strength from the data by marginal likelihood."""
+"""What is believed before the scans are seen: a Gaussian over all unknowns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
-import scipy.linalg
 
 from feglio.arrays import Array
-from feglio.inverse.placement import Placement
-from feglio.model.rates import PROLIFERATION
+from feglio.inverse.unknowns.layout import Field, Unknowns
+from feglio.inverse.unknowns.origin import Kind
+from feglio.inverse.unknowns.placement import Belief
+from feglio.model.rates import (
+    LENGTH_SPREAD,
+    PROLIFERATION,
+    TYPICAL_LENGTH,
+    white_matter_diffusivity,
+    white_matter_terms,
+)
 
-type Strength = tuple[float, float]
-"""A field's weight in the cost, which is 1 over its variance, and its correlation length in spacings of its basis."""
-
-# Beforehand each of these deviations is as likely as the next: of the logit, and of the relative proliferation.
-DEVIATIONS = {"shift": np.geomspace(0.01, 1.5, 20), "patches": np.geomspace(0.002, 0.4, 20)}
-LENGTHS = (0.7, 3.0)
-MARKED = {"shift": 0.15, "patches": 0.08}  # deviations well beyond what the cheap mesh's own error can pass for
 CENTRING = 1000.0  # the precision of the patches' mean, over that of a single one
-LEAST_DOUBT = 0.1  # intervals never take the first scan's unseen tail to be closer than this to a grown one
+HOLD = 0.02  # the deviation of a logarithm that is held
+
+
+@dataclass(frozen=True)
+class Strength:
+    """Of one field's prior."""
+
+    weight: float
+    """1 over the field's variance, or the beta of Eq. 11."""
+    length: float
+    """Over which the field is correlated, in spacings of its basis."""
+
+    @property
+    def deviation(self) -> float:
+        return self.weight**-0.5
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """It costs half of (x - mean)' precision (x - mean)."""
+
+    mean: Array
+    precision: Array
+
+    def times(self, rows: Array, values: Array) -> "Gaussian":
+        """With the further belief that `rows` @ x is `values`, each give or take 1."""
+        precision = self.precision + rows.T @ rows
+        touched = rows.any(axis=0)
+        pull = (rows.T @ (values - rows @ self.mean))[touched]
+        return Gaussian(self.mean, precision).tilted(touched, -pull)
+
+    def tilted(self, among: Array, slopes: Array) -> "Gaussian":
+        """With these slopes added to the cost, by the unknowns marked in `among` and any that they are tied to."""
+        tied = self.precision[among].any(axis=0)
+        load, mean = np.zeros(self.mean.size), self.mean.copy()
+        load[among] = slopes
+        mean[tied] -= np.linalg.solve(self.precision[np.ix_(tied, tied)], load[tied])
+        return Gaussian(mean, self.precision)
+
+    def leading(self, size: int) -> "Gaussian":
+        return Gaussian(self.mean[:size], self.precision[:size, :size])
+
+
+class Tail(Enum):
+    """What the prior says of the front's shape."""
+
+    FREE = auto()
+    """Nothing, as in Eq. 11."""
+    GUIDED = auto()
+    """Its infiltration length is a glioma's, and the scans may say more."""
+    HELD = auto()
+    """Its length is a typical glioma's, as is the age of a front on an outline. The scans show no depth of front, and
+    would answer with the model's own errors; a fit does not ask them, and the intervals
+    carry the prior's whole spread."""
 
 
 class Prior:
-    """When proliferation is estimated, `centred` patches average 0, so that it is the mean over the tumour."""
+    """Each scalar has its own belief, each field is smooth, and physiology ties diffusivity to proliferation."""
 
-    def __init__(self, placement: Placement, *, centred: bool = True) -> None:
-        self._centred = centred and PROLIFERATION in placement.unknowns.estimated
-        self.placement, self.fields = placement, list(placement.unknowns.fields.items())
-        self.parts = placement.unknowns.parts[1:]
-        self._shapes: dict[tuple[int, float], Array] = {}
+    def __init__(self, unknowns: Unknowns, beliefs: Sequence[Belief], tail: Tail) -> None:
+        self.unknowns, self.tail = unknowns, tail
+        self.start = np.array([belief.start for belief in beliefs])
+        self.lower = np.array([belief.lower for belief in beliefs])
+        self.upper = np.array([belief.upper for belief in beliefs])
+        self.stride = np.array([belief.stride for belief in beliefs])
+        self._mean = np.array([belief.mean for belief in beliefs])
+        self._deviation = np.array([belief.deviation for belief in beliefs])
+        self._smoothness: dict[tuple[Field, float], Array] = {}
 
-    def first_guess(self) -> list[Strength]:
-        return [(100.0, LENGTHS[0]) for _ in self.fields]
+    def gaussian(self, strengths: Mapping[Field, Strength], x: Array, *, centred: bool = True) -> Gaussian:
+        """The infiltration length is not linear in the log rates where K has several terms, and is linearised at x."""
+        precision = np.diag(self._deviation**-2.0)
+        for name, part in self.unknowns.field_parts.items():
+            precision[part, part] = strengths[name].weight * self.shape(name, strengths[name].length, centred=centred)
+        gaussian, slopes = Gaussian(self._mean, precision), self.length_slopes(x)
+        if self.tail is Tail.FREE or not slopes.any():
+            return gaussian
+        rates = self.unknowns.rates_at(x)
+        length = math.sqrt(white_matter_diffusivity(rates, self.unknowns.mean_terms) / rates[PROLIFERATION])
+        wanted = math.log(TYPICAL_LENGTH / length) + slopes[: x.size] @ x
+        if self.tail is Tail.GUIDED:
+            return gaussian.times(slopes[None] / LENGTH_SPREAD, np.array([wanted / LENGTH_SPREAD]))
+        rows = self._held_rows(x)
+        return gaussian.times(rows / HOLD, np.array([wanted, self._mean[self._age]])[: len(rows)] / HOLD)
 
-    def is_marked(self, strengths: list[Strength]) -> bool:
-        """Whether these strengths say that the tumour departs markedly from the model."""
-        return any(weight**-0.5 > MARKED[name] for (name, _), (weight, _) in zip(self.fields, strengths))
+    def unheld_loads(self, x: Array) -> Array:
+        """One row for each held quantity: the change in the gradient, were it held one deviation of its prior away."""
+        if self.tail is not Tail.HELD:
+            return np.zeros((0, x.size))
+        rows = self._held_rows(x)
+        return rows * np.array([[LENGTH_SPREAD], [self._deviation[self._age]]])[: len(rows)] / HOLD**2
 
-    def doubtful_precision(self, strengths: list[Strength]) -> Array:
-        """For intervals, which must allow that the tumour's mean proliferation is not that of the brain around it."""
-        weaker = [
-            (min(weight, LEAST_DOUBT**-2) if name == "shift" else weight, length)
-            for (name, _), (weight, length) in zip(self.fields, strengths)
-        ]
-        return Prior(self.placement, centred=False).precision(weaker)
+    @property
+    def _age(self) -> int:
+        """Its place among the unknowns."""
+        return len(self.unknowns.estimated)
 
-    def precision(self, strengths: list[Strength]) -> Array:
-        precision = np.diag(self.placement.deviation**-2.0)
-        for field, (weight, length) in enumerate(strengths):
-            precision[self.parts[field], self.parts[field]] = weight * self._shape(field, length)
-        return precision
+    def _held_rows(self, x: Array) -> Array:
+        rows = [self.length_slopes(x)]
+        if self.unknowns.origin.kind is Kind.OUTLINE:
+            rows.append(np.arange(self._mean.size) == self._age)
+        return np.array(rows)
 
-    def norm(self, x: Array, strength: Strength) -> float:
-        """Of the first field's coefficients."""
-        return float(np.sqrt(x[self.parts[0]] @ self._shape(0, strength[1]) @ x[self.parts[0]]))
+    def length_slopes(self, x: Array) -> Array:
+        """Of the logarithm of the infiltration length in white matter, by each unknown."""
+        rates, slopes = self.unknowns.rates_at(x), np.zeros(self._mean.size)
+        diffusivity = white_matter_diffusivity(rates, self.unknowns.mean_terms)
+        if rates[PROLIFERATION] > 0 and diffusivity > 0:
+            terms = white_matter_terms(self.unknowns.mean_terms)
+            for n, name in enumerate(self.unknowns.estimated):
+                slopes[n] = -0.5 if name == PROLIFERATION else rates[name] * terms.get(name, 0) / diffusivity / 2
+        return slopes
 
-    def likeliest(
-        self, strengths: list[Strength], free: list[int], x: Array, gradient: Array, hessian: Array
-    ) -> list[Strength]:
-        """Update each `free` field in turn, for the misfits' quadratic model about x with this gradient and Hessian."""
-        strengths, pull = list(strengths), hessian @ (x - self.placement.mean) - gradient
-        for field in free * len(free):
-            own = np.zeros(x.size, bool)
-            own[self.parts[field]] = True
-            others = (hessian + self.precision(strengths))[np.ix_(~own, ~own)]
-            coupling = np.linalg.solve(others, hessian[np.ix_(~own, own)])
-            reduced = hessian[np.ix_(own, own)] - hessian[np.ix_(own, ~own)] @ coupling
-            strengths[field] = self._strength(field, reduced, pull[own] - coupling.T @ pull[~own])
-        return strengths
-
-    def _strength(self, field: int, hessian: Array, pull: Array) -> Strength:
-        """The likelier length, and the posterior mean of the variance.
-
-        The mean keeps room for departures that the data cannot rule out, where the maximum would often leave none.
-        """
-        variances, scores = DEVIATIONS[self.fields[field][0]] ** 2, []
-        for length in LENGTHS:
-            curvatures, modes = scipy.linalg.eigh(hessian, self._shape(field, length))
-            gain = 1 + np.outer(variances, np.maximum(curvatures, 0))
-            scores.append((variances[:, None] * (modes.T @ pull) ** 2 / gain - np.log(gain)).sum(axis=1) / 2)
-        chances = np.exp(np.array(scores) - np.max(scores))
-        best = int(chances.sum(axis=1).argmax())
-        return float(chances[best].sum() / (chances[best] @ variances)), LENGTHS[best]
-
-    def _shape(self, field: int, length: float) -> Array:
-        if (field, length) not in self._shapes:
-            name, basis = self.fields[field]
-            plain = name == "initial"  # Eq. 11
-            shape = np.eye(basis.size) if plain else basis.precision(length * basis.lattice.spacing[0])
-            self._shapes[field, length] = shape + (self._centred and name == "patches") * CENTRING / basis.size**2
-        return self._shapes[field, length]
+    def shape(self, name: Field, length: float, *, centred: bool = True) -> Array:
+        """A field's precision at a weight of 1. `centred` patches average 0, so an estimated rho is their mean."""
+        basis = self.unknowns.fields[name]
+        if name is Field.INITIAL:  # Eq. 11
+            return np.eye(basis.size)
+        if (name, length) not in self._smoothness:
+            self._smoothness[name, length] = basis.precision(length * basis.lattice.spacing[0])
+        centring = centred and name is Field.PATCHES and PROLIFERATION in self.unknowns.estimated
+        return self._smoothness[name, length] + centring * CENTRING * np.outer(basis.averaging(), basis.averaging())

@@ -1,27 +1,26 @@
 """The choices that shape a fit."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
 class Settings:
     """The keys of a case's [fit] table, and its time step."""
 
-    formulation: str = "default"
-    regularisation: float | str | None = None
+    formulation: Literal["default", "paper"] = "default"
+    regularisation: float | Literal["l-curve"] | None = None
     basis_spacing: float | None = None
     uniform_proliferation: bool = False
     outline_error: float = 1.0
     outline_correlation: float = 5.0
-    hessian: str = "gauss-newton"
-    step: str = "joint"
-    precondition: bool = True
+    hessian: Literal["gauss-newton", "newton"] = "gauss-newton"
+    step: Literal["joint", "schur"] = "joint"
+    preconditioner: Literal["coarse", "mean-diffusivity", "none"] = "coarse"
     warm_start: bool = True
     time_step: float | None = None
-    crude: bool = False
-    """Whether the cheap model lacks the anatomy."""
 
     @property
-    def starts_cheap(self) -> bool:
-        """The default's seeds and fields would take a crude model's error for the tumour's own shape."""
-        return self.warm_start and (self.formulation == "paper" or not self.crude)
+    def is_paper(self) -> bool:
+        """Whether the problem is Eq. 11 as printed."""
+        return self.formulation == "paper"

@@ -1,7 +1,7 @@
 """The exact flow of dc/dt = rho c (1 - c), and its derivatives.
 
 Over a time t it depends on g = rho t alone, through `gain` = exp(g). The small negative values that a
-discretisation leaves ahead of the front follow the linearised flow, which cannot blow up.
+discretisation leaves ahead of the front follow its mirror image, so no value can blow up, whatever the rates.
 """
 
 import numpy as np
@@ -9,13 +9,20 @@ import numpy as np
 from feglio.arrays import Array
 
 SOFTNESS = 0.002  # the concentration below which `soft_logit` turns linear
+LARGEST_EXPONENT = 30.0
+LEAST_DAMPING = 1e-4  # only a value just over 1 under a flow far backward comes near it
+
+
+def gain_of(exponent: Array) -> Array:
+    return np.exp(np.clip(exponent, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
 def flow(before: Array, gain: Array) -> tuple[Array, Array]:
     """The concentration afterwards, and its derivative by the concentration before."""
-    damping = np.maximum(before, 0)
+    damping = np.abs(before)
     damping *= gain - 1
     damping += 1
+    np.maximum(damping, LEAST_DAMPING, out=damping)
     slope = gain / damping
     after = before * slope
     slope /= damping
@@ -24,13 +31,13 @@ def flow(before: Array, gain: Array) -> tuple[Array, Array]:
 
 def by_exponent(after: Array) -> Array:
     """The derivative of the flow by g."""
-    return after * (1 - np.maximum(after, 0))
+    return after * (1 - np.abs(after))
 
 
 def second_derivatives(after: Array, slope: Array, gain: Array) -> tuple[Array, Array, Array]:
     """The flow's derivatives by (c, c), (c, g) and (g, g)."""
-    bend = 1 - 2 * np.maximum(after, 0)
-    return -2 * (after > 0) * slope * (gain - 1) * np.sqrt(slope / gain), slope * bend, by_exponent(after) * bend
+    bend = 1 - 2 * np.abs(after)
+    return -2 * np.sign(after) * slope * (gain - 1) * np.sqrt(slope / gain), slope * bend, by_exponent(after) * bend
 
 
 def soft_logit(concentration: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from feglio.arrays import Array, block_mean, ratio
 from feglio.model import tensors
 from feglio.model.box import Box
 from feglio.model.rates import FIBRE, ISOTROPIC, WHITE, Rates
+from feglio.model.travel import Terrain
 
 BRAIN_FROM = 0.5  # the white + grey of a brain voxel
 PENALTY = 1e-12  # so small that what seeps through a wall stays unseen after 20 e-foldings of growth
@@ -72,6 +73,19 @@ class Medium:
         return {
             name: float(_isotropic_part(term[:, where]).sum(dtype=float)) / tissue for name, term in self.terms.items()
         }
+
+    def mean_diffusivity(self, rates: Rates) -> Array:
+        """K in each cell's brain, averaged over directions."""
+        total = np.sum([np.float32(rates[name]) * _isotropic_part(term) for name, term in self.terms.items()], axis=0)
+        return ratio(total, self.brain)
+
+    def terrain(self, rates: Rates) -> Terrain:
+        """With K divided by the diffusivity in which `rates` are given."""
+        if FIBRE in self.terms:
+            relative = np.sum([np.float32(rates[name]) * self.penalised(name) for name in self.terms], axis=0)
+        else:
+            relative = self.mean_diffusivity(rates)[None]
+        return Terrain(self.box, relative, self.brain > 0)
 
     def fast_diffusivity(self, rates: Rates) -> float:
         """The diffusivity of the fast tracts: the 90th centile, over the brain, of K's largest diagonal entry."""

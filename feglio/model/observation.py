@@ -22,5 +22,16 @@ class Observation:
         return min(self.levels)
 
     @property
+    def is_drawn(self) -> bool:
+        """Whether its outlines are somebody's judgement, and not the edge of measured values."""
+        return self.values is None
+
+    @property
+    def shows_depth(self) -> bool:
+        """Whether it says how steep the front is, by measured values or by an inner outline."""
+        inner = list(self.levels.values())[1:]
+        return self.values is not None or any((share >= 0.5).any() for share in inner)
+
+    @property
     def visible(self) -> Array:
         return self.levels[self.threshold] >= 0.5

@@ -7,6 +7,7 @@ PROLIFERATION = "proliferation"
 WHITE = "white_diffusivity"
 FIBRE = "fibre_diffusivity"
 ISOTROPIC = "isotropic_diffusivity"
+DIFFUSIVITIES = (WHITE, FIBRE, ISOTROPIC)
 
 MARGIN_CUTOFF = 0.01  # the concentration at which the invisible margin ends
 FLAIR_LEVEL = 0.16  # the paper's detection thresholds, after Swanson et al. (2008)
@@ -25,12 +26,16 @@ class Range:
     lowest: float
     typical: float
     highest: float
+    spread: float = 1.5
+    """Of the prior on its logarithm. At 1.5, 90% of the prior lies within a factor of 12 of the typical value."""
 
     def clip(self, rate: float) -> float:
         return min(max(rate, self.lowest), self.highest)
 
 
-LOG_SPREAD = 1.5  # of the prior on each log rate: 90% of it lies within a factor of 12 of the typical value
+# Gliomas differ tenfold in speed, but their tails are alike: 90% of this prior on sqrt(k / rho) in white matter lies
+# between 1 and 4 mm.
+TYPICAL_LENGTH, LENGTH_SPREAD = 2.0, 0.4
 RANGES = {
     PROLIFERATION: Range("1/day", 1e-4, 0.01, 0.5),
     WHITE: Range("mm2/day", 1e-4, 0.04, 5.0),
@@ -48,6 +53,29 @@ def front_speed(proliferation: float, diffusivity: float) -> float:
 def infiltration_length(proliferation: float, diffusivity: float) -> float:
     """The distance sqrt(k / rho) over which the invisible tail falls by a factor e, in mm."""
     return math.sqrt(diffusivity / max(proliferation, RANGES[PROLIFERATION].lowest))
+
+
+def white_matter_terms(mean_terms: Rates) -> Rates:
+    """What a unit of each diffusivity adds to K in white matter, from what it adds around the tumour."""
+    return mean_terms | {WHITE: 1.0}
+
+
+def white_matter_diffusivity(rates: Rates, mean_terms: Rates) -> float:
+    """K in the white matter around the tumour, averaged over directions."""
+    return sum(rates[name] * scale for name, scale in white_matter_terms(mean_terms).items())
+
+
+def relative_to_white_matter(rates: Rates, mean_terms: Rates) -> Rates:
+    """Each diffusivity over that of white matter. Where nothing diffuses, white and grey matter count as ever."""
+    white = white_matter_diffusivity(rates, mean_terms)
+    return {name: rates[name] / white if white else float(name == WHITE) for name in mean_terms}
+
+
+def same_front(first: Rates, second: Rates) -> bool:
+    """Whether two sets of rates give fronts of nearly one shape, whatever their speeds."""
+    names = [name for name in (PROLIFERATION, *DIFFUSIVITIES) if first.get(name)]
+    changes = [math.log(second[name] / first[name]) for name in names]
+    return max(changes, default=0) - min(changes, default=0) < 0.3
 
 
 def reach(proliferation: float, diffusivity: float, days: float, fall: float) -> float:

@@ -37,8 +37,8 @@ def convergence(summary: dict[str, Any]) -> Figure:
     cheap, index = np.array([entry["cheap"] for entry in history]), np.arange(len(history))
     for run in np.split(index, [n for n in index[1:] if history[n]["iteration"] == 0]):
         axes.plot(run, left[run], color=GREY, linewidth=1)
-    axes.plot(index[cheap], left[cheap], "o", color=GREY, markerfacecolor="white", label="cheap model")
-    axes.plot(index[~cheap], left[~cheap], "o", color=BLUE, label="full model")
+    axes.plot(index[cheap], left[cheap], "o", color=GREY, markerfacecolor="white", label="coarse mesh")
+    axes.plot(index[~cheap], left[~cheap], "o", color=BLUE, label="full mesh")
     axes.locator_params(axis="x", integer=True)
     axes.legend(frameon=False)
     return figure

@@ -13,8 +13,8 @@ import nibabel as nib
 
 from feglio.errors import InputError
 from feglio.results.folder import SUMMARY
+from feglio.results.formats import FORMAT, upgraded_model
 
-FORMAT = 1
 MODEL = "model.json"
 ENDING = ".nii.gz"
 
@@ -92,15 +92,17 @@ def load(folder: str | os.PathLike[str]) -> Result:
     folder = Path(os.path.expanduser(folder)).absolute()
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-        if summary["format"] != FORMAT:
-            raise InputError(f"{folder / SUMMARY}: has format {summary['format']}, not {FORMAT}; upgrade feglio")
+        if not 1 <= summary["format"] <= FORMAT:
+            raise InputError(f"{folder / SUMMARY}: has format {summary['format']}, newer than {FORMAT}; upgrade feglio")
         if lost := [
             name
             for name in summary["files"]
             if name.endswith(ENDING) and "/" not in name and not (folder / name).exists()
         ]:
             raise InputError(f"{folder}: {lost[0]} is missing; restore the whole folder")
-        model = json.loads((folder / MODEL).read_text()) if MODEL in summary["files"] else None
+        model = None
+        if MODEL in summary["files"]:
+            model = upgraded_model(json.loads((folder / MODEL).read_text()), summary["format"])
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

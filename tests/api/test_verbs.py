@@ -24,7 +24,7 @@ def interrupting(text):
 
 def test_the_folder_follows_the_design(flat, flat_fit):
     summary = json.loads((flat_fit / "result.json").read_text())
-    assert (summary["format"], summary["converged"], list(summary["seconds"])) == (1, True, ["setup", "solve"])
+    assert (summary["format"], summary["converged"], list(summary["seconds"])) == (2, True, ["setup", "solve"])
     low, high = summary["intervals"]["fibre_diffusivity"]
     assert low < summary["parameters"]["fibre_diffusivity"] < high
     outside = flat.anatomy["wm"].get_fdata() + flat.anatomy["gm"].get_fdata() < 0.499
@@ -62,7 +62,7 @@ def test_a_forecast_refuses_inputs_that_changed(flat_fit, tmp_path):
         feglio.forecast(moved, [600])
 
 
-@pytest.mark.parametrize("moment", ["seeds 2", "shape 0", "fit 0", "writing"])
+@pytest.mark.parametrize("moment", ["outline (coarse) 1", "seeds (coarse) 1", "shape", "fit 0", "writing"])
 def test_a_resumed_fit_carries_on(flat_case, flat_fit, tmp_path, moment):
     with pytest.raises(Interrupted):
         feglio.fit(flat_case, tmp_path / "out", progress=interrupting(moment))
@@ -70,14 +70,14 @@ def test_a_resumed_fit_carries_on(flat_case, flat_fit, tmp_path, moment):
     lines = []
     resumed = feglio.fit(flat_case, tmp_path / "out", resume=True, progress=lines.append)
     assert lines[0].startswith("resuming after iterate")
-    assert any(line.startswith("seeds") for line in lines) == moment.startswith("seeds")
+    assert any(line.startswith("seeds") for line in lines) == moment.startswith(("outline", "seeds"))
     assert difference(resumed, feglio.load(flat_fit)) < 1e-3
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
 def test_another_case_is_not_resumed(flat, flat_case, tmp_path):
     with pytest.raises(Interrupted):
-        feglio.fit(flat_case, tmp_path, progress=interrupting("seeds 1"))
+        feglio.fit(flat_case, tmp_path, progress=interrupting("seeds"))
     with pytest.raises(feglio.InputError, match="have changed since the fit was begun"):
         feglio.fit(flat.case(flat.concentrations(seed=1)), tmp_path, resume=True)
 

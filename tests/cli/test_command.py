@@ -60,7 +60,7 @@ def test_a_stopped_fit_resumes(flat_case, flat_fit, tmp_path, number):
     words = [sys.executable, "-m", "feglio", "fit", flat_case, "--out", tmp_path / "out", "-diffusion_ksp_monitor"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}  # the monitor fills one, so the fit waits for us
     with subprocess.Popen(words, text=True, env=environment(), **pipes) as process:
-        next(line for line in process.stdout if "seeds 2" in line)
+        next(line for line in process.stdout if "seeds (coarse) 1" in line)
         process.send_signal(number)
         error = process.communicate(timeout=60)[1]
     if number != signal.SIGKILL:
@@ -93,3 +93,12 @@ def test_the_demo_recovers_its_tumour_and_leaves_a_template(tmp_path):
     assert max(truth["errors"]) < 0.02
     assert {name: result.parameters[name] for name in truth["parameters"]} == pytest.approx(truth["parameters"], 0.15)
     assert not feglio.check(tmp_path / "feglio-demo" / "case.toml").warnings
+
+
+def test_the_demo_of_outlines_forecasts_an_irregular_tumour(tmp_path):
+    done = command("demo", "--kind", "outlines", "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    summary = feglio.load(tmp_path).summary
+    assert summary["origin"] == "outline"
+    assert min(summary["truth"]["dice"]) > 0.93
+    assert not feglio.check(tmp_path / "case.toml").warnings

@@ -5,8 +5,8 @@ import pytest
 
 import feglio
 import targets
-from feglio.api.synthetic import Phantom, Tumour
-from feglio.inverse import lcurve
+from feglio.inverse.weights import lcurve
+from feglio.synthetic.phantom import Phantom, Tumour
 from support import difference
 
 
@@ -36,13 +36,15 @@ def test_the_default_recovers_the_tumour_its_tail_and_the_noise(flat, flat_fit):
     ids=str,
 )
 def test_the_way_to_the_minimum_does_not_move_it(flat, flat_fit, keys):
-    result = fitted(flat, **keys)
+    result, usual = fitted(flat, **{"warm_start": False} | keys), feglio.load(flat_fit)
     assert result.converged
-    assert difference(result, feglio.load(flat_fit)) < 0.02
+    assert difference(result, usual) < 0.02
+    widths = (np.diff(np.log(each.intervals["fibre_diffusivity"])) for each in (result, usual))
+    assert next(widths) == pytest.approx(next(widths), rel=0.2)
 
 
 def test_each_preconditioner_and_the_warm_start_save_iterations(flat, monkeypatch):
-    monkeypatch.setattr("feglio.api.spaces.CHEAP_CELLS", 2000)  # or a slice would be its own cheap model
+    monkeypatch.setattr("feglio.spaces.COARSE_CELLS", 2000)  # or a slice would be its own coarse model
     plain, mean, coarse, warm = (
         fitted(flat, formulation="paper", regularisation=0.01, preconditioner=kind, warm_start=warm).summary["counts"]
         for kind, warm in (("none", False), ("mean-diffusivity", False), ("coarse", False), ("coarse", True))
@@ -63,7 +65,8 @@ def test_eq_11_traces_an_l_curve_and_the_default_beats_it(flat, flat_fit, tmp_pa
 
 
 def test_the_corner_is_where_the_curve_turns():
-    assert lcurve.corner(np.array([100, 10, 1.1, 1.05, 1.02, 1]), np.array([1, 1.1, 1.2, 5, 25, 125])) == 2
+    norms = zip([100, 10, 1.1, 1.05, 1.02, 1], [1, 1.1, 1.2, 5, 25, 125])
+    assert lcurve.corner([lcurve.Point(n, *pair, []) for n, pair in enumerate(norms)]).regularisation == 2
 
 
 @pytest.mark.parametrize("estimate", [(), ("proliferation",), ("white_diffusivity",), targets.RATES], ids=str)

@@ -5,54 +5,58 @@ import contextlib
 import numpy as np
 import pytest
 
-from feglio.api import spaces
 from feglio.case.reading import read_case
 from feglio.case.study import Study
-from feglio.inverse.evidence import Evidence
-from feglio.inverse.functional import Functional, Iterate
-from feglio.inverse.misfit import Bounds
-from feglio.inverse.objective import CheapHessian
-from feglio.inverse.placement import place
-from feglio.inverse.schur import schur_solve
+from feglio.inverse.evidence.cells import Bounds
+from feglio.inverse.functional import Iterate
+from feglio.inverse.meshes import Mesh, Meshes
+from feglio.inverse.minimiser.dense import DenseHessian
+from feglio.inverse.minimiser.schur import schur_solve
+from feglio.inverse.problem import Problem
 from feglio.inverse.settings import Settings
+from feglio.inverse.unknowns.origin import Kind
+from feglio.inverse.unknowns.placement import Layout
 from feglio.petsc import MPI, options
+from feglio.spaces import Spaces
 
 RATES = ["proliferation", "white_diffusivity", "fibre_diffusivity", "isotropic_diffusivity"]
 EXACT = {"operator": "assembled"}
+SPECTRAL = {"method": "spectral", "resolution": 4, "penalty": 1e-4}
 PROBLEMS = {
-    "2D": ("flat", "default", EXACT | {"resolution": 2}),
-    "3D": ("solid", "default", EXACT | {"resolution": 3}),
-    "Eq. 11": ("flat", "paper", EXACT | {"resolution": 2}),
-    "spectral": ("flat", "default", {"method": "spectral", "resolution": 4, "penalty": 1e-4}),
+    "2D": ("flat", Kind.SEEDS, EXACT | {"resolution": 2}),
+    "3D": ("solid", Kind.SEEDS, EXACT | {"resolution": 3}),
+    "from the outline": ("flat", Kind.OUTLINE, EXACT | {"resolution": 2}),
+    "Eq. 11": ("flat", Kind.GAUSSIANS, EXACT | {"resolution": 2}),
+    "spectral": ("flat", Kind.SEEDS, SPECTRAL),
 }
 
 
 @contextlib.contextmanager
-def problem(target, formulation, mesh):
+def problem(target, origin, mesh):
     """An iterate away from the minimum, the variances, and a direction for each kind of unknown."""
-    scans = target.concentrations()
-    if formulation == "default":  # values with a mask, values that censor themselves, and outlines
+    scans, settings = target.concentrations(), Settings("paper" if origin is Kind.GAUSSIANS else "default")
+    if not settings.is_paper:  # values with a mask, values that censor themselves, and outlines
         scans = [scans[0], scans[1] | {"visible": None}, target.outlines()[1] | {"day": scans[1]["day"] + 40}]
     study = Study(
         read_case(target.case(scans, RATES, mesh=mesh, dti={"weighting": "von-mises"}, forecast={"days": []}))
     )
     region, random = study.region(study.box(8)), np.random.default_rng(0)
-    placement = place(region.medium, region.observations, study.starting_rates(), RATES, Settings(formulation), 3)
-    unknowns, index = placement.unknowns, np.arange(placement.start.size)
+    posed = Problem(region.medium, region.observations, study.starting_rates(), RATES, settings)
+    prior = posed.prior(Layout(origin, 3))
+    unknowns, index = prior.unknowns, np.arange(prior.start.size)
     kinds = {name: index[n : n + 1] for n, name in enumerate(RATES)}
-    kinds |= {name: index[part] for name, part in zip(unknowns.fields, unknowns.parts[1:])}
-    if unknowns.radii:
-        seeds = index[5 : unknowns.head].reshape(len(unknowns.radii), -1)
-        kinds |= {"age": index[4:5], "level": seeds[:, 0], "width": seeds[:, 1], "centre": seeds[:, 2:]}
+    kinds |= {name: index[part] for name, part in unknowns.field_parts.items()}
+    if not settings.is_paper:
+        kinds |= {"age": index[4:5], "tissue": index[-1:]}
+    if origin is Kind.SEEDS:
+        seeds = index[5 : unknowns.scalars].reshape(len(unknowns.origin.radii), -1)
+        kinds |= {"level": seeds[:, 0], "width": seeds[:, 1], "centre": seeds[:, 2:]}
     directions = {name: np.isin(index, own) * random.uniform(0.5, 1, index.size) for name, own in kinds.items()}
     directions["all"] = sum(directions.values())
-    with (
-        options({"diffusion_ksp_rtol": 1e-13}),
-        contextlib.closing(spaces.exact(study.case, region, MPI.COMM_SELF)) as space,
-    ):
-        misfits = Evidence(region.medium, region.observations, formulation == "paper").misfits(space)
-        functional = Functional(space, unknowns, misfits, study.days, [4 * bool(unknowns.radii), 3, 2][: len(scans)])
-        iterate = Iterate(functional, placement.start + random.uniform(0.02, 0.1, index.size))
+    spaces = Spaces(study.case.mesh.method, study.case.mesh.operator, MPI.COMM_SELF)
+    with options({"diffusion_ksp_rtol": 1e-13}), contextlib.closing(Meshes(posed, spaces)) as meshes:
+        functional = meshes.functional(Mesh.FULL, unknowns, [4 * (origin is Kind.SEEDS), 3, 2][: len(scans)])
+        iterate = Iterate(functional, prior.start + random.uniform(0.02, 0.1, index.size))
         yield iterate, np.maximum(iterate.squares, 0.01), directions
 
 
@@ -100,20 +104,19 @@ def test_the_hessian_is_symmetric(posed, kind):
 def test_the_fast_path_has_the_same_derivatives(flat):
     found = {}
     for operator in ("stencil", "assembled"):
-        with problem(flat, "default", {"operator": operator, "resolution": 2}) as (iterate, variances, directions):
+        with problem(flat, Kind.SEEDS, {"operator": operator, "resolution": 2}) as (iterate, variances, directions):
             direction = directions["all"]
             found[operator] = [iterate.misfit_gradient(variances), iterate.newton_product(variances, direction)]
             found[operator] += [iterate.gauss_newton_product(variances, direction.astype(iterate.space.storage))]
-            found[operator] += [
-                np.tensordot(1 / variances, CheapHessian().at(iterate.functional, iterate.x), 1) @ direction
-            ]
+            grams = DenseHessian(MPI.COMM_SELF).at(iterate.x, lambda iterate=iterate: iterate)
+            found[operator] += [np.tensordot(1 / variances, grams, 1) @ direction]
     found["assembled"][3] = found["assembled"][2]
     for fast, exact, error in zip(*found.values(), (1e-5, 1e-4, 0.02, 0.02)):
         assert np.linalg.norm(fast - exact) < error * np.linalg.norm(exact)
 
 
 def test_the_schur_step_is_the_joint_newton_step(flat):
-    with problem(flat, "paper", PROBLEMS["2D"][2]) as (iterate, variances, _):
+    with problem(flat, Kind.GAUSSIANS, PROBLEMS["2D"][2]) as (iterate, variances, _):
 
         def hessian(direction):
             return iterate.gauss_newton_product(variances, direction) + 0.1 * direction

@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.api.synthetic import Phantom, Tumour
+from feglio.synthetic.phantom import Phantom, Tumour
 from support import difference
 
 
@@ -33,7 +33,7 @@ def test_integrating_the_fields_out_removes_most_of_the_bias_in_diffusion(monkey
         return np.mean([found["rates"]["fibre_diffusivity"] for found in scores])
 
     integrated = bias()
-    monkeypatch.setattr("feglio.inverse.estimator.occam_slopes", lambda *_: [0.0])
+    monkeypatch.setattr("feglio.inverse.weights.choice.occam_slopes", lambda *_: [0.0])
     assert bias() < -2 * abs(integrated)
 
 
@@ -46,7 +46,7 @@ def test_a_scan_that_no_seed_explains_is_not_taken_for_noise_and_its_fit_resumes
 
     whole, true = feglio.fit(case), target.truth[0].get_fdata()
     assert whole.summary["noise"][0] == pytest.approx(0.05 * np.sqrt(np.mean(true[true >= 0.2] ** 2)), rel=0.25)
-    assert whole._model["checkpoint"]["progress"]["detailed"]
+    assert whole._model["checkpoint"]["progress"]["layout"]["detailed"]
     with pytest.raises(KeyboardInterrupt):
         feglio.fit(case, tmp_path, progress=interrupt)
     assert difference(feglio.fit(case, tmp_path, resume=True), whole) < 5e-3

@@ -3,12 +3,12 @@ import pytest
 
 import feglio
 import targets
-from feglio.inverse.uncertainty import Posterior
+from feglio.inverse.posterior import Posterior
 
 
 def test_the_rates_get_their_marginal_covariance():
     root = np.random.default_rng(0).normal(size=(12, 30))
-    posterior = Posterior.of(precision := root @ root.T, 3)
+    posterior = Posterior.of(precision := root @ root.T, 3, np.zeros((0, 12)))
     assert posterior.rate_covariance == pytest.approx(np.linalg.inv(precision)[:3, :3], rel=1e-6)
     assert (posterior.directions.T @ posterior.directions)[:3, :3] == pytest.approx(posterior.rate_covariance)
 

@@ -13,4 +13,4 @@ def test_the_flow_solves_the_logistic_equation():
 
 def test_a_negative_value_cannot_blow_up():
     gain = np.array(11.0)  # the exact flow has its pole at -0.1
-    assert logistic.flow(np.array([-0.1]), gain)[0] == pytest.approx([-1.1])
+    assert logistic.flow(np.array([-0.1]), gain)[0] == pytest.approx([-0.55])

@@ -1,0 +1,97 @@
+"""Forecast irregular tumours from their outlines, beside "no change" and uniform growth.
+
+--series names a folder of series. Each holds case.toml, truth.json, its scans as scan_day{N}.nii.gz, and the true maps
+of its last scan's day and its forecast day as truth_day{N}.nii.gz. Without it, one is grown here.
+"""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+import feglio
+import targets
+from feglio.results.baselines import uniform_growth
+from feglio.results.measures import dice
+from feglio.synthetic.patients import PATIENTS
+from feglio.synthetic.phantom import Phantom
+
+EDGE, CAVITY = 0.16, 4
+
+
+@dataclass(frozen=True)
+class Series:
+    folder: Path
+    facts: dict[str, Any]
+    """The true rates, the days of the `scans`, and that of the `forecast`."""
+
+    @classmethod
+    def read(cls, folder: Path) -> "Series":
+        return cls(folder, json.loads((folder / "truth.json").read_text()))
+
+    @classmethod
+    def grown(cls, folder: Path, side: int, voxel: float) -> "Series":
+        tumour, days = PATIENTS["outlines"].tumour, (0, 240, 480)
+        target = targets.Target.grown(Phantom.around(targets.CENTRE, (side,) * 3, voxel), tumour, days)
+        scans = target.drawn({2: EDGE})
+        targets.write_case(target.case(scans, targets.RATES[:2]), folder)
+        for scan in scans:
+            nib.save(scan["segmentation"], folder / f"scan_day{scan['day']}.nii.gz")
+        for day in days[1:]:
+            nib.save(target.truth[day], folder / f"truth_day{day}.nii.gz")
+        (folder / "truth.json").write_text(json.dumps(tumour.rates | {"scans": days[:2], "forecast": days[2]}))
+        return cls.read(folder)
+
+    def image(self, name: str) -> Any:
+        return nib.load(self.folder / f"{name}.nii.gz")
+
+    def fitted_and_scored(self) -> dict[str, Any]:
+        result = feglio.fit(self.folder / "case.toml")
+        last, ahead = self.facts["scans"][-1], self.facts["forecast"]
+        drawn = {day: ~np.isin(self.image(f"scan_day{day}").dataobj, (0, CAVITY)) for day in self.facts["scans"]}
+        voxel = self.image(f"truth_day{ahead}").header.get_zooms()
+        true = self.image(f"truth_day{ahead}").get_fdata() >= EDGE
+        forecast, band = result.concentration(ahead).get_fdata(), result.summary["volumes"][-1]
+        return {
+            "converged": result.converged,
+            "fitted": [dice(result.concentration(day).get_fdata() >= EDGE, seen) for day, seen in drawn.items()],
+            "forecast": dice(forecast >= EDGE, true),
+            "no_change": dice(drawn[last], true),
+            "uniform_growth": dice(uniform_growth(drawn, ahead, forecast > 0, voxel), true),
+            "change": dice((forecast >= EDGE) ^ drawn[last], true ^ drawn[last]),
+            "margin_jaccard": feglio.margin_jaccard(result.concentration(last), self.image(f"truth_day{last}"), EDGE),
+            "in_band": band["visible_low"] <= true.sum() * np.prod(voxel) / 1000 <= band["visible_high"],
+            "band_ratio": band["visible_high"] / band["visible_low"],
+            "over_truth": {name: result.parameters[name] / self.facts[name] for name in result.intervals},
+        }
+
+
+def main() -> None:
+    parser = targets.parser(__doc__, "series", targets=False)
+    parser.add_argument("--series", type=Path)
+    parser.add_argument("--only", nargs="+", help="the names of some of them")
+    options = parser.parse_args()
+    if options.series:
+        names = options.only or sorted(path.parent.name for path in options.series.glob("*/case.toml"))
+        chosen = [Series.read(options.series / name) for name in names]
+    else:
+        chosen = [Series.grown(options.out / "lobed", *((24, 3.0) if options.small else (72, 1.0)))]
+    rows = []
+    for series in chosen:
+        score = series.fitted_and_scored()
+        print(series.folder.name, score, flush=True)
+        figures = (
+            targets.indices([score[key]])
+            for key in ("forecast", "uniform_growth", "no_change", "change", "margin_jaccard")
+        )
+        band = f"x{score['band_ratio']:.2f}, {'held' if score['in_band'] else 'missed'}"
+        rows.append([series.folder.name, targets.indices([min(score["fitted"])]), *figures, band])
+    titles = ["series", "least fitted Dice", "forecast Dice", "uniform growth", "no change", "Dice of the change"]
+    targets.report(options.out / "series.md", targets.table([*titles, "margin Jaccard", "band"], rows))
+
+
+if __name__ == "__main__":
+    main()

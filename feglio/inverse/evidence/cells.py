@@ -1,0 +1,59 @@
+"""Misfits that compare cell by cell: measured values, bounds, and cells that noise left unseen."""
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+from feglio.arrays import Array
+from feglio.inverse.evidence.misfit import Residuals
+
+
+class Values:
+    """The observation operator of Eq. 11. `measure` counts the measurements averaged in each cell."""
+
+    shared, fixed_rows = False, True
+
+    def __init__(self, scan: int, values: Array, measure: Array, positions: Array) -> None:
+        self.scan, self._cells = scan, np.flatnonzero(measure)
+        self.measure, self.positions = measure[self._cells].astype(float), positions
+        self._values = values[self._cells]
+        self._jacobian = _rows(self._cells, np.sqrt(self.measure), measure.size)
+
+    def residuals(self, means: Array) -> Residuals:
+        return Residuals(np.sqrt(self.measure) * (means[self._cells] - self._values), self._jacobian)
+
+
+class Bounds:
+    """How far the concentration strays beyond what each cell's label allows."""
+
+    shared, fixed_rows = False, False
+
+    def __init__(self, scan: int, lower: Array, upper: Array, cell_volume: float) -> None:
+        self.scan, self._lower, self._upper, self._root = scan, lower, upper, np.sqrt(cell_volume)
+
+    def residuals(self, means: Array) -> Residuals:
+        cells = np.flatnonzero((means < self._lower) | (means > self._upper))
+        excess = means[cells] - np.clip(means[cells], self._lower[cells], self._upper[cells])
+        return Residuals(self._root * excess, _rows(cells, np.full(cells.size, self._root), means.size))
+
+
+class Unseen:
+    """The deviance of cells whose noisy value fell below the threshold, in units of concentration."""
+
+    shared, fixed_rows = False, False
+
+    def __init__(self, scan: int, measure: Array, threshold: float) -> None:
+        self.scan, self._measure, self._threshold = scan, measure, threshold
+        self.noise = 0.1 * threshold  # until residuals tell better
+
+    def residuals(self, means: Array) -> Residuals:
+        cells = np.flatnonzero((self._measure > 0) & (means > self._threshold - 6 * self.noise))
+        room = (self._threshold - means[cells]) / self.noise
+        log_chance = scipy.special.log_ndtr(room)
+        deviance, root = np.sqrt(-2 * log_chance), np.sqrt(self._measure[cells])
+        slope = np.exp(-(room**2) / 2 - log_chance) / np.sqrt(2 * np.pi) / deviance
+        return Residuals(root * self.noise * deviance, _rows(cells, root * slope, means.size))
+
+
+def _rows(cells: Array, entries: Array, size: int) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((entries, cells, np.arange(cells.size + 1)), shape=(cells.size, size))

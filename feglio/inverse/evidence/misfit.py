@@ -1,0 +1,47 @@
+"""What every kind of evidence offers: residuals, and their derivative by the cell means."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+
+from feglio.arrays import Array
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Residuals, each times the root of its row's `measure`, and their derivative by this rank's cell means."""
+
+    values: Array
+    jacobian: scipy.sparse.csr_array
+    rank_one: tuple[Array, Array, Array] | None = None
+    """A column, some cells and a row over them, whose product is added to the sparse `jacobian`."""
+
+    def push(self, change: Array) -> Array:
+        """The derivative times a change in the cell means; for a stack of changes, one column each."""
+        rows = self.jacobian.astype(change.dtype, copy=False) @ change.T
+        if self.rank_one:
+            column, cells, row = self.rank_one
+            rows += np.multiply.outer(column, change[..., cells] @ row)
+        return rows
+
+    def pull(self, rows: Array) -> Array:
+        """The transpose of `push`."""
+        load = self.jacobian.T @ rows
+        if self.rank_one:
+            column, cells, row = self.rank_one
+            load[cells] += (column @ rows) * row
+        return load
+
+
+class Misfit(Protocol):
+    """One kind of evidence from one scan. It costs half the sum of its squared residuals over a variance."""
+
+    scan: int
+    shared: bool
+    """Every rank holds all rows, and products with the Jacobian are summed over ranks. Otherwise rows are dealt."""
+    fixed_rows: bool
+    """Whether each row stands for the same thing at every iterate."""
+
+    def residuals(self, means: Array) -> Residuals: ...

@@ -1,0 +1,116 @@
+"""The misfit of an outline: how many millimetres the model's level set lies from each point of it.
+
+The distance is the gap in the logit over the logit's mean slope across the outline. The gap alone would shrink
+as the front flattens, and so mistake a rough outline for an infiltrative tumour.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse
+
+from feglio.arrays import Array, bounding_window, ratio
+from feglio.discretisation import Discretisation
+from feglio.inverse.evidence.misfit import Residuals
+from feglio.model.box import Box
+from feglio.model.logistic import soft_logit
+from feglio.parallel import summed
+
+FLATTEST = 0.03  # 1/mm: a floor under the logit's slope, which keeps distances finite far from the front
+OUTLIER = 5.0  # mm: distances beyond this count logarithmically
+
+
+@dataclass(frozen=True)
+class Surface:
+    points: Array
+    normals: Array
+    """Unit vectors out of the tumour."""
+    areas: Array
+
+    @classmethod
+    def of(cls, share: Array, usable: Array, box: Box) -> "Surface":
+        """Where `share` crosses one half between two `usable` cells."""
+        if not (inside := share >= 0.5).any():
+            return cls(np.zeros((0, box.dimension)), np.zeros((0, box.dimension)), np.zeros(0))
+        window = bounding_window(inside, 5)
+        share, inside, usable, box = share[window], inside[window], usable[window], box.part(window)
+        blurs = (scipy.ndimage.gaussian_filter(field.astype(float), 1.5) for field in (share * usable, usable))
+        slope = np.gradient(ratio(*blurs), *box.spacing)
+        crossings = []
+        for step in np.eye(box.dimension, dtype=int):
+            low, high = tuple(slice(None, -n or None) for n in step), tuple(slice(n, None) for n in step)
+            faces = (inside[low] != inside[high]) & usable[low] & usable[high]
+            along = (0.5 - share[low][faces]) / (share[high][faces] - share[low][faces])
+            crossings.append(np.argwhere(faces) + along[:, None] * step)
+        index = np.concatenate(crossings)
+        normals = -np.array([scipy.ndimage.map_coordinates(part, index.T, order=1) for part in slope]).T
+        steepness = np.linalg.norm(normals * box.spacing, axis=1)
+        index, normals = index[steepness > 0.04], normals[steepness > 0.04]  # speckle has no side
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return cls(box.position(index), normals, box.cell_volume / (np.abs(normals) @ box.spacing))
+
+    def merged(self, box: Box) -> "Surface":
+        """One point for each cell of a coarser box."""
+        cell = np.ravel_multi_index(
+            tuple(np.floor(box.index(self.points) + 0.51).astype(int).T), box.shape, mode="clip"
+        )
+        _, group = np.unique(cell, return_inverse=True)
+        total = scipy.sparse.csr_array(
+            (self.areas, (group, np.arange(group.size))), shape=(group.max(initial=-1) + 1, group.size)
+        )
+        areas, normals = total.sum(axis=1), total @ self.normals
+        lengths = np.linalg.norm(normals, axis=1)
+        flat = lengths > 0.5 * areas  # two sides of a thin sheet have no common normal
+        return Surface(
+            (total @ self.points)[flat] / areas[flat, None], normals[flat] / lengths[flat, None], areas[flat]
+        )
+
+
+class Outline:
+    shared, fixed_rows = True, True
+
+    def __init__(self, scan: int, level: float, surface: Surface, space: Discretisation) -> None:
+        box, brain = space.medium.box, space.medium.brain
+        reach = max(box.spacing)
+        (at, _), (inner, in_inner), (outer, in_outer) = (
+            _interpolation(surface.points + side * reach * surface.normals, box, brain) for side in (0, -1, 1)
+        )
+        kept = (in_inner > 0.5) & (in_outer > 0.5)  # an outline along a wall shows the wall, not the front
+        plane = math.prod(box.shape[1:])
+        own = slice(space.planes.start * plane, space.planes.stop * plane)
+        self.scan, self.measure, self.positions = scan, surface.areas[kept], surface.points[kept]
+        at, across = at[kept][:, own], (inner - outer)[kept][:, own] / (2 * reach)
+        self._cells, self._size = np.union1d(at.indices, across.indices), own.stop - own.start
+        self._at, self._slope = (
+            at[:, self._cells],
+            across[:, self._cells].T @ (self.measure / (self.measure.sum() or 1)),
+        )
+        self._level, self._comm = soft_logit(np.array(level))[0], space.comm
+
+    def residuals(self, means: Array) -> Residuals:
+        logit, by_mean = soft_logit(means[self._cells])
+        both = summed(self._comm, np.append(self._at @ logit, self._slope @ logit))
+        steepness = np.hypot(both[-1], FLATTEST)
+        distance = (both[:-1] - self._level) / steepness
+        scale = np.sqrt(self.measure) / np.hypot(1, distance / OUTLIER) / steepness
+        at = self._at
+        entries = (at.data * by_mean[at.indices] * scale.repeat(np.diff(at.indptr)), self._cells[at.indices], at.indptr)
+        return Residuals(
+            np.sqrt(self.measure) * OUTLIER * np.arcsinh(distance / OUTLIER),
+            scipy.sparse.csr_array(entries, shape=(self.measure.size, self._size)),
+            (-scale * distance * both[-1] / steepness, self._cells, self._slope * by_mean),
+        )
+
+
+def _interpolation(points: Array, box: Box, brain: Array) -> tuple[scipy.sparse.csr_array, Array]:
+    """Multilinear interpolation among the brain's cells, and the share of each point's neighbours that are brain."""
+    index = box.index(points)
+    corners = np.floor(index).astype(int)[:, None] + np.array(list(np.ndindex((2,) * box.dimension)))
+    cells = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), box.shape, mode="clip")
+    weights = (1 - np.abs(corners - index[:, None])).prod(axis=-1) * brain.ravel()[cells]
+    weights *= ((corners >= 0) & (corners < box.shape)).all(axis=-1)
+    share = weights.sum(axis=1)
+    entries = (ratio(weights, share[:, None]).ravel(), cells.ravel(), np.arange(len(points) + 1) * cells.shape[1])
+    return scipy.sparse.csr_array(entries, shape=(len(points), box.cells)), share

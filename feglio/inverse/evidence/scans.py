@@ -1,0 +1,80 @@
+"""The misfits that a set of scans gives rise to, on the fit's mesh or on a coarser one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array, block_mean, ratio
+from feglio.discretisation import Discretisation
+from feglio.inverse.evidence.cells import Bounds, Unseen, Values
+from feglio.inverse.evidence.misfit import Misfit
+from feglio.inverse.evidence.outline import Outline, Surface
+from feglio.model.medium import Medium
+from feglio.model.observation import Observation
+
+SLACK = 2.0  # mm either side of an outline where the outline misfit speaks, and the bounds are silent
+
+
+class Evidence:
+    """Every mesh gets the same misfits in the same order, so their variances carry from one to another."""
+
+    def __init__(self, medium: Medium, observations: Sequence[Observation], values_only: bool) -> None:
+        self.medium, self.observations, self.values_only = medium, observations, values_only
+        self._usable = [observation.known & (medium.brain > 0) for observation in observations]
+        outlined = [n for n, observation in enumerate(observations) if not (values_only or observation.censored)]
+        self._surfaces = {
+            n: {
+                level: Surface.of(share, self._usable[n], medium.box) for level, share in observations[n].levels.items()
+            }
+            for n in outlined
+        }
+        self._bounds = {n: self._bounds_of(observations[n], self._usable[n]) for n in outlined}
+
+    def misfits(self, space: Discretisation) -> list[Misfit]:
+        box = space.medium.box
+        factor = round(box.spacing[0] / self.medium.box.spacing[0])
+        factors, children = (factor,) * box.dimension, factor**box.dimension
+
+        def own(cells: Array) -> Array:
+            return cells[space.planes].ravel()
+
+        misfits: list[Misfit] = []
+        for n, (observation, usable) in enumerate(zip(self.observations, self._usable)):
+            if observation.values is not None:
+                measured = usable & np.isfinite(observation.values)
+                unseen = block_mean(usable & ~measured & ~observation.visible, factors).astype(np.float32)
+                share = block_mean(measured, factors).astype(np.float32)
+                values = ratio(block_mean(np.where(measured, observation.values, 0), factors), share)
+                if factor > 1:  # the unseen part of a coarse cell lies as far below the threshold as the rest above
+                    mirrored = observation.threshold**2 / np.maximum(values, observation.threshold)
+                    values = ratio(share * values + unseen * mirrored, share + unseen)
+                index = np.argwhere(share[space.planes])
+                index[:, 0] += space.planes.start
+                misfits.append(Values(n, own(values), own(share) * children, box.position(index)))
+                if observation.censored and not self.values_only:
+                    misfits.append(Unseen(n, own(unseen * (share == 0)) * children, observation.threshold))
+            for level, surface in self._surfaces.get(n, {}).items():
+                misfits.append(Outline(n, level, surface.merged(box) if factor > 1 else surface, space))
+            if n in self._bounds:
+                lower, upper = (_loosest(side * bound, factor) * side for side, bound in zip((-1, 1), self._bounds[n]))
+                misfits.append(Bounds(n, own(lower), own(upper), box.cell_volume))
+        return misfits
+
+    def _bounds_of(self, observation: Observation, usable: Array) -> tuple[Array, Array]:
+        """A label bounds the concentration from below, and the next level from above."""
+        ladder = np.array([-np.inf, *observation.levels, np.inf], np.float32)
+        rung = np.sum([share >= 0.5 for share in observation.levels.values()], axis=0, dtype=np.uint8)
+        size = [2 * round(SLACK / h) + 1 for h in self.medium.box.spacing]
+        lower, upper = (
+            ladder[scipy.ndimage.minimum_filter(rung, size)],
+            ladder[scipy.ndimage.maximum_filter(rung, size) + 1],
+        )
+        return np.where(usable, lower, ladder[0]), np.where(usable, upper, ladder[-1])
+
+
+def _loosest(upper: Array, factor: int) -> Array:
+    """The largest value in each block of cells."""
+    for axis, length in enumerate(upper.shape if factor > 1 else ()):
+        upper = np.maximum.reduceat(upper, np.arange(0, length, factor), axis)
+    return upper

@@ -1,0 +1,1 @@
+"""A whole fit: rounds that choose weights and minimise, and what is kept of them."""

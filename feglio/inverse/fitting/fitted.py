@@ -1,0 +1,99 @@
+"""A fitted model, which no box enters: what model.json holds."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.inverse.fitting.estimator import Estimator
+from feglio.inverse.posterior import Posterior, posterior_precision
+from feglio.inverse.unknowns.layout import Field, Unknowns
+from feglio.inverse.unknowns.origin import Kind
+from feglio.inverse.weights import lcurve, noise
+from feglio.model.rates import DIFFUSIVITIES, LENGTH_SPREAD, PROLIFERATION, Rates
+
+USUAL_PATCHINESS = 0.2
+PROFILE_ERROR = 0.1  # of the rates that the depth of a front implies
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """How far the fit found the tumour to depart from the model. A forecast allows for more of the same."""
+
+    outline: float
+    """The root mean square distance of the model from the last outline, in mm."""
+    patchiness: float
+    """The relative deviation of the proliferation from place to place, as estimated or else as usual."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    unknowns: Unknowns
+    x: Array
+    steps: list[int]
+    rate_covariance: Array
+    directions: Array
+    """Those of the `Posterior`."""
+    front: Rates | None
+    """The rates that the mesh was corrected for, if it was."""
+    error: ModelError | None
+    """Without it the model is taken at its word, as in Eq. 11: no scan corrects it, and no band allows for it."""
+    record: dict[str, Any]
+    """How the fit went, for result.json."""
+    checkpoint: dict[str, Any]
+
+    @classmethod
+    def of(cls, estimator: Estimator, checkpoint: dict[str, Any]) -> "Fitted":
+        """From an estimator that has finished."""
+        progress, problem, prior, x = estimator.progress, estimator.problem, estimator.prior, estimator.x
+        objective, strengths = estimator.objective(estimator.rounds[-1]), progress.weights.strengths
+        iterate, rates = objective.iterate(x), len(problem.estimated)
+        variances = noise.estimate(iterate, problem).correlated
+        precision = posterior_precision(objective.grams(x, renew=True), variances, prior, strengths, x)
+        posterior = estimator.comm.bcast(Posterior.of(precision, rates, prior.unheld_loads(x)))
+        slopes = prior.length_slopes(x)[:rates]
+        covariance, error = posterior.rate_covariance, None
+        if not problem.settings.is_paper:
+            patchiness = strengths[Field.PATCHES].deviation if Field.PATCHES in strengths else USUAL_PATCHINESS
+            if all(scan.is_drawn for scan in problem.observations):  # their own error would hide that much
+                patchiness = max(patchiness, USUAL_PATCHINESS)
+            error = ModelError(noise.of_last_outline(iterate), patchiness)
+            covariance = covariance + np.diag(_variances_off_model(prior.unknowns, patchiness))
+        given = estimator.rounds[-1].policy.first_weight or next(iter(strengths.values())).weight
+        record = {
+            "converged": estimator.failure is None,
+            "failure": estimator.failure.reason if estimator.failure else None,
+            "failure_cause": estimator.failure.explanation if estimator.failure else None,
+            "origin": str(progress.layout.origin),
+            "length_from_prior": min(float(slopes @ posterior.rate_covariance @ slopes) / LENGTH_SPREAD**2, 1),
+            "counts": asdict(progress.counts),
+            "noise": progress.weights.noise,
+            "regularisation": lcurve.corner(progress.curve).regularisation if progress.curve else given,
+            "l_curve": [{key: value for key, value in asdict(point).items() if key != "x"} for point in progress.curve],
+            "history": progress.history,
+        }
+        directions = posterior.directions
+        return cls(prior.unknowns, x, progress.steps, covariance, directions, progress.front, error, record, checkpoint)
+
+    @property
+    def rates(self) -> Rates:
+        return self.unknowns.rates_at(self.x)
+
+    def to_json(self) -> dict[str, Any]:
+        arrays = {name: value.tolist() for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return vars(self) | arrays | {"unknowns": self.unknowns.to_json(), "error": self.error and asdict(self.error)}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Fitted":
+        parts: dict[str, Any] = {name: np.array(stored[name]) for name in ("x", "rate_covariance", "directions")}
+        parts["unknowns"] = Unknowns.from_json(stored["unknowns"])
+        parts["error"] = stored["error"] and ModelError(**stored["error"])
+        return cls(**stored | parts)
+
+
+def _variances_off_model(unknowns: Unknowns, patchiness: float) -> list[float]:
+    """Of each log rate. The diffusivities vary too, with no field for it; and a plane front is not quite a tumour's."""
+    profile = PROFILE_ERROR**2 * (unknowns.origin.kind is Kind.OUTLINE)
+    variances = {PROLIFERATION: profile} | dict.fromkeys(DIFFUSIVITIES, profile + (patchiness / 2) ** 2)
+    return [variances.get(name, 0) for name in unknowns.estimated]

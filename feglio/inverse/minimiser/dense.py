@@ -1,0 +1,52 @@
+"""The dense Gauss-Newton Hessian on a cheap mesh, kept for as long as it serves."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from feglio.arrays import Array
+from feglio.inverse.functional import Iterate
+from feglio.inverse.unknowns.origin import Kind
+
+COLUMNS_A_PRODUCT = 10  # stacked tangents that cost as much as one Hessian product on the same mesh
+
+
+class DenseHessian:
+    """J' J of each misfit before weighting, renewed once CG has wasted on the old ones what new ones would cost.
+
+    The columns of the scalars are renewed at every iterate. They are nearly dependent, so even a short step turns
+    their weakest combination enough to spoil a preconditioner. The ranks of `workers` share the columns.
+    """
+
+    def __init__(self, workers: MPI.Intracomm) -> None:
+        self.wasted_products = 0
+        self.workers, self._x, self._all_new = workers, np.zeros(0), False
+        self._grams = np.zeros((0, 0, 0))
+        self._jacobians: list[Array] = []
+
+    def at(self, x: Array, solved: Callable[[], Iterate], *, renew: bool = False) -> Array:
+        """One matrix a misfit. `solved` gives the cheap model at x, and is called only if that is needed."""
+        if np.array_equal(x, self._x) and (self._all_new or not renew):
+            return self._grams
+        iterate = solved()
+        unknowns = iterate.functional.unknowns
+        self._all_new = renew or self.wasted_products * COLUMNS_A_PRODUCT > x.size or x.size != self._x.size
+        if self._all_new:
+            self._jacobians = iterate.jacobians(unknowns.parts, self.workers)
+            self._grams, self.wasted_products = iterate.inner_products(self._jacobians, self._jacobians), 0
+        elif unknowns.origin.kind is not Kind.GAUSSIANS:
+            self._renew_scalars(iterate)
+        self._x = x
+        return self._grams
+
+    def _renew_scalars(self, iterate: Iterate) -> None:
+        scalars = iterate.functional.unknowns.parts[0]
+        renewed = iterate.jacobians([scalars], self.workers)
+        for misfit, old, new in zip(iterate.functional.misfits, self._jacobians, renewed):
+            if misfit.fixed_rows:
+                old[:, scalars] = new
+        self._grams[:, scalars] = iterate.inner_products(
+            [rows[:, scalars] for rows in self._jacobians], self._jacobians
+        )
+        self._grams[:, :, scalars] = self._grams[:, scalars].swapaxes(1, 2).copy()

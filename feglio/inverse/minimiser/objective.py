@@ -1,0 +1,137 @@
+"""What the minimiser sees: a functional with its weights, and dense approximations to its Hessian."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+from mpi4py import MPI
+
+from feglio.arrays import Array
+from feglio.inverse.evidence.cells import Unseen
+from feglio.inverse.functional import Functional, Iterate
+from feglio.inverse.minimiser.dense import DenseHessian
+from feglio.inverse.prior import Gaussian
+
+DAMPING = 0.01  # of its diagonal: a cheap Hessian's smallest eigenvalues say nothing about the full one's
+LEAST_NOISE = 0.001  # of a concentration
+
+
+class Products(Enum):
+    """How the Hessian is applied."""
+
+    DENSE = auto()
+    GAUSS_NEWTON = auto()
+    NEWTON = auto()
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The cost is half of each misfit's squares over its variance, and that of the prior."""
+
+    variances: Array
+    noise: list[float | None]
+    """Of each scan's measured values, which decides how likely a cell is to go unseen."""
+    prior: Gaussian
+
+
+@dataclass
+class Counts:
+    """Of the work on the full mesh."""
+
+    newton_iterations: int = 0
+    hessian_products: int = 0
+    forward_solves: int = 0
+
+
+class Objective:
+    """The `coarse` functional's Hessian judges convergence. It preconditions too, unless `mean` is given for that."""
+
+    def __init__(
+        self,
+        functional: Functional,
+        coarse: Functional,
+        dense: DenseHessian,
+        counts: Counts,
+        mean: Functional | None = None,
+    ) -> None:
+        self.functional, self.coarse, self.dense, self.counts = functional, coarse, dense, counts
+        self.on_coarse, self.products = functional is coarse, Products.GAUSS_NEWTON
+        self.weighting = Weighting(np.zeros(0), [], Gaussian(np.zeros(0), np.zeros(0)))
+        self._mean, self._mean_dense = mean, DenseHessian(MPI.COMM_SELF)
+        self._iterate: Iterate | None = None
+        self._gradient: Array | None = None
+        self._products_this_step = 0
+
+    def reweight(self, weighting: Weighting) -> None:
+        last, self.weighting = self.weighting, weighting
+        if self._iterate is not None and not np.array_equal(weighting.variances, last.variances):
+            self.weighted(self._iterate)
+            self._gradient = None
+
+    def weighted(self, iterate: Iterate) -> Iterate:
+        """An iterate on any mesh, with its residuals taken at the present noise."""
+        changed = False
+        for misfit in iterate.functional.misfits:
+            if isinstance(misfit, Unseen) and self.weighting.noise:
+                noise = max(self.weighting.noise[misfit.scan] or 0, LEAST_NOISE)
+                changed, misfit.noise = changed or noise != misfit.noise, noise
+        if changed:
+            iterate.compare()
+        return iterate
+
+    def iterate(self, x: Array) -> Iterate:
+        if self._iterate is None or not np.array_equal(x, self._iterate.x):
+            self._iterate = self._gradient = None  # one trajectory at a time
+            self._iterate = self.weighted(Iterate(self.functional, x))
+            self.counts.forward_solves += 1
+        return self._iterate
+
+    def cost_and_gradient(self, x: Array) -> tuple[float, Array]:
+        iterate, variances, prior = self.iterate(x), self.weighting.variances, self.weighting.prior
+        if self._gradient is None:
+            self._gradient = iterate.misfit_gradient(variances)
+        pull = prior.precision @ (x - prior.mean)
+        cost = ((iterate.squares / variances).sum() + (x - prior.mean) @ pull) / 2
+        return float(cost), self._gradient + pull
+
+    def grams(self, x: Array, *, renew: bool = False) -> Array:
+        """The coarse model's J' J for each misfit."""
+
+        def solved() -> Iterate:
+            return self.iterate(x) if self.on_coarse else self.weighted(Iterate(self.coarse, x))
+
+        return self.dense.at(x, solved, renew=renew or self.products is Products.DENSE)
+
+    def data_hessian(self, x: Array, *, renew: bool = False) -> Array:
+        return np.tensordot(1 / self.weighting.variances, self.grams(x, renew=renew), 1)
+
+    def approximate_hessian(self, x: Array) -> Array:
+        """Dense and positive definite."""
+        self._products_this_step = 0
+        return self._with_prior(self.data_hessian(x))
+
+    def preconditioner(self, x: Array) -> Array:
+        if (mean := self._mean) is None:
+            return self.approximate_hessian(x)
+        grams = self._mean_dense.at(x, lambda: self.weighted(Iterate(mean, x)))
+        return self._with_prior(np.tensordot(1 / self.weighting.variances, grams, 1))
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        if self.products is Products.DENSE:
+            return self.approximate_hessian(x) @ direction
+        self.counts.hessian_products += 1
+        self._products_this_step += 1
+        if self.on_coarse and self._products_this_step > 2:
+            self.dense.wasted_products += 1
+        iterate, variances = self.iterate(x), self.weighting.variances
+        from_prior = self.weighting.prior.precision @ direction
+        if self.products is Products.NEWTON:
+            product = iterate.newton_product(variances, direction)
+            if direction @ product > 0:  # far from a minimum it may not be, and CG would then step without end
+                return product + from_prior
+        return iterate.gauss_newton_product(variances, direction.astype(iterate.space.storage)) + from_prior
+
+    def _with_prior(self, hessian: Array) -> Array:
+        damping = np.full(len(hessian), 1e-9)
+        damping[self.functional.unknowns.scalars :] = DAMPING
+        return hessian + np.diag(damping * np.diag(hessian) + 1e-9) + self.weighting.prior.precision

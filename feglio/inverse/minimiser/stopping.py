@@ -1,0 +1,65 @@
+"""When an iterate is a minimum, and why a minimiser stopped short of one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from feglio.arrays import Array
+
+NEGLIGIBLE = 1e-3  # of the cost: with that many residuals, the mesh errs by more than one standard deviation
+LEAST_RATE_STEP = 0.005  # a rate is settled within this share of itself, however well the data fix it
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What a Newton step from an iterate would do, were the cost quadratic with an approximate Hessian."""
+
+    cost: float
+    decrement: float
+    """What the cost, which is half a chi-square, would fall by."""
+    rate_steps: Array
+    """The change in each log rate."""
+    rate_deviations: Array
+
+    @classmethod
+    def of(
+        cls, x: Array, cost: float, slope: Array, hessian: Array, lower: Array, upper: Array, rates: int
+    ) -> "Outlook":
+        downhill = x - slope / np.diag(hessian)
+        bounded = np.clip(downhill, lower, upper)
+        free, step, variances = bounded == downhill, bounded - x, np.zeros(x.size)
+        factor = scipy.linalg.cho_factor(hessian[np.ix_(free, free)])
+        step[free] = -scipy.linalg.cho_solve(factor, slope[free])
+        units = np.eye(free.sum(), free[:rates].sum())
+        variances[np.flatnonzero(free[:rates])] = np.diag(scipy.linalg.cho_solve(factor, units))
+        decrement = -slope[free] @ step[free] / 2 - slope[~free] @ step[~free]
+        return cls(cost, float(decrement), step[:rates], np.sqrt(variances[:rates]))
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether at most `tolerance` is left to gain, and no rate would move by more than that many deviations."""
+        return self.decrement < max(tolerance, min(NEGLIGIBLE * self.cost, 0.5)) and self.rates_within(tolerance)
+
+    def rates_within(self, deviations: float) -> bool:
+        return bool((np.abs(self.rate_steps) < np.maximum(deviations * self.rate_deviations, LEAST_RATE_STEP)).all())
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: str
+    """TAO's name for it, or one in that style."""
+    explanation: str
+
+
+OUT_OF_ITERATIONS = Failure("DIVERGED_MAXITS", "it ran out of iterations; raise -inverse_tao_max_it and resume")
+LINE_SEARCH = Failure(
+    "DIVERGED_LS_FAILURE",
+    "the cost falls along the step, but the line search took none; drop any -inverse_tao_ls options",
+)
+WRONG_GRADIENT = Failure(
+    "DIVERGED_GRADIENT",
+    "the cost does not fall where its gradient says that it does; tighten -diffusion_ksp_rtol, as in 1e-6",
+)
+UNSETTLED = Failure(
+    "DIVERGED_RATES_UNSETTLED", "the rates still move each time that the weights are chosen; fix one under [model]"
+)

@@ -1,0 +1,180 @@
+"""Bounded, preconditioned Newton-CG by PETSc TAO, under the options prefix `inverse_`.
+
+The unknowns are few, so rank 0 holds TAO's vectors, and every rank takes part in each evaluation.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from feglio.arrays import Array
+from feglio.errors import SolverError
+from feglio.inverse.minimiser import stopping
+from feglio.inverse.minimiser.objective import Objective
+from feglio.inverse.minimiser.shells import FORCING, Hessian, NewtonSystem, Preconditioner, put, take
+from feglio.inverse.minimiser.stopping import Failure, Outlook
+from feglio.petsc import PETSc, configure, options
+
+PREFIX = "inverse_"
+MOST_CG = 8  # with a preconditioner; what is left by then is better done from a new iterate
+OWN_TOLERANCES = ("tao_gatol", "tao_grtol", "tao_gttol")
+NEWTON_FAMILIES = {"bnls": "bnk", "bntr": "bnk", "bntl": "bnk", "nls": "nls", "ntr": "ntr", "ntl": "ntl"}
+STALLED_NEARBY = 1.0  # inexact solves make the cost rough: a search that fails with less to gain is at the minimum
+
+
+@dataclass(frozen=True)
+class Step:
+    x: Array
+    iteration: int
+    outlook: Outlook
+
+
+@dataclass(frozen=True)
+class Outcome:
+    last: Step
+    failure: Failure | None
+    """Why the last step is no minimum, if it is none."""
+
+
+class Newton:
+    """Minimises until the `Outlook` is within `tolerance`, unless the options set TAO's own tolerances.
+
+    A rough minimum may be cut short at so many `iterations`. With `schur`, each Newton system is solved by the Schur
+    complement of the rates.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        lower: Array,
+        upper: Array,
+        comm: MPI.Intracomm,
+        *,
+        tolerance: float,
+        iterations: int | None = None,
+        precondition: bool = True,
+        schur: bool = False,
+    ) -> None:
+        self.objective, self.lower, self.upper, self.comm = objective, lower, upper, comm
+        self.tolerance, self.iterations = tolerance, iterations
+        self._rates = len(objective.functional.unknowns.estimated)
+        self._system = NewtonSystem(objective, comm, precondition, self._rates * schur)
+        self._last: Step | None = None
+
+    def minimise(self, start: Array, watch: Callable[[Step], None], spent: int = 0) -> Outcome:
+        """`watch` sees each iterate. Earlier rounds have `spent` some of the iterations that the user allows."""
+        system = self._system
+        system.begin(np.clip(start, self.lower, self.upper))
+        own = self.lower.size if self.comm.rank == 0 else 0
+        vectors = [PETSc.Vec().createMPI((own, self.lower.size), comm=self.comm) for _ in range(4)]
+        solution, lower, upper, gradient = vectors
+        for vector, values in zip(vectors, (system.x, self.lower, self.upper)):
+            put(vector, np.clip(values * system.scale, PETSc.NINFINITY, PETSc.INFINITY))
+        hessian = Hessian(system, np.arange(self.lower.size)).as_matrix()
+        tao = PETSc.TAO().create(self.comm)
+        try:
+            tao.setOptionsPrefix(PREFIX)
+            tao.setSolution(solution)
+            tao.setVariableBounds(lower, upper)
+            tao.setObjectiveGradient(self._evaluate, gradient)
+            tao.setHessian(self._move_hessian, hessian)
+            self._configure(tao, spent)
+            tao.setConvergenceTest(lambda tao: self._judge(tao, watch))
+            tao.solve()
+            assert self._last is not None
+            return Outcome(self._last, self._failure(tao.getConvergedReason(), self._last))
+        finally:
+            for item in (tao, hessian, *vectors):
+                item.destroy()
+
+    def _configure(self, tao: Any, spent: int) -> None:
+        method = PETSc.Options(PREFIX).getString("tao_type", "bnls")
+        family = NEWTON_FAMILIES.get(method)
+        defaults: dict[str, Any] = dict.fromkeys(OWN_TOLERANCES, 0) | {"tao_type": method, "tao_max_it": 100}
+        if family:  # the priors keep steps in hand, so there is no search for a first trust radius
+            defaults |= {f"tao_{family}_init_type": "constant", "tao_trust0": 1e6}
+        if method in ("bnls", "nls"):  # the line search is their safeguard; a shrunken radius would only slow them
+            defaults |= {f"tao_{family}_min_radius": 1e6, "tao_ls_max_funcs": 12}
+        if family == "bnk":
+            defaults |= {"tao_bnk_as_tol": 1e-6}
+        if not family:
+            defaults |= {"tao_max_it": 1000}
+        with configure(PREFIX), options({PREFIX + name: value for name, value in defaults.items()}, override=False):
+            tao.setType(method)
+            if (ksp := tao.getKSP()).handle:
+                ksp.setTolerances(rtol=FORCING, max_it=MOST_CG if self._system.precondition else 500)
+                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+                ksp.getPC().setType("python")
+                ksp.getPC().setPythonContext(Preconditioner())
+                ksp.destroy()
+            tao.setFromOptions()
+        limited = PETSc.Options(PREFIX).hasName("tao_max_it")  # the user's limit is on the whole fit
+        self._left = tao.getMaximumIterations() - spent * limited
+        self._is_newton, self._searches_lines = family is not None, method in ("bnls", "nls")
+        self._own_test = not any(PETSc.Options(PREFIX).hasName(name) for name in OWN_TOLERANCES)
+
+    def _point(self, vector: Any) -> Array:
+        x, known = np.clip(take(vector, self.comm) / self._system.scale, self.lower, self.upper), self._system.x
+        return known if np.allclose(x, known, rtol=1e-14, atol=0) else x  # scaling must not look like a move
+
+    def _evaluate(self, _tao: Any, vector: Any, gradient: Any) -> float:
+        cost, slope = self._trial(self._point(vector))
+        put(gradient, slope / self._system.scale)
+        return cost
+
+    def _trial(self, x: Array) -> tuple[float, Array]:
+        """A trial step that cannot be solved costs infinitely much, so the search turns back."""
+        if self._last is None:
+            return self.objective.cost_and_gradient(x)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                cost, slope = self.objective.cost_and_gradient(x)
+        except SolverError:
+            return math.inf, np.zeros(x.size)
+        return (cost, slope) if np.isfinite([cost, *slope]).all() else (math.inf, np.zeros(x.size))
+
+    def _move_hessian(self, _tao: Any, vector: Any, hessian: Any, _same: Any) -> None:
+        self._system.x = self._point(vector)
+        hessian.assemble()
+
+    def _judge(self, tao: Any, watch: Callable[[Step], None]) -> None:
+        x, reasons = self._point(tao.getSolution()), PETSc.TAO.ConvergedReason
+        cost, slope = self.objective.cost_and_gradient(x)
+        hessian = self.objective.approximate_hessian(x)
+        outlook = self.comm.bcast(Outlook.of(x, cost, slope, hessian, self.lower, self.upper, self._rates))
+        gained = math.inf if self._last is None else self._last.outlook.cost - outlook.cost
+        self._last = Step(x, tao.getIterationNumber(), outlook)
+        watch(self._last)
+        if self._own_test and outlook.is_within(self.tolerance):
+            tao.setConvergedReason(reasons.CONVERGED_USER)
+        elif self._searches_lines and gained <= 1e-3 * min(outlook.decrement, self.tolerance):
+            tao.setConvergedReason(reasons.DIVERGED_LS_FAILURE)
+        elif self._is_newton and self._last.iteration == self.iterations:
+            tao.setConvergedReason(reasons.CONVERGED_USER)
+        elif self._last.iteration >= self._left and tao.getConvergedReason() <= 0:
+            tao.setConvergedReason(reasons.DIVERGED_MAXITS)
+
+    def _failure(self, reason: int, last: Step) -> Failure | None:
+        reasons = PETSc.TAO.ConvergedReason
+        if reason == reasons.DIVERGED_MAXITS:
+            return stopping.OUT_OF_ITERATIONS
+        if reason == reasons.CONVERGED_USER or (reason > 0 and not self._own_test):
+            return None
+        if last.outlook.decrement < STALLED_NEARBY and last.outlook.rates_within(0.5):
+            return None
+        if reason < 0 and reason not in (reasons.DIVERGED_LS_FAILURE, reasons.DIVERGED_TR_REDUCTION):
+            name = next((name for name, code in vars(reasons).items() if code == reason), str(reason))
+            return Failure(name, "TAO gave up; -inverse_tao_monitor shows how")
+        return stopping.LINE_SEARCH if self._falls_as_promised(last) else stopping.WRONG_GRADIENT
+
+    def _falls_as_promised(self, last: Step) -> bool:
+        """Whether a short step against the gradient lowers the cost."""
+        slope = self.objective.cost_and_gradient(last.x)[1]
+        step = -np.linalg.solve(self.objective.approximate_hessian(last.x), slope)
+        shortened = step * min(0.2, 0.2 / np.abs(step).max())
+        cost, _ = self._trial(np.clip(last.x + shortened, self.lower, self.upper))
+        return bool(self.comm.bcast(cost < last.outlook.cost))

@@ -1,0 +1,78 @@
+"""Gaussians on a regular lattice: the Phi of Eq. 14."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+
+from feglio.arrays import Array, along_axes, bounding_window
+from feglio.model.box import Box
+
+WIDTH = 2 / 3  # of the spacing: narrower Gaussians sum to a rippled field, wider ones are nearly dependent
+TISSUE = 2.0  # times the deviation of a field: how grey and white matter differ is less known than how places do
+
+
+@dataclass(frozen=True)
+class Basis:
+    lattice: Box
+    """A Gaussian may sit at each of its cell centres."""
+    used: Array
+    by_tissue: bool = False
+    """Whether one more function, the last, tells white matter from grey: the `whiteness` of `Samples`."""
+
+    @classmethod
+    def covering(cls, region: Array, box: Box, spacing: float) -> "Basis":
+        """The Gaussians of a lattice, centred on the `region` of a box, that lie in that region."""
+        low, high = box.part(bounding_window(region)).bounds()
+        shape = np.floor((high - low) / spacing + 1e-6).astype(int) + 1
+        corner = (low + high - shape * spacing) / 2
+        lattice = Box(tuple(corner.tolist()), (spacing,) * box.dimension, tuple(shape.tolist()))
+        points = np.stack(np.meshgrid(*lattice.centres(), indexing="ij"), axis=-1)
+        share = scipy.ndimage.map_coordinates(
+            region.astype(float), np.moveaxis(box.index(points), -1, 0), order=1, mode="nearest"
+        )
+        return cls(lattice, share >= min(0.27, share.max()))
+
+    @property
+    def size(self) -> int:
+        return int(self.used.sum()) + self.by_tissue
+
+    @property
+    def centres(self) -> Array:
+        return self.lattice.position(np.argwhere(self.used))
+
+    def expand(self, coefficients: Array, axes: Sequence[Array], whiteness: Array | None = None) -> Array:
+        """The field at the points of `axes`, flat, for one set of coefficients or a stack."""
+        lead = coefficients.shape[:-1]
+        everywhere = np.zeros(lead + self.lattice.shape, coefficients.dtype)
+        everywhere[..., self.used] = coefficients[..., : self.size - self.by_tissue]
+        field = along_axes(self._profiles(axes), everywhere).reshape(*lead, -1)
+        if self.by_tissue and coefficients[..., -1].any():
+            assert whiteness is not None
+            field += coefficients[..., -1:] * whiteness.astype(field.dtype, copy=False)
+        return field
+
+    def project(self, field: Array, axes: Sequence[Array], whiteness: Array) -> Array:
+        """The transpose of `expand`."""
+        transposed = [profile.T for profile in self._profiles(axes)]
+        gaussians = along_axes(transposed, field.reshape([len(x) for x in axes]))[self.used]
+        return np.append(gaussians, field @ whiteness) if self.by_tissue else gaussians
+
+    def precision(self, length: float) -> Array:
+        """For Gaussians that are correlated over `length` and give a field of unit variance."""
+        distance = np.linalg.norm(self.centres[:, None] - self.centres, axis=-1)
+        covariance = np.exp(-distance / length)
+        at_centres = np.exp(-0.5 * (distance / (WIDTH * self.lattice.spacing[0])) ** 2)
+        variance = ((at_centres @ covariance) * at_centres).sum(axis=1).mean()
+        return scipy.linalg.block_diag(np.linalg.inv(covariance) * variance, np.eye(int(self.by_tissue)) / TISSUE**2)
+
+    def averaging(self) -> Array:
+        """The row that takes the mean of the Gaussians' coefficients."""
+        return (np.arange(self.size) < self.used.sum()) / self.used.sum()
+
+    def _profiles(self, axes: Sequence[Array]) -> list[Array]:
+        width = WIDTH * self.lattice.spacing[0]
+        exponents = (-0.5 * ((x[:, None] - centres) / width) ** 2 for x, centres in zip(axes, self.lattice.centres()))
+        return [np.exp(exponent) * (exponent > -25) for exponent in exponents]  # no subnormal products

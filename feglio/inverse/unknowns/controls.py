@@ -1,0 +1,72 @@
+"""The map from the unknowns to the controls of a trajectory, with its derivative and that derivative's transpose."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.discretisation import Discretisation
+from feglio.growth.timeline import Controls
+from feglio.inverse.unknowns.layout import Unknowns
+from feglio.inverse.unknowns.sampling import Samples
+from feglio.parallel import summed
+
+
+class ControlMap:
+    """At one x, on one mesh."""
+
+    def __init__(
+        self, unknowns: Unknowns, x: Array, space: Discretisation, days: Sequence[float], samples: Samples
+    ) -> None:
+        self.unknowns, self.x, self.space, self.days = unknowns, x, space, days
+        self._whiteness = samples.whiteness
+        self.tumour = unknowns.origin.tumour(unknowns.shape(x), space, samples.distance)
+        initial = self.tumour.concentration if self.tumour else None
+        self.controls = self._with_fields(Controls(initial, unknowns.exposures(x, days)), x, even_zero=True)
+
+    @functools.cached_property
+    def _exposure_slopes(self) -> Array:
+        return self._by_scalars(lambda x: self.unknowns.exposures(x, self.days))
+
+    @functools.cached_property
+    def _shape_slopes(self) -> Array:
+        return self._by_scalars(self.unknowns.shape)
+
+    @property
+    def varied(self) -> Array:
+        """Which exposures depend on the unknowns."""
+        return np.asarray(self._exposure_slopes.any(axis=0))
+
+    def tangent(self, direction: Array) -> Controls:
+        """For one direction or a stack, in the precision that it comes in."""
+        scalars = direction[..., : self.unknowns.scalars]
+        exposures = np.tensordot(scalars, self._exposure_slopes, 1).astype(direction.dtype)
+        shape = np.tensordot(scalars, self._shape_slopes, 1).astype(direction.dtype)
+        initial = self.tumour.tangent(shape) if self.tumour and shape.any() else None
+        return self._with_fields(Controls(initial, exposures), direction, even_zero=False)
+
+    def adjoint(self, gradient: Controls) -> Array:
+        assert gradient.initial is not None
+        space = self.space
+        scalars = np.tensordot(self._exposure_slopes, gradient.exposures, 2)
+        if self.tumour:
+            scalars += np.tensordot(self._shape_slopes, summed(space.comm, self.tumour.adjoint(gradient.initial)), 2)
+        parts = [scalars]
+        for name, basis in self.unknowns.fields.items():
+            by_field = getattr(gradient, name)
+            parts.append(summed(space.comm, basis.project(by_field * space.living, space.axes, self._whiteness)))
+        return np.concatenate(parts)
+
+    def _by_scalars(self, function: Callable[[Array], Array]) -> Array:
+        """The derivatives of an analytic function by each scalar, along the first axis, from complex steps."""
+        scalars = self.x[: self.unknowns.scalars]
+        stepped = [function(scalars + 1e-30j * unit) for unit in np.eye(scalars.size)]
+        return np.imag(stepped).reshape(scalars.size, *function(scalars).shape) * 1e30
+
+    def _with_fields(self, controls: Controls, x: Array, *, even_zero: bool) -> Controls:
+        for name, part in self.unknowns.field_parts.items():
+            if even_zero or x[..., part].any():
+                field = self.unknowns.fields[name].expand(x[..., part], self.space.axes, self._whiteness)
+                setattr(controls, name, field * self.space.living)
+        return controls

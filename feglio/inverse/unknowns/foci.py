@@ -1,0 +1,53 @@
+"""The places that a tumour may have grown from, as its scans suggest them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array, bounding_window
+from feglio.model.medium import Medium
+from feglio.model.observation import Observation
+
+MOST_FOCI = 8
+SEED_WIDTH = 3.0  # mm, give or take a half
+
+
+class Focus(NamedTuple):
+    centre: Array
+    radius: float
+    """On the first scan, in mm; 0 for one that appears later."""
+
+
+def foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus]:
+    """The largest balls that make up the first scan's tumour, and any later part that touches nothing seen before."""
+    box, found = medium.box, list[Focus]()
+    seen = np.zeros(box.shape, bool)
+    for observation in observations:
+        solid = scipy.ndimage.gaussian_filter(observation.visible.astype(np.float32), 0.7) > 0.4
+        solid = solid if solid.any() else observation.visible
+        parts, _ = scipy.ndimage.label(solid, np.ones((3,) * box.dimension))
+        sizes = np.bincount(parts[solid], minlength=1)
+        for label in np.argsort(-sizes, kind="stable")[:MOST_FOCI]:
+            part = parts == label
+            if sizes[label] and sizes[label] >= 0.01 * sizes.max() and not (seen & part).any():
+                balls = _balls(part, medium, observation.known)
+                found += balls if observation is observations[0] else [Focus(balls[0].centre, 0.0)]
+        seen |= solid
+    return sorted(found, key=lambda focus: -(focus.radius or SEED_WIDTH))[:MOST_FOCI]
+
+
+def _balls(part: Array, medium: Medium, known: Array) -> list[Focus]:
+    window = bounding_window(part, 2)
+    box, part = medium.box.part(window), part[window]
+    healthy = ~part & known[window] & (medium.brain[window] > 0)  # a ventricle or a cavity is not the tumour's edge
+    depth = scipy.ndimage.distance_transform_edt(~healthy if healthy.any() else part, box.spacing)
+    depth = scipy.ndimage.gaussian_filter(depth, 0.7)[part]
+    points, balls = box.position(np.argwhere(part)), list[Focus]()
+    shallowest = max(0.4 * depth.max(), 1.5)
+    while len(balls) < MOST_FOCI and (not balls or depth.max() >= shallowest):
+        deepest = int(np.argmax(depth.round(6)))
+        balls.append(Focus(points[deepest], float(depth[deepest])))
+        depth[np.linalg.norm(points - points[deepest], axis=1) <= 1.3 * depth[deepest] + max(box.spacing)] = 0
+    return balls

@@ -1,0 +1,122 @@
+"""Where the tumour on the first scan comes from: seeds that grew, its own outline, or the Gaussians of Eq. 14.
+
+An origin turns its own unknowns and the rates into the `lead`, the days from the start of the trajectory to the first
+scan, and into the `shape` parameters of the tumour at that start. Both are analytic, so a complex step differentiates
+them.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.discretisation import Discretisation
+from feglio.inverse.unknowns.profile import Profile
+from feglio.inverse.unknowns.seeds import Seeds
+from feglio.model.rates import PROLIFERATION, RANGES, Rates, white_matter_diffusivity
+
+SLOWEST_CLOCK = RANGES[PROLIFERATION].lowest  # keeps an age finite when proliferation is given as 0
+
+
+class Kind(StrEnum):
+    SEEDS = "seeds"
+    OUTLINE = "outline"
+    GAUSSIANS = "gaussians"
+
+
+class InitialTumour(Protocol):
+    """The concentration at a discretisation's points, and its derivative by the shape parameters."""
+
+    concentration: Array
+
+    def tangent(self, changes: Array) -> Array:
+        """For one change in the parameters, or for each in a stack."""
+        ...
+
+    def adjoint(self, load: Array) -> Array:
+        """This rank's part of the transpose of `tangent`."""
+        ...
+
+
+@dataclass(frozen=True)
+class FromSeeds:
+    """The unknowns are the log age in e-foldings, and then each focus's level, log width and centre.
+
+    A focus's level is the log concentration that its seed would reach at its radius under linear growth and the mean
+    diffusivity. The data fix that nearly whatever the age, width and rates, which straightens the valleys that the
+    minimiser has to follow.
+    """
+
+    radii: list[float]
+    """Of each focus on the first scan, in mm."""
+    dimension: int
+    kind: Literal[Kind.SEEDS] = Kind.SEEDS
+
+    @property
+    def size(self) -> int:
+        return 1 + len(self.radii) * (2 + self.dimension)
+
+    def lead(self, own: Array, rates: Rates) -> Any:
+        return np.exp(own[0]) / (rates[PROLIFERATION] + SLOWEST_CLOCK)
+
+    def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
+        """The table of `Seeds`."""
+        age, table = self.lead(own, rates), own[1:].reshape(-1, 2 + self.dimension).copy()
+        seed_variance = np.exp(2 * table[:, 1])
+        variance = seed_variance + 2 * age * sum(rates[name] * scale for name, scale in mean_terms.items())
+        table[:, 0] += np.square(self.radii) / (2 * variance) + self.dimension / 2 * np.log(variance / seed_variance)
+        table[:, 0] -= rates[PROLIFERATION] * age
+        return table
+
+    def tumour(self, shape: Array, space: Discretisation, distance: Array | None) -> InitialTumour | None:
+        return Seeds(shape, space.axes, space.living)
+
+
+@dataclass(frozen=True)
+class FromOutline:
+    """A front that stands on the first scan's outer outline. The one unknown is its log age in e-foldings."""
+
+    level: float
+    kind: Literal[Kind.OUTLINE] = Kind.OUTLINE
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def lead(self, own: Array, rates: Rates) -> Any:
+        return 0
+
+    def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
+        """The logarithms of the infiltration length in white matter and of the age."""
+        diffusivity = white_matter_diffusivity(rates, mean_terms) + 1e-9
+        return np.array([[np.log(diffusivity / (rates[PROLIFERATION] + SLOWEST_CLOCK / 100)) / 2, own[0]]])
+
+    def tumour(self, shape: Array, space: Discretisation, distance: Array | None) -> InitialTumour | None:
+        assert distance is not None
+        length, age = np.exp(shape[0])
+        return Profile(self.level, length, age, distance, space.living)
+
+
+@dataclass(frozen=True)
+class FromGaussians:
+    """Eq. 14: the tumour is the field `initial`, so there is nothing more to know."""
+
+    kind: Literal[Kind.GAUSSIANS] = Kind.GAUSSIANS
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def lead(self, own: Array, rates: Rates) -> Any:
+        return 0
+
+    def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
+        return np.zeros((0, 0))
+
+    def tumour(self, shape: Array, space: Discretisation, distance: Array | None) -> InitialTumour | None:
+        return None
+
+
+type Origin = FromSeeds | FromOutline | FromGaussians

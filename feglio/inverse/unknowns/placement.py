@@ -1,0 +1,141 @@
+"""Which unknowns a fit has, where each starts and what is believed of it beforehand: all from the scans."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array, bounding_window
+from feglio.inverse.settings import Settings
+from feglio.inverse.unknowns.basis import Basis
+from feglio.inverse.unknowns.foci import SEED_WIDTH, Focus, foci
+from feglio.inverse.unknowns.layout import Field, Unknowns
+from feglio.inverse.unknowns.origin import SLOWEST_CLOCK, FromGaussians, FromOutline, FromSeeds, Kind, Origin
+from feglio.model import front
+from feglio.model.box import Box
+from feglio.model.medium import Medium
+from feglio.model.observation import Observation
+from feglio.model.rates import PROLIFERATION, RANGES, Rates, front_speed
+
+TAIL = 6.0  # mm beyond the outline that a basis covers: about two infiltration lengths
+SEED_AGES = (0.02, 8.0)  # in e-foldings; an older tumour has the same front, and is taken as a wider seed
+AGE_SPREAD = 0.7  # of the logarithm of an age
+
+
+class Fineness(NamedTuple):
+    least_spacing: float
+    most_gaussians: int
+
+
+BASES = {Field.INITIAL: Fineness(3.0, 1000), Field.SHIFT: Fineness(3.0, 200), Field.PATCHES: Fineness(6.0, 100)}
+DETAILED_BASES = {Field.SHIFT: Fineness(3.0, 500), Field.PATCHES: Fineness(4.5, 250)}
+
+
+@dataclass(frozen=True)
+class Belief:
+    """Where one unknown starts and may go, and its own normal prior. An infinite deviation is no prior."""
+
+    start: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    mean: float = 0.0
+    deviation: float = math.inf
+    stride: float = math.inf
+    """How far a seed's unknown may move in one round, times the deviation of the shift that could mimic it."""
+
+    @classmethod
+    def of_log(cls, typical: float, bounds: Sequence[float], deviation: float, stride: float = math.inf) -> "Belief":
+        """For the logarithm of a positive quantity that starts at its `typical` value."""
+        return cls(math.log(typical), math.log(bounds[0]), math.log(bounds[1]), math.log(typical), deviation, stride)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the scans leave open about the unknowns. A fit chooses these, and a checkpoint keeps them."""
+
+    origin: Kind
+    finest: float
+    """The narrowest Gaussian that the coarse mesh resolves, in mm."""
+    detailed: bool = False
+
+
+def place(
+    medium: Medium,
+    observations: Sequence[Observation],
+    rates: Rates,
+    estimated: list[str],
+    settings: Settings,
+    layout: Layout,
+) -> tuple[Unknowns, list[Belief]]:
+    """The unknowns, and a belief about each. The estimated `rates` are where the fit starts."""
+    box, first = medium.box, observations[0]
+    seen = np.any([observation.visible for observation in observations], axis=0)
+    mean_terms = medium.mean_terms(observations[-1].visible if observations[-1].visible.any() else seen)
+    beliefs = [_of_rate(name, rates[name], settings) for name in estimated]
+    origin: Origin
+    if layout.origin is Kind.GAUSSIANS:
+        origin, regions = FromGaussians(), {Field.INITIAL: first.visible}
+    else:
+        patchy = len(observations) > 1 and not settings.uniform_proliferation
+        regions = {Field.SHIFT: first.visible} | ({Field.PATCHES: seen} if patchy else {})
+        if layout.origin is Kind.OUTLINE:
+            origin = FromOutline(first.threshold)
+            beliefs.append(Belief.of_log(front.TYPICAL_AGE, front.AGES, AGE_SPREAD))
+        else:
+            found = foci(medium, observations)
+            origin = FromSeeds([focus.radius for focus in found], box.dimension)
+            beliefs.append(_of_seed_age(max(origin.radii), rates, mean_terms))
+            for focus in found:
+                beliefs += _of_seed(focus, first.threshold, layout.finest, box.part(bounding_window(seen)))
+    fields = {name: _basis(name, tumour, box, settings, layout) for name, tumour in regions.items()}
+    for name, basis in fields.items():
+        starts = _first_scan_at(basis, box, first) if name is Field.INITIAL else np.zeros(basis.size)
+        beliefs += [Belief(start) for start in starts]
+    return Unknowns(rates, estimated, mean_terms, origin, fields), beliefs
+
+
+def _of_rate(name: str, start: float, settings: Settings) -> Belief:
+    known = RANGES[name]
+    deviation = math.inf if settings.is_paper else known.spread
+    logs = np.log([known.clip(start), known.lowest, known.highest, known.typical]).tolist()
+    return Belief(start=logs[0], lower=logs[1], upper=logs[2], mean=logs[3], deviation=deviation)
+
+
+def _of_seed_age(radius: float, rates: Rates, mean_terms: Rates) -> Belief:
+    """One e-folding to take hold, and then as many as the front needs to reach the radius."""
+    speed = front_speed(rates[PROLIFERATION], sum(rates[name] * scale for name, scale in mean_terms.items()))
+    age = 1 + radius * (rates[PROLIFERATION] + SLOWEST_CLOCK) / max(speed, 1e-6)
+    return Belief.of_log(min(age, 5), SEED_AGES, AGE_SPREAD, stride=0.02)
+
+
+def _of_seed(focus: Focus, threshold: float, finest: float, tumour: Box) -> list[Belief]:
+    level = math.log(threshold / (1 - threshold)) - (focus.radius == 0)
+    beliefs = [
+        Belief(level, level - 20, level + 20, mean=level, deviation=3.0, stride=0.04),
+        Belief.of_log(max(SEED_WIDTH, 1.2 * finest), (finest, 50), deviation=0.4, stride=0.02),
+    ]
+    for at, low, high in zip(focus.centre, *tumour.bounds()):
+        beliefs.append(Belief(at, low - TAIL, high + TAIL, mean=at, deviation=max(focus.radius / 2, 3), stride=0.08))
+    return beliefs
+
+
+def _basis(name: Field, tumour: Array, box: Box, settings: Settings, layout: Layout) -> Basis:
+    window = bounding_window(tumour, math.ceil(TAIL / min(box.spacing)) + 1)
+    region = scipy.ndimage.distance_transform_edt(~tumour[window], box.spacing) <= TAIL
+    fineness = (DETAILED_BASES if layout.detailed else BASES)[name]
+    affordable = float(region.sum() * box.cell_volume / fineness.most_gaussians) ** (1 / box.dimension)
+    spacing = max(fineness.least_spacing, 1.5 * layout.finest, affordable)
+    if name is Field.PATCHES:
+        return replace(Basis.covering(region, box.part(window), spacing), by_tissue=True)
+    return Basis.covering(region, box.part(window), settings.basis_spacing or spacing)
+
+
+def _first_scan_at(basis: Basis, box: Box, first: Observation) -> Array:
+    """Coefficients whose field is roughly the first scan."""
+    assert first.values is not None
+    blurred = scipy.ndimage.gaussian_filter(np.nan_to_num(first.values).clip(0), 2 / np.array(box.spacing))
+    overlap = basis.expand(np.ones(basis.size), box.centres()).max()
+    return scipy.ndimage.map_coordinates(blurred, box.index(basis.centres).T, order=1, mode="nearest") / overlap

@@ -1,0 +1,1 @@
+"""How far to trust each misfit and each prior, chosen from the data."""

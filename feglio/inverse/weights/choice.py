@@ -1,0 +1,101 @@
+"""The weights of one round, and how each is chosen where that round begins."""
+
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.inverse.functional import Iterate
+from feglio.inverse.minimiser.objective import Objective, Weighting
+from feglio.inverse.prior import Gaussian, Prior, Strength
+from feglio.inverse.problem import Problem
+from feglio.inverse.unknowns.layout import Field
+from feglio.inverse.weights import noise
+from feglio.inverse.weights.occam import occam_slopes
+from feglio.inverse.weights.strength import FIRST_GUESS, likeliest
+
+
+class Strengths(Enum):
+    """How the fields' priors are chosen."""
+
+    NO_FIELDS = auto()
+    KEPT = auto()
+    LIKELIEST = auto()
+
+
+@dataclass(frozen=True)
+class Policy:
+    strengths: Strengths = Strengths.LIKELIEST
+    first_weight: float | None = None
+    """Given for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""
+    correlated: bool = True
+    """Whether smooth residuals count as correlated errors, which also keeps the steps short."""
+    strides: float = 1.0
+    """How many of their strides the seeds may take."""
+    marginal: bool = False
+    """Whether the rates' Occam slopes are taken anew."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """In the types of JSON, so that a checkpoint can hold them."""
+
+    anchor: list[float] = field(default_factory=list)
+    """The unknowns at which they were chosen."""
+    variances: list[float] = field(default_factory=list)
+    """Of each misfit."""
+    noise: list[float | None] = field(default_factory=list)
+    """Of each scan's measured values."""
+    strengths: dict[Field, Strength] = field(default_factory=dict)
+    occam_slopes: list[float] = field(default_factory=list)
+    strides: float | None = None
+    """None leaves the seeds free."""
+
+    def weighting(self, prior: Prior, size: int) -> Weighting:
+        """For the first `size` unknowns."""
+        gaussian, anchor = self.gaussian(prior), np.array(self.anchor)
+        if self.strides is not None:
+            # The fields can mimic any move of the seeds, which leaves long curved valleys of no consequence.
+            # A proximal term holds the seeds near where the round found them.
+            held = np.isfinite(prior.stride)
+            shift = next(iter(self.strengths.values())).deviation
+            rows = np.eye(anchor.size)[held] * (shift / (self.strides * prior.stride[held]))[:, None]
+            gaussian = gaussian.times(rows, rows @ anchor)
+        return Weighting(np.array(self.variances), self.noise, gaussian.leading(size))
+
+    def gaussian(self, prior: Prior) -> Gaussian:
+        """The prior at these strengths, with the fields integrated out of the rates' share of it."""
+        gaussian = prior.gaussian(self.strengths, np.array(self.anchor))
+        if any(self.occam_slopes):
+            return gaussian.tilted(np.arange(gaussian.mean.size) < len(self.occam_slopes), np.array(self.occam_slopes))
+        return gaussian
+
+
+def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective, x: Array, last: Weights) -> Weights:
+    """The weights for a round that begins at x. What the policy does not renew is kept from the `last` round."""
+    unknowns = objective.functional.unknowns
+    own = x[: unknowns.size]
+    iterate = objective.iterate(own)
+    estimate = noise.estimate(iterate, problem)
+    variances = estimate.correlated if policy.correlated else estimate.independent
+    strengths = {name: last.strengths.get(name, FIRST_GUESS) for name in prior.unknowns.fields}
+    weights = Weights(x.tolist(), variances.tolist(), noise.of_values(iterate), strengths, last.occam_slopes)
+    if policy.strengths is Strengths.NO_FIELDS:
+        return weights
+    free = list(strengths) if policy.strengths is Strengths.LIKELIEST else []
+    if policy.first_weight is not None:
+        # Eq. 11 is minimised over the noise variance, which moves no minimum and makes the cost a chi-square.
+        first, scale = next(iter(strengths)), variances[0] if problem.settings.is_paper else 1
+        strengths[first] = replace(strengths[first], weight=float(policy.first_weight / scale))
+        free = free[1:]
+    if free:
+        objective.reweight(weights.weighting(prior, x.size))
+        # The marginal likelihood wants the gradient of the same model that the Hessian is of.
+        coarse = iterate if objective.on_coarse else objective.weighted(Iterate(objective.coarse, x))
+        strengths = likeliest(prior, strengths, free, x, coarse.misfit_gradient(variances), objective.data_hessian(x))
+    weights = replace(weights, strengths=strengths, strides=policy.strides)
+    if policy.marginal:
+        objective.reweight(weights.weighting(prior, x.size))
+        weights = replace(weights, occam_slopes=occam_slopes(objective, x))
+    return weights

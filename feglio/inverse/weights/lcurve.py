@@ -1,0 +1,41 @@
+"""The corner of the L-curve (Hansen, 1992): where a weaker prior stops buying a better fit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from feglio.inverse.evidence.cells import Values
+from feglio.inverse.functional import Iterate
+from feglio.inverse.prior import Prior, Strength
+from feglio.inverse.unknowns.layout import Field
+
+UPRIGHT = 4.0  # the slope, in logarithms, from which the curve counts as its vertical leg
+
+
+@dataclass(frozen=True)
+class Point:
+    regularisation: float
+    misfit: float
+    """The norm of the measured values' residuals, or of all residuals where there are no values."""
+    norm: float
+    """Of the first field's coefficients."""
+    x: list[float]
+
+    @classmethod
+    def of(cls, iterate: Iterate, prior: Prior, strengths: Mapping[Field, Strength], weight: float | None) -> "Point":
+        assert weight is not None
+        measured = [isinstance(misfit, Values) for misfit in iterate.functional.misfits]
+        squares = iterate.squares[measured] if any(measured) else iterate.squares
+        name, part = next(iter(prior.unknowns.field_parts.items()))
+        coefficients = iterate.x[part]
+        norm = math.sqrt(coefficients @ prior.shape(name, strengths[name].length) @ coefficients)
+        return cls(weight, math.sqrt(squares.sum()), norm, iterate.x.tolist())
+
+
+def corner(curve: Sequence[Point]) -> Point:
+    """The point at which the curve turns upright: where a line of that slope touches it from the left.
+
+    Curvature by differences would be swayed by how closely each point was converged, and the distance from a chord
+    by where the curve was begun.
+    """
+    return min(curve, key=lambda point: point.misfit * max(point.norm, 1e-300) ** (1 / UPRIGHT))

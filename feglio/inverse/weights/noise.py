@@ -1,0 +1,93 @@
+"""How much each misfit is trusted, estimated from its own residuals.
+
+Neighbouring points of an outline err together, so it counts as one measurement for each patch of the correlation
+length, however many voxels it has: its variance is that of white noise with the same power at long wavelengths.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from feglio.arrays import Array
+from feglio.inverse.evidence.cells import Unseen, Values
+from feglio.inverse.evidence.outline import Outline
+from feglio.inverse.functional import Iterate
+from feglio.inverse.problem import Problem
+from feglio.model.box import Box
+from feglio.parallel import summed
+
+MESH_ERROR = 0.001  # for each mm of cell width: no mesh is trusted more closely on a whole patch's concentration
+FRONT_WIDTH = 20.0  # mm for each unit of concentration, at the outline: turns that error into a distance
+STRAY = 0.1  # by which a whole patch must break its bounds to count as one standard deviation
+
+
+class Variances(NamedTuple):
+    """For each misfit."""
+
+    independent: Array
+    """With the errors of measured values taken as independent."""
+    correlated: Array
+    """Counting the correlation that is left in their residuals too."""
+
+
+def estimate(iterate: Iterate, problem: Problem) -> Variances:
+    misfits, box, comm = iterate.functional.misfits, problem.medium.box, iterate.space.comm
+    patch = math.sqrt(2 * math.pi) * problem.settings.outline_correlation  # the integral of a Gaussian correlation
+    patch_area, patch_volume = patch ** (box.dimension - 1), patch**box.dimension
+    mesh_error = MESH_ERROR * iterate.space.medium.box.cell_volume ** (1 / box.dimension)
+    independent, correlated, counts = np.zeros((3, len(misfits)))
+    for n, (misfit, found) in enumerate(zip(misfits, iterate.residuals)):
+        if isinstance(misfit, Values):
+            counts[n] = comm.allreduce(found.values.size)
+            least = mesh_error**2 * patch_volume / box.cell_volume
+            independent[n] = iterate.squares[n] / max(counts[n], 1) + least
+            correlated[n] = max(_power(misfit, found.values, box, patch, comm), independent[n])
+        elif isinstance(misfit, Outline):
+            least = box.cell_volume ** (1 + 1 / box.dimension) / 12  # rounding to whole voxels
+            least += (FRONT_WIDTH * mesh_error) ** 2 * patch_area
+            if problem.observations[misfit.scan].is_drawn:
+                least += problem.settings.outline_error**2 * patch_area
+            independent[n] = correlated[n] = max(_power(misfit, found.values, box, patch, MPI.COMM_SELF), least)
+        elif isinstance(misfit, Unseen):  # it follows the values of its scan
+            independent[n], correlated[n] = independent[n - 1], correlated[n - 1]
+        else:
+            independent[n] = correlated[n] = STRAY**2 * patch_volume
+    if problem.settings.is_paper:  # Eq. 11 weights every scan alike
+        independent[:] = independent @ counts / max(counts.sum(), 1) or independent.max()
+    return Variances(independent, correlated)
+
+
+def of_values(iterate: Iterate) -> list[float | None]:
+    """For each scan, the root mean square residual of its measured values, if it has any."""
+    found: list[float | None] = [None] * len(iterate.means)
+    for misfit, residuals, squares in zip(iterate.functional.misfits, iterate.residuals, iterate.squares):
+        if isinstance(misfit, Values):
+            found[misfit.scan] = math.sqrt(squares / max(iterate.space.comm.allreduce(residuals.values.size), 1))
+    return found
+
+
+def of_last_outline(iterate: Iterate) -> float:
+    """The root mean square distance in mm of the model from the last outer outline, or 0 if no scan has one."""
+    outlines = [pair for pair in zip(iterate.functional.misfits, iterate.squares) if isinstance(pair[0], Outline)]
+    if not outlines:
+        return 0.0
+    outline, squares = max(outlines, key=lambda pair: pair[0].scan)
+    assert isinstance(outline, Outline)
+    return math.sqrt(squares / max(outline.measure.sum(), 1e-9))
+
+
+def _power(misfit: Values | Outline, residuals: Array, box: Box, patch: float, comm: MPI.Intracomm) -> float:
+    """The variance of the white noise that is as strong as the residuals at their worst wavelength.
+
+    It is judged from their sums over patches, half patches and quarter patches, less what chance would add.
+    """
+    (low, high), powers = box.bounds(), []
+    for width in (patch, patch / 2, patch / 4):
+        shape = np.ceil((high - low) / width).astype(int) + 1
+        owner = np.ravel_multi_index(tuple(((misfit.positions - low) // width).astype(int).T), shape, mode="clip")
+        sums = summed(comm, np.bincount(owner, residuals * np.sqrt(misfit.measure), shape.prod()).astype(float))
+        sizes = summed(comm, np.bincount(owner, misfit.measure, shape.prod()).astype(float))
+        powers.append(float(sums @ sums / max(sizes.sum() + 2 * math.sqrt(2 * sizes @ sizes), 1e-9)))
+    return max(powers)

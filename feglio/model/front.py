@@ -1,0 +1,83 @@
+"""The profile of a plane front: the concentration against the distance from its outline.
+
+In infiltration lengths z and e-foldings of growth a, the model reads dc/da = d2c/dz2 + c (1 - c). A front that began
+as a step is steep at first, and flattens toward the travelling wave of least speed as it ages. That solution is
+tabulated once, and moved so that z = 0 lies on the outline.
+"""
+
+import functools
+
+import numpy as np
+import scipy.interpolate
+import scipy.special
+
+from feglio.arrays import Array
+
+AGES = (0.3, 20.0)  # in e-foldings
+TYPICAL_AGE = 3.0  # an outline's lobes are younger than its tumour, and a curved front is steeper than a plane one
+STEEP = 15.0  # beyond this the logit only creeps on, so that a far tail keeps its order in single precision
+KNOTS = np.linspace(-7, 7, 141)  # of asinh(z / 4)
+
+
+class Front:
+    """The front of one age, whose concentration at z = 0 is `level`."""
+
+    def __init__(self, level: float, age: float) -> None:
+        table, log_age = _table(level), np.log(np.clip(age, *AGES))
+        self._logit = scipy.interpolate.CubicSpline(KNOTS, table(log_age))
+        self._by_log_age = scipy.interpolate.CubicSpline(KNOTS, table(log_age, 1))
+
+    def logit(self, z: Array) -> Array:
+        return self._logit(_knot(z))
+
+    def concentration(self, z: Array) -> Array:
+        return scipy.special.expit(self.logit(z))
+
+    def slopes(self, z: Array) -> tuple[Array, Array]:
+        """The logit's derivatives by z and by the logarithm of the age."""
+        knot = _knot(z)
+        return self._logit(knot, 1) * (np.abs(knot) < KNOTS[-1]) / np.hypot(4, z), self._by_log_age(knot)
+
+    def place(self, level: float) -> float:
+        """The z at which the concentration is `level`."""
+        knots = np.linspace(KNOTS[-1], KNOTS[0], 2000)
+        return float(4 * np.sinh(np.interp(scipy.special.logit(level), self._logit(knots), knots)))
+
+
+def _knot(z: Array) -> Array:
+    return np.clip(np.arcsinh(z / 4), KNOTS[0], KNOTS[-1])
+
+
+@functools.lru_cache(maxsize=16)
+def _table(level: float) -> scipy.interpolate.CubicSpline:
+    """The logit at each knot, as a function of the logarithm of the age."""
+    z, ages, logits = _grown_from_a_step()
+    rows = []
+    for logit in logits:
+        sound = np.abs(logit) < 24
+        curve = scipy.interpolate.CubicSpline(z[sound], logit[sound])
+        wanted = 4 * np.sinh(KNOTS) + np.interp(-scipy.special.logit(level), -logit[sound], z[sound])
+        within = np.clip(wanted, z[sound][0], z[sound][-1])
+        whole = curve(within) + curve(within, 1) * (wanted - within)
+        held = np.clip(whole, -STEEP, STEEP)
+        rows.append(held + 6 * np.arcsinh((whole - held) / 6))
+    return scipy.interpolate.CubicSpline(np.log(ages), rows)
+
+
+@functools.cache
+def _grown_from_a_step() -> tuple[Array, Array, Array]:
+    """Places, ages, and the logit at each: by Strang steps whose diffusion is an exact Gaussian blur."""
+    width, ages = 0.1, np.geomspace(*AGES, 15)
+    z = width * (np.arange(-400, 800) + 0.5)
+    concentration, logits = (z < 0).astype(float), []
+    for span in np.diff(ages, prepend=0):
+        steps = int(np.ceil(span / 0.1))
+        reach = int(np.ceil(10 * np.sqrt(2 * span / steps) / width))
+        kernel = np.exp(-((width * np.arange(-reach, reach + 1)) ** 2) / (4 * span / steps))
+        gain = np.exp(span / steps / 2)
+        for _ in range(steps):
+            concentration *= gain / (1 + concentration * (gain - 1))
+            concentration = np.convolve(np.pad(concentration, reach, "edge"), kernel / kernel.sum(), "valid")
+            concentration *= gain / (1 + concentration * (gain - 1))
+        logits.append(scipy.special.logit(concentration.clip(1e-30, 1 - 1e-15)))
+    return z, ages, np.array(logits)

@@ -1,0 +1,102 @@
+"""Correct the model's tumour by what a scan shows, at every scale that the fit's smooth fields leave out.
+
+Each of the model's outlines moves toward the scan's, and takes its front and tail along. Where the two lie within an
+outline's error of each other they meet halfway, since either may be off. Where they lie farther apart the scan is
+right, be it by a finger, a hole or an island. Measured values then correct what is left, as far as it exceeds their
+noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from feglio.arrays import Array, ratio
+from feglio.model.front import TYPICAL_AGE, Front
+from feglio.model.logistic import soft_logit
+from feglio.model.observation import Observation
+from feglio.model.travel import Terrain, outline_height
+from feglio.parallel import side_by_side
+
+REACH = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
+ROUNDING = 0.35  # of a cell: smaller gaps between two outlines are the voxels' doing
+CLEARANCE = 0.05  # infiltration lengths by which a corrected cell stays on its own side of an outline
+VALUE_BLUR = 1.5  # mm
+
+
+@dataclass(frozen=True)
+class Assimilation:
+    terrain: Terrain
+    length: float
+    """The infiltration length in white matter, in mm."""
+    outline_error: float
+
+    def corrected(self, cells: Array, scan: Observation) -> Array:
+        """The concentration in each cell, given the model's."""
+        cells = self._moved_to_outlines(cells, scan)
+        return cells if scan.values is None else self._moved_to_values(cells, scan.values)
+
+    def _moved_to_outlines(self, cells: Array, scan: Observation) -> Array:
+        terrain, levels = self.terrain, list(scan.levels)
+        usable, cell_width = scan.known & terrain.brain, max(terrain.box.spacing)
+        length = max(self.length, cell_width / 2)
+        limit, logit = REACH * length, soft_logit(cells)[0]
+        heights = [outline_height(share, usable, noisy=scan.censored) for share in scan.levels.values()]
+        heights += [logit - soft_logit(np.array(level, np.float32))[0] for level in levels]
+        distances = np.array(side_by_side(lambda height: terrain.distance(height, scan.known, limit), heights))
+        seen, modelled = distances[: len(levels)], distances[len(levels) :]
+        near = terrain.brain & ((seen != modelled) | (np.abs(seen) < limit)).any(axis=0)
+        seen, modelled = seen[:, near], modelled[:, near]
+
+        gap = seen - modelled
+        trust = 1 - 1 / (2 + (gap / self.outline_error) ** 2)
+        blended = modelled + gap * trust * gap**2 / (gap**2 + (ROUNDING * cell_width) ** 2)
+
+        front = Front(levels[0], TYPICAL_AGE)
+        places = [0.0, *map(front.place, levels[1:])]
+        before, after = (front.concentration(_place(each / length, places)) for each in (modelled, blended))
+        # An advance adds cells and a retreat scales them, so that neither magnifies the far tail's errors.
+        old = cells[near]
+        new = np.where(after > before, old + (after - before) * ratio(1 - old, 1 - before), old * ratio(after, before))
+        for place, distance in zip(places, blended):
+            bound = front.concentration(place + CLEARANCE * np.tanh(distance / cell_width))
+            new = np.where(usable[near], np.where(distance < 0, np.maximum(new, bound), np.minimum(new, bound)), new)
+        result = cells.copy()
+        result[near] = new.clip(0, 1)
+        return result
+
+    def _moved_to_values(self, cells: Array, values: Array) -> Array:
+        """By a Wiener filter: the smoothed residual, times the share of its power that white noise would not give."""
+        measured = np.isfinite(values) & self.terrain.brain
+        if not measured.any():
+            return cells
+        width, residual = VALUE_BLUR / np.array(self.terrain.box.spacing), np.where(measured, values - cells, 0)
+
+        def smoothed(field: Array) -> Array:
+            return scipy.ndimage.gaussian_filter(field.astype(np.float32), width)
+
+        def rough_and_smooth(field: Array) -> tuple[float, float]:
+            smooth = smoothed(field)
+            return float(np.mean((field - smooth)[measured] ** 2)), float(np.mean(smooth[measured] ** 2))
+
+        rough, smooth = rough_and_smooth(residual)
+        white_rough, white_smooth = rough_and_smooth(measured * np.random.default_rng(0).standard_normal(cells.shape))
+        gain = max(1 - rough * white_smooth / white_rough / max(smooth, 1e-30), 0)
+        # In the logit, so that the correction fades with the tail and cannot push it below 0.
+        change = gain * smoothed(residual) / np.maximum(cells * (1 - cells), 0.1)
+        return (scipy.special.expit(scipy.special.logit(cells.clip(0, 1)) + change)).astype(cells.dtype)
+
+
+def _place(distances: Array, places: list[float]) -> Array:
+    """Where on a front each cell lies, when its `distances` from nested outlines at those `places` are known.
+
+    Between two outlines the front is squeezed to fit. Where they lie too far apart, it levels off short of the inner.
+    """
+    place = distances[0]
+    for outer, inner, outer_place, inner_place in zip(distances, distances[1:], places, places[1:]):
+        gap, depth = outer_place - inner_place, np.maximum(-outer, 0)
+        left = np.minimum(inner, np.maximum(gap - depth, gap / 3))
+        between = outer_place - gap * ratio(depth, depth + left)
+        place = np.where(outer < 0, np.where(inner > 0, between, inner_place + inner), place)
+    return place

@@ -1,0 +1,64 @@
+"""Warnings about scans that the model cannot explain, and fits that should not be trusted."""
+
+import itertools
+from typing import Any
+
+from feglio.case.study import Region
+from feglio.imaging.log import Log
+from feglio.model.rates import RANGES
+
+SHRINKAGE = 0.05  # of the visible volume; less is within what outlines differ by
+RETREAT = 0.25  # of the earlier visible tumour that is no longer seen
+POOR_DICE = 0.7
+SLIGHT = 0.02  # of the visible volume: the Dice of a smaller core says little
+MOSTLY = 0.25  # of the prior variance: with more left, the scans have not even halved the interval
+
+
+def of_scans(region: Region, log: Log) -> None:
+    for earlier, later in itertools.pairwise(region.observations):
+        comparable = [level for level in earlier.levels if level >= later.threshold]
+        if not comparable:
+            continue
+        both = earlier.known & later.known
+        before, after = (earlier.levels[min(comparable)] >= 0.5) & both, later.visible & both
+        lost = int((before & ~after).sum()) / max(int(before.sum()), 1)
+        if after.sum() < (1 - SHRINKAGE) * before.sum() or lost > RETREAT:
+            log.warn(
+                f"the tumour shrinks from day {earlier.day} to day {later.day}: {lost:.0%} of it is no longer seen. "
+                "The model cannot explain shrinkage; look for treatment, or for scans that are not registered"
+            )
+
+
+def of_summary(summary: dict[str, Any], log: Log) -> None:
+    if not summary["converged"]:
+        cause = summary.get("failure_cause") or "fit it again"
+        log.warn(f"the fit did not converge ({summary['failure']}), and the result is its last iterate: {cause}")
+    length, spacing = summary["front"]["infiltration_length"]["value"], max(summary["mesh"]["spacing"])
+    if 0 < length < spacing:
+        log.warn(
+            f"the mesh is too coarse for the front: cells of {spacing:.2g} mm against an infiltration length of "
+            f"{length:.2g} mm make it too fast; set mesh.resolution to {0.7 * length:.2g} or less"
+        )
+    for name in summary.get("intervals", ()):
+        value, known = summary["parameters"][name], RANGES[name]
+        if not 1.05 * known.lowest < value < known.highest / 1.05:
+            log.warn(
+                f"{name} sits on its bound, at {value:.3g} {known.unit}; the scans ask for a value beyond any glioma's"
+            )
+    for name in summary.get("undetermined", ()):
+        low, high = summary["intervals"][name]
+        log.warn(f"the data do not determine {name}: its 90% interval spans a factor of {high / low:.1f}")
+    if summary.get("length_from_prior", 0) > MOSTLY:
+        log.warn(
+            "the scans hardly fix the infiltration length, so the physiological prior sets it, and with it the width "
+            "of the invisible margin; read that with its band"
+        )
+    for scan in summary["scans"] if "intervals" in summary else ():
+        for outline in scan["outlines"]:
+            overlap = outline.get("dice_expected", outline["dice"])
+            largest = max(outline["observed_volume"], outline["model_volume"])
+            if overlap < POOR_DICE and largest > SLIGHT * scan["observed_volume"]:
+                log.warn(
+                    f"the model fits the outline at {outline['level']:g} of day {scan['day']} poorly "
+                    f"(Dice {overlap:.2f})"
+                )

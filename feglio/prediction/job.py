@@ -1,0 +1,36 @@
+"""What a solve needs around it: the study, the ranks, someone to tell, and a clock."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+from feglio.case.study import Study
+from feglio.spaces import Spaces
+
+
+@dataclass
+class Job:
+    study: Study
+    comm: MPI.Intracomm
+    say: Callable[[str], None]
+    started: float
+    solving: float = field(default=0.0, init=False)
+
+    @property
+    def spaces(self) -> Spaces:
+        mesh = self.study.case.mesh
+        return Spaces(mesh.method, mesh.operator, self.comm)
+
+    @contextlib.contextmanager
+    def solve(self) -> Iterator[None]:
+        """Count the time spent inside as solving."""
+        self.comm.Barrier()
+        start = time.perf_counter()
+        yield
+        self.solving += time.perf_counter() - start
+
+    def seconds(self) -> dict[str, float]:
+        return {"setup": time.perf_counter() - self.started - self.solving, "solve": self.solving}

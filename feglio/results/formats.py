@@ -1,0 +1,20 @@
+"""The formats of a result folder, and the way from each earlier one to the present."""
+
+from typing import Any
+
+FORMAT = 2
+
+
+def upgraded_model(model: dict[str, Any], stored_format: int) -> dict[str, Any]:
+    """The contents of model.json in the present format, which forecast as they did in their own."""
+    if stored_format == 1:
+        # It grew seeds or summed Gaussians, on an uncorrected mesh, and no scan corrected its course.
+        unknowns = dict(model["unknowns"])
+        radii, dimension = unknowns.pop("radii"), unknowns.pop("dimension")
+        unknowns["origin"] = (
+            {"kind": "seeds", "radii": radii, "dimension": dimension} if radii else {"kind": "gaussians"}
+        )
+        unknowns["fields"] = {name: basis | {"by_tissue": False} for name, basis in unknowns["fields"].items()}
+        checkpoint = {"fingerprint": model["checkpoint"]["fingerprint"]}
+        model = model | {"unknowns": unknowns, "front": None, "error": None, "checkpoint": checkpoint}
+    return model

@@ -1,0 +1,148 @@
+"""Tumours with a known truth, grown in the built-in anatomy on a finer grid than the one that will fit them."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from mpi4py import MPI
+
+from feglio.arrays import Array, block_mean, random_field, within
+from feglio.fem.diffusion import FiniteElements
+from feglio.growth.timeline import Controls, exposures, step_counts
+from feglio.growth.trajectory import Trajectory
+from feglio.imaging.conventions import LAYOUTS
+from feglio.imaging.dti import fibres_in
+from feglio.imaging.frame import Frame
+from feglio.imaging.log import Log
+from feglio.imaging.resample import resample
+from feglio.imaging.tissue import Tissue, from_atlas
+from feglio.imaging.volume import Grid, Volume
+from feglio.inverse.unknowns.seeds import Seeds
+from feglio.model import tensors
+from feglio.model.box import Box
+from feglio.model.medium import Medium, is_brain
+from feglio.model.rates import FIBRE, PROLIFERATION, WHITE, Rates
+
+REFINEMENT = 2
+LUMP_SIZE, PATCH_SIZE = 3.0, 6.0  # mm: the widths of the blurs that make the random fields
+LOBE_SIZES = (6.0, 2.0)
+
+
+@dataclass(frozen=True)
+class Tumour:
+    foci: Sequence[Sequence[float]]
+    """World points in mm. Each starts as a Gaussian seed."""
+    rates: Rates = field(default_factory=lambda: {PROLIFERATION: 2 / 420, WHITE: 0.015, FIBRE: 0.05})
+    weighting: tensors.Weighting = "fa"
+    age: float = 700.0
+    """Days from the seeds to day 0."""
+    width: float = 2.0
+    """Of each seed, in mm."""
+    lumps: float = 0.0
+    """The deviation of a random field that is added to the logit on day 0."""
+    patchiness: float = 0.0
+    """The relative deviation of the proliferation from place to place."""
+    unevenness: float = 0.0
+    """The deviation of the logarithm of the diffusivity from place to place."""
+    radius: float = 0.0
+    """If given, the tumour starts as an irregular filled outline of about this many mm, in place of seeds."""
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """A piece of the ICBM152 tissue, with synthetic water tensors."""
+
+    tissue: Tissue
+    water: Volume
+
+    @classmethod
+    def around(cls, centre: Sequence[float], shape: Sequence[int], voxel: float = 1.0) -> "Phantom":
+        """Fibres run where the white matter changes least, and are the more anisotropic the purer it is."""
+        atlas, rim = from_atlas(Log()), 8
+        affine = np.diag([voxel, voxel, voxel, 1.0])
+        affine[:3, 3] = np.rint(centre) - voxel * (np.array(shape) // 2 + rim)
+        wide = Grid(affine, tuple(n + 2 * rim for n in shape))
+        white, grey = resample(atlas.white, wide), resample(atlas.grey, wide)
+        slope = np.gradient(scipy.ndimage.gaussian_filter(white, 1.5 / voxel))
+        products = [scipy.ndimage.gaussian_filter(slope[i] * slope[j], 4 / voxel) for i, j in zip(*np.triu_indices(3))]
+        inner = tuple(slice(rim, rim + n) for n in shape)
+        along = np.linalg.eigh(tensors.unpack(within(np.array(products), inner)))[1][..., :1]
+        purity = white[inner][..., None]
+        water = tensors.from_eigen(0.2 + 0.9 * purity, along) + np.multiply.outer(
+            tensors.identity(3), 0.7 - 0.3 * white[inner]
+        )
+        grid = wide.part(inner)
+        return cls(
+            Tissue(Volume(white[inner], grid), Volume(grey[inner], grid)), Volume(water.astype(np.float32), grid)
+        )
+
+    @property
+    def grid(self) -> Grid:
+        return self.water.grid
+
+    def images(self) -> dict[str, Any]:
+        """White and grey matter, and the tensors in MRtrix's convention."""
+        order = [LAYOUTS["fsl"][0].split().index(part) for part in LAYOUTS["mrtrix"][0].split()]
+        tensor = np.moveaxis(self.water.values[order], 0, -1) * np.float32(1e-3)
+        fields = {"wm": self.tissue.white.values, "gm": self.tissue.grey.values, "tensor": tensor}
+        return {name: self.grid.image(values) for name, values in fields.items()}
+
+    def grow(self, tumour: Tumour, days: Sequence[float], grid: Grid | None = None) -> dict[float, Any]:
+        """The true voxel means on each of `days`, the first of which is day 0, on all or a part of the grid."""
+        grid = grid or self.grid
+        frame = Frame.of(grid)
+        box = Box((0.0,) * frame.dimension, tuple(frame.voxel_size[: frame.dimension]), grid.shape[: frame.dimension])
+        medium = self._medium(frame, box, tumour)
+        fine = replace(
+            medium,
+            box=box.refined(REFINEMENT),
+            brain=_split(medium.brain, box),
+            terms={name: _split(term, box) for name, term in medium.terms.items()},
+        )
+        timeline = [days[0] - tumour.age, *days]
+        steps = [round(1.5 * count) for count in step_counts(medium, tumour.rates, timeline)[1:]]
+        random = np.random.default_rng(tumour.seed)
+        if tumour.unevenness:
+            uneven = np.exp(tumour.unevenness * random_field(random, fine.box.shape, PATCH_SIZE / fine.box.spacing[0]))
+            fine = replace(fine, terms={name: term * uneven.astype(np.float32) for name, term in fine.terms.items()})
+        with contextlib.closing(FiniteElements(fine, MPI.COMM_SELF)) as space:
+            shape = [len(axis) for axis in space.axes]
+            lumps, patches = (
+                random_field(random, shape, size / fine.box.spacing[0]) for size in (LUMP_SIZE, PATCH_SIZE)
+            )
+            initial = _start(tumour, (np.array(tumour.foci) - frame.origin) @ frame.directions.T, space, random)
+            space.living = space.living * np.maximum(1 + tumour.patchiness * patches.ravel(), 0)
+            controls = Controls(initial, exposures(fine, tumour.rates, timeline)[1:], tumour.lumps * lumps.ravel())
+            means = [space.means(state).reshape(fine.box.shape) for state in Trajectory(space, steps, controls).states]
+        voxels = (block_mean(cells, (REFINEMENT,) * box.dimension).clip(0, 1) * medium.brain for cells in means)
+        return {day: grid.image(values.reshape(grid.shape).astype(np.float32)) for day, values in zip(days, voxels)}
+
+    def _medium(self, frame: Frame, box: Box, tumour: Tumour) -> Medium:
+        white, grey = frame.onto(box, self.tissue.white), frame.onto(box, self.tissue.grey)
+        fibres = None
+        if FIBRE in tumour.rates:
+            brain = frame.volume(box, is_brain(white, grey))
+            fibres = fibres_in(brain, self.water, frame.directions, tumour.weighting).reshape(-1, *box.shape)
+        return Medium.of_tissue(box, white, grey, 5.0, fibres)
+
+
+def _start(tumour: Tumour, centres: Array, space: FiniteElements, random: np.random.Generator) -> Array:
+    """Gaussian seeds, or else a filled outline: balls around the foci, bent at random into lobes and fingers."""
+    if not tumour.radius:
+        table = np.column_stack([np.zeros(len(centres)), np.full(len(centres), np.log(tumour.width)), centres])
+        return Seeds(table, space.axes, space.living).concentration
+    points = np.stack(np.meshgrid(*space.axes, indexing="ij"), axis=-1)
+    nearest = np.min([np.linalg.norm(points - centre, axis=-1) for centre in centres], axis=0)
+    coarse, fine = (random_field(random, nearest.shape, size / space.medium.box.spacing[0]) for size in LOBE_SIZES)
+    bend = np.tanh(0.35 * coarse + 0.2 * fine)
+    return 0.9 * (nearest < tumour.radius * (1 + bend)).ravel() * space.living
+
+
+def _split(values: Array, box: Box) -> Array:
+    for axis in range(-box.dimension, 0):
+        values = values.repeat(REFINEMENT, axis)
+    return values

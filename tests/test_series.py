@@ -1,0 +1,14 @@
+"""Real outlines with simulated follow-up. demos/series.py runs them all."""
+
+import series
+
+
+def test_a_real_shape_is_forecast_better_than_by_uniform_growth(shared):
+    score = series.Series.read(shared / "series" / "insular").fitted_and_scored()
+    assert score["converged"]
+    assert min(score["fitted"]) >= 0.95
+    assert score["forecast"] >= max(0.965, score["uniform_growth"])
+    assert score["change"] >= 0.87
+    assert score["margin_jaccard"] >= 0.6
+    assert score["in_band"]
+    assert score["band_ratio"] <= 1.4
