@@ -1,4 +1,6 @@
-# For machines that the DOLFINx wheel does not serve, and for a cluster's own MPI. This file has not been tried.
+# For machines that the DOLFINx wheel does not serve. This file has not been tried.
+# It brings conda-forge's own MPICH. For a cluster's MPI, replace `mpich` below with conda-forge's external build of the
+# cluster's version, as in `mpich=4.2.*=external_*` or `openmpi=4.1.*=external_*`, and load the cluster's MPI module.
 #   conda env create -f environment.yml && conda activate feglio
 #   pip install --no-deps .
 # Without --no-deps, pip would add the wheel's second PETSc on Linux x86-64.
@@ -19,7 +21,7 @@ dependencies:
   - nilearn>=0.11
   - numpy>=2.0
   - psutil>=6
-  - pydantic>=2.9
+  - pydantic>=2.10
   - rich>=13
   - scipy>=1.14
   - threadpoolctl>=3.5

@@ -1,5 +1,6 @@
 """Compile the C kernels for this processor on first use, and keep them in the user's cache."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -10,12 +11,16 @@ import shutil
 import subprocess
 import sysconfig
 import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 from feglio.errors import InputError
 
 FLAGS = ("-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fopenmp-simd", "-fno-math-errno")
 TUNINGS = (("-march=native", "-mprefer-vector-width=256"), ("-mcpu=native",), ())  # the first that builds is kept
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def require_compiler() -> list[str]:
@@ -30,17 +35,45 @@ def require_compiler() -> list[str]:
 
 
 @functools.cache
+def cache_folder() -> Path:
+    """$XDG_CACHE_HOME/feglio, or ~/.cache/feglio."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "feglio"
+
+
+@contextlib.contextmanager
+def building(entry: str) -> Iterator[Path]:
+    """A private folder that becomes an `entry` of the cache once the block has filled it.
+
+    Nothing is locked, so an interrupted build leaves nothing in the way, and ranks that build at once do not wait for
+    each other. Without a cache that can be written, the build serves this run alone.
+    """
+    try:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        draft = tempfile.TemporaryDirectory(prefix="draft-", dir=cache_folder(), ignore_cleanup_errors=True)
+    except OSError as error:
+        warnings.warn(
+            f"feglio cannot write its cache {cache_folder()} ({error.strerror}), so it compiles on every run; "
+            "set XDG_CACHE_HOME to a folder of yours",
+            stacklevel=1,
+        )
+        draft = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    with draft as folder:
+        (built := Path(folder) / entry).mkdir()
+        yield built
+        with contextlib.suppress(OSError):  # another run was first
+            built.rename(cache_folder() / entry)
+
+
+@functools.cache
 def library(source: Path) -> ctypes.CDLL:
     """The shared library built from a C file and the headers beside it."""
-    compiler = require_compiler()
     text = b"".join(path.read_bytes() for path in (source, *sorted(source.parent.glob("*.h"))))
-    key = hashlib.sha256(text + repr((FLAGS, _processor())).encode()).hexdigest()[:16]
-    cached = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "feglio" / f"{source.stem}-{key}.so"
-    if not cached.exists():
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cached.parent) as folder:
-            _build(compiler, source, Path(folder) / cached.name).replace(cached)
-    return ctypes.CDLL(str(cached))
+    entry = f"{source.stem}-{hashlib.sha256(text + repr((FLAGS, _processor())).encode()).hexdigest()[:16]}"
+    with _ONE_AT_A_TIME:
+        with contextlib.suppress(OSError):
+            return ctypes.CDLL(str(cache_folder() / entry / "kernel.so"))
+        with building(entry) as folder:
+            return ctypes.CDLL(str(_build(require_compiler(), source, folder / "kernel.so")))
 
 
 def _build(compiler: list[str], source: Path, target: Path) -> Path:

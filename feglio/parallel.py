@@ -1,4 +1,4 @@
-"""MPI: who owns which planes of a box, and how ranks share values, cores and failures."""
+"""MPI: who owns which planes of a box, and how ranks share values and cores."""
 
 import functools
 import os
@@ -80,22 +80,6 @@ def side_by_side[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
     with ThreadPoolExecutor(kernel_threads()) as pool:
         return list(pool.map(work, items))
-
-
-def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
-    """Run `work` on rank 0 alone. Every rank gets its value, or raises its exception."""
-    if comm.size == 1:
-        return work()
-    value, error = None, None
-    if comm.rank == 0:
-        try:
-            value = work()
-        except Exception as caught:
-            error = caught
-    shared_value, shared_error = comm.bcast((value, error))
-    if shared_error is not None:
-        raise error or shared_error
-    return shared_value
 
 
 @functools.cache

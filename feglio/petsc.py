@@ -2,18 +2,47 @@
 
 import contextlib
 import importlib.util
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-if importlib.util.find_spec("dolfinx_solver"):  # the binary wheel must load MPI ahead of its other libraries
-    import dolfinx_solver  # noqa: F401
-
-from mpi4py import MPI  # noqa: F401
-from petsc4py import PETSc
-
 from feglio.errors import InputError
 
-__all__ = ["PETSc", "configure", "options", "own_errors"]
+READ_AT_THE_END = ("log_", "options_", "memory_", "malloc_", "objects_", "citations")
+
+
+@contextlib.contextmanager
+def _without_signal_handlers() -> Iterator[None]:
+    """PETSc and UCX would take over the program's signals as they start. Both read the environment then."""
+    before = {name: os.environ.get(name) for name in ("PETSC_OPTIONS", "UCX_ERROR_SIGNALS", "UCX_DEBUG_SIGNO")}
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler true {before['PETSC_OPTIONS'] or ''}"
+    os.environ.setdefault("UCX_ERROR_SIGNALS", "")
+    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
+
+
+with _without_signal_handlers():
+    if importlib.util.find_spec("dolfinx_solver"):  # the binary wheel must load MPI ahead of its other libraries
+        import dolfinx_solver  # noqa: F401
+
+    from mpi4py import MPI  # noqa: F401
+    from petsc4py import PETSc
+
+__all__ = ["PETSc", "configure", "options", "own_errors", "unread"]
+
+
+def unread(words: list[str]) -> list[str]:
+    """Those of the command's words for PETSc that are options which nothing has read, or will as PETSc ends."""
+    database = PETSc.Options()
+    names = (word[1:] for word in words if word.startswith("-") and word[1:] in database.getAll())
+    return [f"-{name}" for name in names if not database.used(name) and not name.startswith(READ_AT_THE_END)]
 
 
 @contextlib.contextmanager

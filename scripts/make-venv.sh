@@ -24,6 +24,9 @@ recent "$1/bin/python" && "$1/bin/python" -m pip --version >/dev/null 2>&1 && ex
 
 for python in ${PYTHON:-python3.12 python3.13 python3.14 python3 python "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python}; do
     if recent "$python"; then
+        "$python" -c 'import os, sys, sysconfig; sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' ||
+            refuse "$python has no headers, and the forms are compiled on first use." \
+                "Install them (Debian or Ubuntu: apt install python3-dev; Fedora: dnf install python3-devel)."
         "$python" -m venv "$1" || refuse "$python cannot make an environment. Debian or Ubuntu: apt install python3-venv"
         exit 0
     fi

@@ -54,3 +54,26 @@ def test_bad_input_gets_one_message(flat_case, flat_fit, case):
     done = command("fit", case or flat_case, "--out", flat_fit, ranks=2)
     assert done.returncode == 2
     assert len(done.stderr.splitlines()) == 1
+
+
+GUEST = """
+import sys, numpy as np, feglio
+from feglio.petsc import MPI
+comm = MPI.COMM_WORLD
+sent = comm.Isend(np.arange(3.0), 1 - comm.rank, tag=0)
+def progress(line):
+    if line.startswith("seeds"):
+        raise KeyError("the caller's own")
+try:
+    feglio.fit(sys.argv[1], progress=progress)
+except KeyError:
+    comm.Recv(message := np.zeros(3), 1 - comm.rank, tag=0)
+    sent.Wait()
+    print(f"raised, and received {message.sum():.0f}")
+"""
+
+
+def test_a_callback_that_raises_does_so_on_every_rank_and_the_callers_messages_stay_its_own(flat_case):
+    done = run(sys.executable, "-c", GUEST, flat_case, ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("raised, and received 3") == 2

@@ -11,7 +11,8 @@ from feglio.inverse.fitting.progress import Progress
 from feglio.inverse.fitting.rounds import Stage
 from feglio.inverse.problem import Problem
 from feglio.inverse.settings import Settings
-from feglio.parallel import on_root
+from feglio.ranks import on_root
+from feglio.version import __version__
 
 TOO_TIGHT = 1.4  # the box is enlarged when the fitted tail needs this many times the room that it was given
 
@@ -19,7 +20,10 @@ TOO_TIGHT = 1.4  # the box is enlarged when the fitted tail needs this many time
 def calibrate(run: Run, checkpoint: dict[str, Any] | None) -> Fitted:
     study, case = run.study, run.study.case
     if checkpoint is None:
-        checkpoint = {"fingerprint": run.archive.fingerprint, "clearance": study.clearance(study.starting_rates(), 0)}
+        checkpoint = {"fingerprint": run.archive.fingerprint, "version": __version__}
+        checkpoint["clearance"] = study.clearance(study.starting_rates(), 0)
+    elif (version := checkpoint.get("version", "0.1.0")) != __version__:
+        raise InputError(f"--resume: feglio {version} began this fit, and this is {__version__}; run without --resume")
     elif checkpoint["fingerprint"] != run.archive.fingerprint:
         raise InputError("--resume: the case or its images have changed since the fit was begun; run without --resume")
     progress = Progress.from_json(checkpoint["progress"]) if "progress" in checkpoint else None

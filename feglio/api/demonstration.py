@@ -11,7 +11,7 @@ from feglio.case.reading import validated
 from feglio.errors import InputError
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.parallel import on_root
+from feglio.ranks import on_root
 from feglio.results.measures import dice, margin_jaccard, relative_error
 from feglio.results.result import Result
 from feglio.synthetic.patients import PATIENTS
@@ -29,15 +29,15 @@ def demo(
     if kind not in PATIENTS:
         raise InputError(f'kind: there is no demo "{kind}"; give one of {", ".join(PATIENTS)}')
     template = importlib.resources.files(__package__).joinpath("templates", f"{kind}.toml").read_text(encoding="utf-8")
-    with claimed(out, overwrite, progress, "case.toml") as claim:
+    with claimed(out, overwrite, progress) as claim:
         claim.say("growing a tumour in the ICBM152 atlas, on cells of 0.5 mm")
         case, truth = on_root(claim.comm, lambda: PATIENTS[kind].examined(tomllib.loads(template)))
         with running(validated(case, Path.cwd(), "the demo"), claim, petsc_options) as run:
             run.study.log.note("demo: the tumour is synthetic, as are any fibre tensors")
             result, maps = conclude(run, calibrated(run, None))
             result.summary["truth"] = {"parameters": PATIENTS[kind].tumour.rates} | _comparison(result, truth)
-            if claim.destination:
-                (claim.destination.staging / "case.toml").write_text(template, encoding="utf-8")
+            if on_root(claim.comm, lambda: claim.destination and not claim.destination.offer("case.toml", template)):
+                run.study.log.warn("case.toml is yours, so it was kept, and the demo's template was not written")
             return publish(run, result, maps)
 
 

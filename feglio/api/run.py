@@ -1,4 +1,4 @@
-"""What every solving verb does around its work: options, the result folder, the clock and progress."""
+"""What every solving verb does around its work: the ranks, options, the result folder, the clock and progress."""
 
 import contextlib
 import os
@@ -12,11 +12,12 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from feglio.case.archive import Archive
+from feglio.case.limits import Ranks
 from feglio.case.schema import Case
 from feglio.case.study import Study
-from feglio.parallel import on_root
 from feglio.petsc import options, own_errors
 from feglio.prediction.job import Job
+from feglio.ranks import failing_together, on_root, together
 from feglio.results.folder import Destination
 
 type Out = str | os.PathLike[str] | None
@@ -26,12 +27,12 @@ OUTPUTS = ("result.json", "model.json", "model.vtu", "report.html", "slices.png"
 MAPS = (
     *(f"{kind}_day*.nii.gz" for kind in ("concentration", "margin", "probability")),
     "relative_proliferation.nii.gz",
+    *(f"target_{name}.nii.gz" for name in ("uniform", "same_volume", "coverage")),
 )
-MAPS += tuple(f"target_{name}.nii.gz" for name in ("uniform", "same_volume", "coverage"))
 
 
 class Claim(NamedTuple):
-    """Only rank 0 has a `destination`, and only it is heard."""
+    """Only rank 0 has a `destination`. Every rank must `say` the same things, and rank 0 is heard."""
 
     comm: MPI.Intracomm
     destination: Destination | None
@@ -45,28 +46,42 @@ class Run(Job):
 
 
 @contextlib.contextmanager
-def claimed(out: Out, overwrite: bool, progress: Say | None, *more_outputs: str) -> Iterator[Claim]:
+def claimed(out: Out, overwrite: bool, progress: Say | None) -> Iterator[Claim]:
     """Make sure of the result folder, before any work is done."""
-    comm, destination = MPI.COMM_WORLD, None
-    with contextlib.ExitStack() as stack:
+    destination = None
+    with failing_together() as comm, contextlib.ExitStack() as stack:
 
         def claim() -> None:
             nonlocal destination
             if out is not None:
                 destination = stack.enter_context(contextlib.closing(Destination(Path(out))))
-                destination.require_free(overwrite, OUTPUTS + MAPS + more_outputs)
+                destination.require_free(overwrite, OUTPUTS + MAPS)
+
+        def say(line: str) -> None:
+            together(comm, lambda: progress(line) if progress and comm.rank == 0 else None)
 
         on_root(comm, claim)
-        yield Claim(comm, destination, progress if progress and comm.rank == 0 else lambda _: None)
+        yield Claim(comm, destination, say)
 
 
 @contextlib.contextmanager
-def running(case: Case, claim: Claim, petsc_options: Mapping[str, Any] | None) -> Iterator[Run]:
+def running(
+    case: Case, claim: Claim, petsc_options: Mapping[str, Any] | None, case_file: object = None
+) -> Iterator[Run]:
     """Read the case's images, and copy them into the result before anything is solved."""
     (comm, destination, say), started = claim, time.perf_counter()
-    study = Study(case, machines=len(set(comm.allgather(MPI.Get_processor_name()))))
-    archive = Archive(case)
-    on_root(comm, lambda: archive.write(destination.staging) if destination else None)
+    machines = comm.allgather(MPI.Get_processor_name())
+    ranks = Ranks(comm.size, machines.count(machines[comm.rank]))
+    study, archive = together(comm, lambda: (Study(case, ranks), Archive(case)))
+
+    def store() -> None:
+        if destination:
+            archive.write(destination.staging)
+            destination.spare(
+                [*archive.originals, *([Path(case_file)] if isinstance(case_file, str | os.PathLike) else [])]
+            )
+
+    on_root(comm, store)
     # The dense algebra is small, and BLAS threads that spin between its calls would starve the kernel's.
     with options(petsc_options or {}), own_errors(), threadpool_limits(1, "blas"):
         yield Run(study, comm, say, started, archive, destination)

@@ -9,14 +9,14 @@ from feglio.api.run import Out, Run, Say, claimed, running
 from feglio.case.reading import CaseLike, read_case, validated
 from feglio.case.schema import Case
 from feglio.errors import InputError
-from feglio.parallel import on_root
 from feglio.prediction import diagnostics
 from feglio.prediction.course import simulated
 from feglio.prediction.maps import Maps
 from feglio.prediction.summary import summarise
+from feglio.ranks import on_root, together, world
 from feglio.results import paraview
 from feglio.results import result as results
-from feglio.results.folder import SUMMARY
+from feglio.results.ownership import SUMMARY
 from feglio.results.result import Result, load, map_name
 
 if TYPE_CHECKING:
@@ -34,8 +34,8 @@ def simulate(
     progress: Say | None = None,
 ) -> Result:
     """Grow the first scan forward with the case's rates, and write the result into `out` if it is given."""
-    settings = read_case(case)
-    with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options) as run:
+    settings = together(world(), lambda: read_case(case))
+    with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options, case) as run:
         settings.require_rates()
         return publish(run, *conclude(run, None))
 
@@ -53,8 +53,8 @@ def fit(
 
     With `resume`, an interrupted or unconverged fit into `out` carries on, and a finished one is returned as it is.
     """
-    settings = read_case(case)
-    with claimed(out, overwrite or resume, progress) as claim, running(settings, claim, petsc_options) as run:
+    settings = together(world(), lambda: read_case(case))
+    with claimed(out, overwrite or resume, progress) as claim, running(settings, claim, petsc_options, case) as run:
         checkpoint = on_root(run.comm, lambda: _checkpoint(run, overwrite)) if resume else None
         if isinstance(checkpoint, Path):
             return load(checkpoint)
@@ -73,14 +73,12 @@ def forecast(
     """A result, or a result folder, with further `days`. Nothing is fitted again."""
     from feglio.inverse.fitting.fitted import Fitted
 
-    earlier = result if isinstance(result, Result) else load(result or "")
-    case = earlier._case if isinstance(earlier._case, Case) else read_case(earlier._case)
+    earlier = together(world(), lambda: result if isinstance(result, Result) else load(result or ""))
+    case = together(world(), lambda: earlier._case if isinstance(earlier._case, Case) else read_case(earlier._case))
     tables = case.model_dump() | {"forecast": {"days": [*case.forecast_days, *days]}}
     settings = validated(tables, Path.cwd(), "forecast")
     with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options) as run:
-        for now, then in zip(run.archive.inputs, earlier.summary["inputs"]):
-            if now["sha256"] != then["sha256"]:
-                raise InputError(f"{now['key']} ({now['source']}): has changed since the result was made; restore it")
+        run.archive.require_same(earlier.summary, str(earlier._case) if isinstance(earlier._case, Path) else "the case")
         return publish(run, *conclude(run, Fitted.from_json(earlier._model) if earlier._model else None))
 
 
@@ -101,9 +99,9 @@ def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
         from feglio.prediction.projection import projected
 
     course = projected(run, fitted) if fitted else simulated(run)
-    summary = summarise(run, course, fitted) | {"inputs": run.archive.inputs, "settings": run.archive.settings}
+    maps = together(run.comm, lambda: Maps(study, course))
+    summary = summarise(run, maps, fitted) | {"inputs": run.archive.inputs, "settings": run.archive.settings}
     summary["seconds"] = run.seconds()
-    maps = Maps(study, course)
     diagnostics.of_scans(course.region, study.log)
     diagnostics.of_summary(summary, study.log)
     summary |= {"margins": maps.margins, "notes": study.log.notes, "warnings": study.log.warnings}
@@ -111,10 +109,8 @@ def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
 
 
 def publish(run: Run, result: Result, maps: Maps) -> Result:
-    def write() -> list[str] | None:
-        if run.destination is None:
-            return None
-        run.say(f"writing {run.destination.folder}")
+    def write() -> dict[str, Any]:
+        assert run.destination is not None
         staging, course = run.destination.staging, maps.course
         with results.writing(result, staging):
             from feglio.results import report
@@ -124,10 +120,11 @@ def publish(run: Run, result: Result, maps: Maps) -> Result:
                 fields = {map_name("concentration", day): cells for day, cells in course.concentration.items()}
                 paraview.write(staging, run.study.frame, course.region.medium, course.rates, fields)
         run.destination.publish()
-        return list(result.summary["files"])
+        return {key: result.summary[key] for key in ("files", "sha256")}
 
-    if files := on_root(run.comm, write):
-        result.summary["files"] = files
+    if folder := on_root(run.comm, lambda: run.destination and run.destination.folder):
+        run.say(f"writing {folder}")
+        result.summary |= on_root(run.comm, write)
     return result
 
 

@@ -13,10 +13,12 @@ import numpy as np
 import tomli_w
 
 from feglio.case.schema import IMAGE_KEYS, Case
+from feglio.errors import InputError
 from feglio.imaging.dti import eigen_files
-from feglio.imaging.volume import Source
+from feglio.imaging.volume import Source, forms_of
 
 FOLDER = "inputs"
+AFTER_THE_FIT = ("forecast", "margins", "output")  # the tables that no fit depends on
 
 
 class Archive:
@@ -34,10 +36,35 @@ class Archive:
     @property
     def fingerprint(self) -> str:
         """Changes with anything that a fit depends on."""
-        deciding = {
-            name: table for name, table in self.settings.items() if name not in ("forecast", "margins", "output")
-        }
+        deciding = {name: table for name, table in self.settings.items() if name not in AFTER_THE_FIT}
         return hashlib.sha256(json.dumps([deciding, [entry["sha256"] for entry in self.inputs]]).encode()).hexdigest()
+
+    @property
+    def originals(self) -> list[Path]:
+        return [content for content in self._contents.values() if isinstance(content, Path)]
+
+    def require_same(self, summary: dict[str, Any], case_name: str) -> None:
+        """Refuse a case that is not the one that a result was made from."""
+        now, then = (
+            {
+                f"{label}.{key}": value
+                for label, table in _tables(settings)
+                if label not in AFTER_THE_FIT
+                for key, value in table.items()
+            }
+            for settings in (self.settings, summary["settings"])
+        )
+        for key in (*then, *now):
+            if now.get(key) != then.get(key):
+                raise InputError(
+                    f"{case_name}: {key} has changed from {then.get(key, 'nothing')} to {now.get(key, 'nothing')} "
+                    "since the result was made; restore it, or run the changed case afresh"
+                )
+        for entry, stored in zip(self.inputs, summary["inputs"]):
+            if entry["sha256"] != stored["sha256"]:
+                raise InputError(
+                    f"{entry['key']} ({entry['source']}): has changed since the result was made; restore it"
+                )
 
     def write(self, folder: Path) -> None:
         (folder := folder / FOLDER).mkdir()
@@ -90,6 +117,9 @@ def _ending(path: Path) -> str:
 
 def _as_file(image: Any) -> bytes:
     copy = nib.Nifti1Image(np.asarray(image.dataobj, np.float32), image.affine)
+    if forms := forms_of(image):
+        copy.set_qform(forms.to_qform @ image.affine, forms.qform_code)
+        copy.set_sform(image.affine, forms.sform_code)
     if isinstance(image.header, nib.Nifti1Header):
         copy.header["xyzt_units"] = image.header["xyzt_units"]
     return gzip.compress(copy.to_bytes(), 1, mtime=0)

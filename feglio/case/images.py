@@ -3,16 +3,19 @@
 import numpy as np
 
 from feglio.arrays import bounding_window
-from feglio.case.schema import Case, Table
+from feglio.case.schema import Case, ScanEntry, Table
 from feglio.errors import InputError
 from feglio.imaging import dti
 from feglio.imaging import scans as scan_files
 from feglio.imaging import tissue as tissue_files
+from feglio.imaging.adc import FREE_WATER, Adc
 from feglio.imaging.log import Log
+from feglio.imaging.masks import mask_on, specks_of
 from feglio.imaging.resample import resample
-from feglio.imaging.scans import FREE_WATER, Adc, Scan
+from feglio.imaging.scans import Scan
+from feglio.imaging.segmentation import Segmentation
 from feglio.imaging.tissue import Tissue
-from feglio.imaging.volume import Source, Volume
+from feglio.imaging.volume import Source, Volume, read
 from feglio.model.medium import is_brain
 from feglio.model.rates import FLAIR_LEVEL
 
@@ -23,9 +26,12 @@ def tissue(case: Case, log: Log) -> Tissue:
         return tissue_files.from_atlas(log)
     if anatomy.labels is not None:
         labels = anatomy.labels if isinstance(anatomy.labels, str) else anatomy.labels.model_dump()
-        return tissue_files.from_labels(_source("anatomy", anatomy, "label_map"), labels, log)
-    white, grey = (_source("anatomy", anatomy, key) for key in ("white_matter", "grey_matter"))
-    return tissue_files.from_probabilities(white, grey, log)
+        found = tissue_files.from_labels(_source("anatomy", anatomy, "label_map"), labels, log)
+    else:
+        white, grey = (_source("anatomy", anatomy, key) for key in ("white_matter", "grey_matter"))
+        found = tissue_files.from_probabilities(white, grey, log)
+    log.note(f"anatomy: {found.describe()}")
+    return found
 
 
 def water_tensors(case: Case, log: Log) -> Volume | None:
@@ -33,42 +39,56 @@ def water_tensors(case: Case, log: Log) -> Volume | None:
         log.note("dti: none, so the model is isotropic")
         return None
     if case.dti.eigen is not None:
-        return dti.from_eigen_files(_source("dti", case.dti, "eigen"), case.dti.frame, log)
-    return dti.from_tensor_file(_source("dti", case.dti, "tensor"), str(case.dti.convention), case.dti.frame, log)
+        return dti.from_eigen_files(_source("dti", case.dti, "eigen"), case.dti.frame, log, case.dti.flip)
+    return dti.from_tensor_file(
+        _source("dti", case.dti, "tensor"), str(case.dti.convention), case.dti.frame, log, case.dti.flip
+    )
 
 
 def scans(case: Case, log: Log) -> list[Scan]:
     """In the order of their days."""
     entries = {f"scan[{number}]": entry for number, entry in enumerate(case.scan, start=1)}
-    adc = {
-        name: Adc.read(_source(name, entry, "adc"), _source(name, entry, "mask"), log)
-        for name, entry in entries.items()
-        if entry.adc is not None
-    }
+    readings = {name: _reading(name, entry, day, log) for (name, entry), day in zip(entries.items(), case.scan_days)}
+    lowest_adc = min((reading.lowest() for reading in readings.values() if isinstance(reading, Adc)), default=0)
     found = []
-    for (name, entry), day in zip(entries.items(), case.scan_days):
-        if name in adc:
-            packed = 1e3 * entry.adc_min if entry.adc_min else min(other.lowest() for other in adc.values())
-            water = 1e3 * entry.adc_water if entry.adc_water else FREE_WATER
-            scan = adc[name].scan(day, entry.threshold or FLAIR_LEVEL, water, packed, log)
-        elif entry.segmentation is not None:
-            meaning = entry.levels or entry.labels or float(entry.threshold or 0)
-            scan = scan_files.from_segmentation(_source(name, entry, "segmentation"), day, meaning, log)
-        else:
-            mask = None if entry.visible is None else _source(name, entry, "visible")
-            scan = scan_files.from_concentration(_source(name, entry, "concentration"), day, entry.threshold, mask, log)
-        size = f"{scan.size():.0f} mm2" if 1 in scan.grid.shape else f"{scan.size() / 1000:.1f} mL"
-        log.note(
-            f"{name}: day {day}{f' ({entry.date})' if entry.date else ''}, {size} visible from {min(scan.levels):g}"
+    for name, entry in entries.items():
+        if isinstance(scan := readings[name], Adc):
+            packed = 1e3 * entry.adc_min if entry.adc_min else lowest_adc
+            scan = scan.scan(1e3 * entry.adc_water if entry.adc_water else FREE_WATER, packed, log)
+        scan = scan.without(specks_of(scan.visible, scan.grid, scan.source, log, keep=bool(entry.keep_specks)))
+        scan_files.judge_values(scan, log)
+        when, size = (
+            f"{scan.day}{f' ({entry.date})' if entry.date else ''}",
+            scan.grid.describe_size(scan.visible.sum()),
         )
+        log.note(f"{name}: day {when}, {size} visible from {min(scan.levels):g}")
         found.append(scan)
     return sorted(found, key=lambda scan: scan.day)
 
 
-def require_in_brain(scan: Scan, anatomy: Tissue, log: Log) -> None:
+def _reading(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
+    """An ADC map becomes a scan only once all are read, since they share a scale."""
+    if entry.concentration is not None:
+        mask = None if entry.visible is None else _source(name, entry, "visible")
+        return scan_files.from_concentration(_source(name, entry, "concentration"), day, entry.threshold, mask, log)
+    adc = _source(name, entry, "adc")
+    if entry.segmentation is None:
+        volume = read(adc, log)
+        inside = mask_on(volume.grid, _source(name, entry, "mask"), log)
+        outline = Scan(adc, day, volume.grid, {entry.threshold or FLAIR_LEVEL: inside}, np.ones(inside.shape, bool))
+        return Adc.within(inside, outline, volume, adc, log)
+    meaning = entry.levels or entry.labels or float(entry.threshold or 0)
+    segmentation = Segmentation.read(_source(name, entry, "segmentation"), meaning, log)
+    scan = segmentation.scan(day, log)
+    return scan if entry.adc is None else Adc.within(segmentation.cellular_core(), scan, read(adc, log), adc, log)
+
+
+def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log) -> None:
     """Judge a scan by the tumour's rim as well as its inside, since a patient's maps may have a hole there."""
     part = Volume(scan.visible, scan.grid).part(bounding_window(scan.visible, 3))
     brain = is_brain(resample(anatomy.white, part.grid), resample(anatomy.grey, part.grid))
+    if hole:
+        brain |= resample(hole, part.grid) >= 0.5
     near = np.pad(part.values, 3)
     for axis in (0, 1, 2) * 3:
         near = near | np.roll(near, 1, axis) | np.roll(near, -1, axis)

@@ -2,6 +2,7 @@
 
 import math
 import resource
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -13,33 +14,83 @@ LARGEST_BOX = 400**3  # cells
 MOST_STEPS = 100_000
 BYTES_A_CELL = {"stencil": 900, "assembled": 2500}  # peak use, with a checkpointed trajectory
 BYTES_A_DAY = 80  # more for each cell and output day
-CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+COPIED_A_CELL = 150  # of BYTES_A_CELL: the whole box's tissue and scans, which every rank holds, as it does the days
+BYTES_A_PROCESS = 300_000_000  # the libraries and the coarse model
+DENSE_MATRICES = 12  # the Hessians and priors over a basis that a fit holds at once
+PROC, CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """How many share a job, and how many of those share this machine."""
+
+    everywhere: int = 1
+    here: int = 1
 
 
 def available_memory() -> int:
-    """The least of the free memory, the container's limit and the process's own, in bytes."""
+    """The least of this machine's free memory and of what each enclosing cgroup has left, in bytes."""
     limits = [psutil.virtual_memory().available]
-    for file in map(Path, CGROUP_LIMITS):
-        if file.is_file() and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
-    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        limits.append(own - psutil.Process().memory_info().vms)
+    for folder in _cgroups():
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            if (limit := _text(folder / name).strip()).isdigit():
+                usage = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
+                limits.append(int(limit) - int(usage.get("anon") or usage.get("total_rss") or 0))
     return max(min(limits), 1)
 
 
-def memory_needed(box: Box, operator: str, days: int) -> int:
-    return box.cells * (BYTES_A_CELL[operator] + BYTES_A_DAY * days)
+def memory_needed(box: Box, operator: str, days: int, ranks: Ranks | None = None) -> float:
+    """By one rank, in bytes."""
+    dealt = (BYTES_A_CELL[operator] - COPIED_A_CELL) / (ranks or Ranks()).everywhere
+    return box.cells * (dealt + COPIED_A_CELL + BYTES_A_DAY * days)
 
 
-def require_room(box: Box, operator: str, days: int, machines: int) -> None:
-    needed, available = memory_needed(box, operator, days) / machines, available_memory()
-    excess = max(box.cells / LARGEST_BOX, needed / available)
+def require_room(box: Box, operator: str, days: int, ranks: Ranks) -> None:
+    excess, cause = _excess(memory_needed(box, operator, days, ranks), ranks)
+    if box.cells > LARGEST_BOX:
+        excess, cause = max(excess, box.cells / LARGEST_BOX), "is past the limit of 400^3 cells"
     if excess > 1:
-        cause = f"needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB of memory is available"
-        if box.cells > LARGEST_BOX:
-            cause = "is past the limit of 400^3 cells"
         fitting = math.ceil(21 * (box.cell_volume * excess) ** (1 / box.dimension)) / 20
         raise InputError(
             f"mesh.resolution: a box of {' x '.join(map(str, box.shape))} cells {cause}; "
-            f"set mesh.resolution = {fitting:g}, or a smaller mesh.box"
+            f"set mesh.resolution = {fitting:g}, or a smaller mesh.box{', or use fewer ranks' * (ranks.here > 1)}"
         )
+
+
+def require_room_for_basis(region: float, spacing: float, dimension: int, ranks: Ranks) -> None:
+    """For Gaussians `spacing` mm apart in a `region` of so many mm3, or mm2."""
+    gaussians = region / spacing**dimension
+    excess, cause = _excess(8 * DENSE_MATRICES * gaussians**2, ranks)
+    if excess > 1:
+        fitting = math.ceil(11 * spacing * excess ** (1 / (2 * dimension))) / 10
+        raise InputError(
+            f"fit.basis_spacing: {spacing:g} mm makes {gaussians:.0f} Gaussians, whose Hessian {cause}; "
+            f"set fit.basis_spacing = {fitting:g} or more, or remove it"
+        )
+
+
+def _excess(by_each: float, ranks: Ranks) -> tuple[float, str]:
+    """How many times too large a job is, and the words for that."""
+    budgets = [(ranks.here * by_each, max(available_memory() - (ranks.here - 1) * BYTES_A_PROCESS, 1))]
+    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        budgets.append((by_each, max(own - psutil.Process().memory_info().vms, 1)))
+    needed, available = max(budgets, key=lambda pair: pair[0] / pair[1])
+    return needed / available, f"needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB of memory is available"
+
+
+def _cgroups() -> list[Path]:
+    """This process's own memory cgroup and all that enclose it, as a batch system nests them."""
+    folders = [CGROUPS, CGROUPS / "memory"]
+    for line in _text(PROC / "cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            folders += [CGROUPS / ("memory" if controllers else "") / level for level in (own, *own.parents)]
+    return folders
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

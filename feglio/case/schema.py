@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from feglio.case.values import AnyCase, Date, Day, Image, NonNegative, Number, OneOrMany, Positive, Share
+from feglio.case.values import AnyCase, Date, Day, Image, Level, NonNegative, Number, OneOrMany, Positive, Share
 from feglio.errors import InputError
 from feglio.model.medium import PENALTY
 from feglio.model.rates import FIBRE, ISOTROPIC, PROLIFERATION, RANGES, WHITE, Rates
@@ -52,7 +52,7 @@ class Table(BaseModel):
 
 class TissueLabels(Table):
     white: Annotated[list[int], OneOrMany]
-    grey: Annotated[list[int], OneOrMany]
+    grey: Annotated[list[int], OneOrMany] = []
 
     @model_validator(mode="after")
     def _apart(self) -> Self:
@@ -73,8 +73,11 @@ class Anatomy(Table):
         if self.given("grey_matter"):
             self.require("grey_matter", "white_matter")
         kind = self.one_of("white_matter", "label_map", "atlas")
-        if kind != "atlas":
-            self.require(kind, "labels" if kind == "label_map" else "grey_matter")
+        if kind != "atlas" and not self.given(partner := "labels" if kind == "label_map" else "grey_matter"):
+            raise ValueError(
+                f"{kind} needs {partner}, which is missing; add it. "
+                "A brain mask alone is a label_map with labels = { white = [1] }"
+            )
         if kind != "label_map":
             self.refuse(kind, "labels")
         return self
@@ -85,6 +88,7 @@ class Dti(Table):
     eigen: Image = None
     convention: Annotated[Literal["fsl", "mrtrix", "ants", "dipy"] | None, AnyCase] = None
     frame: Annotated[Literal["fsl", "voxel", "world"] | None, AnyCase] = None
+    flip: Annotated[Literal["x", "y", "z"] | None, AnyCase] = None
     weighting: Annotated[Literal["fa", "principal", "jbabdi", "von-mises"], AnyCase] = "fa"
 
     @model_validator(mode="after")
@@ -147,28 +151,41 @@ class ScanEntry(Table):
     concentration: Image = None
     visible: Image = None
     segmentation: Image = None
-    levels: Annotated[dict[Annotated[int, Field(gt=0)], Share], Field(min_length=1)] | None = None
+    levels: Annotated[dict[Annotated[int, Field(ge=0)], Level], Field(min_length=1)] | None = None
     labels: Annotated[Literal["brats2021", "brats2023", "brats2024"] | None, AnyCase] = None
     adc: Image = None
     mask: Image = None
     adc_water: Annotated[Positive, Field(lt=0.01)] | None = None
     adc_min: Annotated[Positive, Field(lt=0.01)] | None = None
     threshold: Annotated[NonNegative, Field(lt=1)] | None = None
+    keep_specks: bool | None = None
+
+    @field_validator("levels")
+    @classmethod
+    def _some_tumour(cls, levels: dict[Any, Any]) -> dict[Any, Any]:
+        if levels.get(0):
+            raise ValueError(
+                "label 0 is the background, and cannot be tumour or a cavity; give those labels of their own"
+            )
+        if not any(level and level != "cavity" for level in levels.values()):
+            raise ValueError("no label is tumour; give one its lowest concentration, as in { 2 = 0.16 }")
+        return levels
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         self.one_of("day", "date")
-        kind = self.one_of("concentration", "segmentation", "adc")
+        with_core = len(self.given("segmentation", "adc")) == 2 and self.concentration is None
+        kind = "segmentation" if with_core else self.one_of("concentration", "segmentation", "adc")
         own = {
             "concentration": ["visible"],
-            "segmentation": ["levels", "labels"],
-            "adc": ["mask", "adc_water", "adc_min"],
+            "segmentation": ["levels", "labels", *["adc_water", "adc_min"] * with_core],
+            "adc": ["mask", *["adc_water", "adc_min"] * (not with_core)],
         }
         self.refuse(kind, *(key for other, keys in own.items() if other != kind for key in keys))
         if kind == "segmentation":
             self.one_of("levels", "labels", "threshold")
-        if kind == "adc":
-            self.require(kind, "mask")
+        if kind == "adc" and self.mask is None:
+            raise ValueError("adc needs a segmentation, in whose core it is read, or a mask; add one")
         if self.visible is not None:
             self.require("visible", "threshold")
         if self.threshold == 0 and self.given("segmentation", "adc", "visible"):

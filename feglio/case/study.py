@@ -7,13 +7,15 @@ import numpy as np
 
 from feglio.arrays import Array, bounding_window
 from feglio.case import images
-from feglio.case.limits import MOST_STEPS, require_room
+from feglio.case.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.imaging.dti import fibres_in
 from feglio.imaging.frame import Frame
+from feglio.imaging.holes import fill_holes, lesion_hole
 from feglio.imaging.log import Log
-from feglio.imaging.tissue import fill_under_tumour
+from feglio.imaging.resample import resample
+from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Volume
 from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
@@ -30,6 +32,7 @@ from feglio.model.rates import (
 
 FALL = 100  # an automatic box ends where the concentration is this many times below that of the visible edge
 LEAST_CLEARANCE = 10.0  # mm
+BASIS_TAIL = 6.0  # mm: a basis covers about half of the box that reaches this far beyond the first scan's tumour
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,10 @@ class Region:
 
 
 class Study:
-    """Reads and checks every image. `machines` is how many share the job's memory."""
+    """Reads and checks every image. The `ranks` share the job, and its memory."""
 
-    def __init__(self, case: Case, machines: int = 1) -> None:
-        self.case, self.log, self._machines = case, Log(), machines
+    def __init__(self, case: Case, ranks: Ranks | None = None) -> None:
+        self.case, self.log, self._ranks = case, Log(), ranks or Ranks()
         self.tissue = images.tissue(case, self.log)
         self.water = images.water_tensors(case, self.log)
         self.scans = images.scans(case, self.log)
@@ -65,11 +68,20 @@ class Study:
             raise InputError(f"{first.source}: {first.grid.describe()} is a line; give a slice or a volume")
         if self.frame.dimension == 3 and 1 in self.tissue.white.grid.shape:
             raise InputError(f"{first.source}: is a volume, but the anatomy is a single slice; give both as one kind")
-        for scan in self.scans:
-            images.require_in_brain(scan, self.tissue, self.log)
         self.field_of_view = self.frame.bounds(self.tissue.white.grid.corners())
         self._tumour = self.frame.bounds(np.concatenate([scan.corners() for scan in self.scans]))
+        cavities = [
+            scan.grid.part(bounding_window(~scan.known)).corners() for scan in self.scans if not scan.known.all()
+        ]
+        self.extent = self.frame.bounds(np.concatenate([*(scan.corners() for scan in self.scans), *cavities]))
+        """The lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
+        self.hole = self._lesion_hole()
+        for scan in self.scans:
+            images.require_in_brain(scan, self.tissue, self.hole, self.log)
+        if case.fit.basis_spacing:
+            covered = float(np.prod(np.ptp(self.frame.bounds(first.corners()), axis=0) + 2 * BASIS_TAIL)) / 2
+            require_room_for_basis(covered, case.fit.basis_spacing, self.frame.dimension, self._ranks)
         self._region: Region | None = None
         if case.mesh.time_step and (self.days[-1] - self.days[0]) / case.mesh.time_step > MOST_STEPS:
             raise InputError(f"mesh.time_step: {case.mesh.time_step:g} days makes over {MOST_STEPS} steps; lengthen it")
@@ -88,8 +100,8 @@ class Study:
         return max(reach(rates[PROLIFERATION], typical_diffusivity(rates), days, FALL), LEAST_CLEARANCE)
 
     def box(self, clearance: float) -> Box:
-        """The case's own box, or else the domain within `clearance` of the visible tumour."""
-        low, high = self._tumour[0] - clearance, self._tumour[1] + clearance
+        """The case's own box, or else the domain within `clearance` of the visible tumour and its cavities."""
+        low, high = self.extent[0] - clearance, self.extent[1] + clearance
         if self.case.mesh.box is not None:
             corners = np.where(np.array(list(np.ndindex(2, 2, 2))), *self.case.mesh.box)
             low, high = self.frame.bounds(corners)
@@ -101,7 +113,7 @@ class Study:
         box = self.domain.part(self.domain.window(low, high))
         if min(box.shape) < 2:
             raise InputError(f"mesh.resolution: the box is only {box.shape} cells; give a finer resolution")
-        require_room(box, self.case.mesh.operator, len(self.days), self._machines)
+        require_room(box, self.case.mesh.operator, len(self.days), self._ranks)
         return box
 
     def region(self, box: Box) -> Region:
@@ -112,7 +124,7 @@ class Study:
 
     def _domain(self) -> Box:
         """The cells around all brain and tumour that the anatomy's field of view holds."""
-        corners = [np.concatenate([scan.corners() for scan in self.scans])]
+        corners = [self.frame.corners(*self.extent)]
         for volume in (self.tissue.white, self.tissue.grey):
             if (present := volume.values > 0.1).any():
                 corners.append(volume.grid.part(bounding_window(present, 1)).corners())
@@ -121,6 +133,28 @@ class Study:
         first = np.floor(np.maximum(low, self.field_of_view[0]) / spacing + 0.02)
         last = np.maximum(np.ceil(np.minimum(high, self.field_of_view[1]) / spacing - 0.02), first)
         return Box(tuple((first * spacing).tolist()), tuple(spacing.tolist()), tuple(int(n) for n in last - first))
+
+    def _lesion_hole(self) -> Volume | None:
+        """What the tissue maps lack around the tumour, if they lack most of the tumour itself."""
+
+        def mostly_missing(scan: Scan) -> bool:
+            part = Volume(scan.visible, scan.grid).part(bounding_window(scan.visible))
+            white, grey = resample(self.tissue.white, part.grid), resample(self.tissue.grey, part.grid)
+            return bool(is_brain(white, grey)[part.values].mean() < 0.5)
+
+        if min(self.domain.shape) < 2 or not any(mostly_missing(scan) for scan in self.scans):
+            return None
+        frame, box = self.frame, self.domain
+        box = box.coarsened(math.ceil((box.cells / 1e7) ** (1 / box.dimension)))
+        brain = is_brain(frame.onto(box, self.tissue.white), frame.onto(box, self.tissue.grey))
+        tumours = [frame.onto(box, Volume(scan.visible, scan.grid)) >= 0.5 for scan in self.scans]
+        hole = frame.volume(box, lesion_hole(brain, tumours, box.spacing))
+        if beyond := int((hole.values.reshape(box.shape) & ~np.any(tumours, axis=0)).sum()):
+            self.log.warn(
+                f"anatomy: the tumour lies in a hole in the tissue maps, which is filled with the nearest tissue for "
+                f"{hole.grid.describe_size(beyond)} beyond it; if that is fluid, check the registration"
+            )
+        return hole if beyond else None
 
     def _build_region(self, box: Box) -> Region:
         case, frame = self.case, self.frame
@@ -132,9 +166,13 @@ class Study:
         if (white + grey > 1.5).mean() > 0.25 * is_brain(white, grey).mean():
             raise InputError("anatomy: white_matter and grey_matter mark the same voxels; give each tissue's own map")
         tumour = np.any([observation.visible for observation in observations], axis=0)
-        filled = fill_under_tumour(white, grey, tumour, box.spacing)
+        filled = fill_holes(
+            white, grey, tumour | (frame.onto(box, self.hole) >= 0.5 if self.hole else False), box.spacing
+        )
         if filled:
-            self.log.note(f"anatomy: {filled} tumour voxels were not brain in the maps, and took the nearest tissue")
+            self.log.note(
+                f"anatomy: {filled} voxels at the tumour were not brain in the maps, and took the nearest tissue"
+            )
         fibres = None
         if case.dti is not None and self.water is not None:
             brain = frame.volume(box, is_brain(white, grey))

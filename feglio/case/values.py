@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
@@ -69,6 +69,7 @@ Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=Fal
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
+Level = Annotated[Annotated[Number, Field(ge=0, lt=1)] | Literal["cavity"], AnyCase]
 Day = Annotated[Number, Field(ge=-LONGEST_TIMELINE, le=LONGEST_TIMELINE), AfterValidator(_whole_if_whole)]
 Date = Annotated[datetime.date, BeforeValidator(_date)]
 Image = Annotated[Any, AfterValidator(_image)]

@@ -22,6 +22,7 @@ VERBS = {
     "forecast": "add days to a result, without fitting again",
 }
 DEMOS = ("concentrations", "outlines")
+FLAGS = ("--out", "--overwrite", "--resume", "--days", "--kind")
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
 
@@ -31,6 +32,8 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     petsc: list[str] = []
     may_be_value = False
     for word in argv:
+        if word.startswith("-") and f"-{word}".split("=")[0].lower() in FLAGS:
+            _parser().error(f"{word} would go to PETSc, which has no such option; write -{word}, with two dashes")
         is_option = bool(PETSC_OPTION.fullmatch(word))
         is_ours = word.startswith("--") or word.lower().endswith(".toml") or word == "-h" or word in VERBS
         (petsc if is_option or (may_be_value and not is_ours) else own).append(word)

@@ -35,7 +35,7 @@ class Console:
     def findings(self, findings: "Findings") -> None:
         for note in findings.notes:
             self._print(note)
-        self._warn(findings.warnings)
+        self.warn(findings.warnings)
         self._print("the case is valid")
 
     def result(self, result: "Result", out: str) -> None:
@@ -57,10 +57,10 @@ class Console:
                 line += f"; against the truth, error {truth['errors'][n]:.1%}, Dice {truth['dice'][n]:.2f}"
                 line += f" and margin Jaccard {truth['margin_jaccard'][n]:.2f}"
             self._print(line)
-        self._warn(result.warnings)
+        self.warn(result.warnings)
         self._print(f"\nOpen {out}/report.html. Research software, not a medical device.")
 
-    def _warn(self, warnings: list[str]) -> None:
+    def warn(self, warnings: list[str]) -> None:
         for warning in () if self.silent else warnings:
             print(f"warning: {warning}", file=sys.stderr, flush=True)
 

@@ -1,17 +1,24 @@
 """The weak form of diffusion, with K as a finite-element coefficient, and its assembly by DOLFINx."""
 
 import functools
+import hashlib
+import os
+import sysconfig
+from pathlib import Path
 from typing import Any
 
 import basix.ufl
+import cffi
+import ffcx
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, jit, mesh
 from mpi4py import MPI
 
 from feglio.arrays import Array
-from feglio.compiler import require_compiler
+from feglio.compiler import building, cache_folder, require_compiler
+from feglio.errors import InputError
 from feglio.model import tensors
 
 
@@ -19,7 +26,6 @@ class Forms:
     """Continuous Q1 concentrations on a serial mesh, with K and the mass weight constant in each cell."""
 
     def __init__(self, domain: Any) -> None:
-        require_compiler()
         dimension = domain.geometry.dim
         self.space = fem.functionspace(domain, ("Lagrange", 1))
         self._diffusivity = fem.Function(fem.functionspace(domain, ("DG", 0, (dimension, dimension))))
@@ -39,7 +45,7 @@ class Forms:
 
     @functools.cached_property
     def _compiled_stiffness(self) -> Any:
-        return fem.form(self._stiffness)
+        return _compiled(self._stiffness)
 
     def stiffness(self, packed: Array) -> scipy.sparse.csr_array:
         """The integrals of grad(v) . K grad(c), for one packed tensor a cell."""
@@ -49,7 +55,36 @@ class Forms:
     def mass(self, weight: Array) -> Array:
         """The lumped mass: the integral of each weighted basis function."""
         self._weight.x.array[:] = weight
-        return np.array(fem.assemble_vector(fem.form(self._mass)).array)
+        return np.array(fem.assemble_vector(_compiled(self._mass)).array)
+
+
+def _compiled(form: Any) -> Any:
+    """Each form has a folder of its own in the cache, which appears whole, so FFCx never finds its own lock there."""
+    build = [sysconfig.get_config_var(name) for name in ("SOABI", "CFLAGS")]
+    identity = (
+        form.signature(),
+        ffcx.__version__,
+        ufl.__version__,
+        ffcx.get_options(),
+        jit.get_options() | {"cache_dir": 0},
+        build,
+    )
+    entry = f"form-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}"
+    if os.path.isdir(cache_folder() / entry):
+        return fem.form(form, jit_options={"cache_dir": cache_folder() / entry})
+    compiler, header = require_compiler(), Path(sysconfig.get_path("include")) / "Python.h"
+    with building(entry) as folder:
+        try:
+            return fem.form(form, jit_options={"cache_dir": folder})
+        except cffi.VerificationError as error:
+            if header.exists():
+                raise InputError(
+                    f"{compiler[0]} could not build a form ({error}); name a working compiler in CC"
+                ) from None
+            raise InputError(
+                f"Python's headers are missing ({header}), and feglio compiles its forms on first use; "
+                "install them (Debian or Ubuntu: apt install python3-dev; Fedora: dnf install python3-devel)"
+            ) from None
 
 
 def box_mesh(spacing: tuple[float, ...], shape: tuple[int, ...]) -> Any:

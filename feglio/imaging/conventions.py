@@ -1,6 +1,6 @@
 """How each tool lays out a tensor file, and whether the data bear a named convention out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ LAYOUTS = {
     "ants": ("xx xy yy xz yz zz", "voxel"),
 }
 SAMPLE = 5000  # voxels that a convention is judged on
+STRAIGHTER = 0.95  # of the bend; the difference must also be sure, by so many standard errors:
+SURE = 4.0
 
 
 @dataclass(frozen=True)
@@ -22,21 +24,21 @@ class Convention:
     order: str
     frame: str
     """world: RAS. voxel: the voxel axes. fsl: those, with x negated when the affine's determinant is positive."""
+    flip: str | None = None
+    """The axis of that frame, x, y or z, along which the gradients were negated."""
 
     @classmethod
-    def named(cls, name: str, is_5d: bool, frame: str | None = None) -> "Convention":
+    def named(cls, name: str, is_5d: bool, frame: str | None = None, flip: str | None = None) -> "Convention":
         if name == "dipy":  # it keeps the frame of the gradient table, and those are nearly always FSL's bvecs
-            return cls(name, LAYOUTS["ants" if is_5d else "fsl"][0], frame or "fsl")
-        return cls(name, LAYOUTS[name][0], frame or LAYOUTS[name][1])
+            return cls(name, LAYOUTS["ants" if is_5d else "fsl"][0], frame or "fsl", flip)
+        return cls(name, LAYOUTS[name][0], frame or LAYOUTS[name][1], flip)
 
     def to_world(self, stored: Array, grid: Grid) -> Array:
         packed = stored[[self.order.split().index(part) for part in LAYOUTS["fsl"][0].split()]]
-        if self.frame == "world":
-            return packed
-        axes = grid.axes
+        axes = np.eye(3) if self.frame == "world" else grid.axes
         if self.frame == "fsl" and np.linalg.det(axes) > 0:
             axes = axes * [-1, 1, 1]
-        return tensors.transformed(packed, axes)
+        return tensors.transformed(packed, axes * [-1 if axis == self.flip else 1 for axis in "xyz"])
 
 
 def likelier_convention(stored: Volume, named: Convention) -> str | None:
@@ -57,15 +59,19 @@ def likelier_convention(stored: Volume, named: Convention) -> str | None:
     fibres = voxels[positive & (tensors.fractional_anisotropy(world) > 0.3)][:SAMPLE]
     if len(fibres) < SAMPLE / 10 or min(stored.grid.shape) < 8:
         return None
-    bend = _bend(stored, named, fibres)
-    for frame in ("fsl", "voxel", "world"):
-        if _bend(stored, Convention(named.name, named.order, frame), fibres) < 0.8 * bend:
-            return f'the fibres run straighter with dti.frame = "{frame}"'
+    others = {f'dti.frame = "{frame}"': replace(named, frame=frame) for frame in ("fsl", "voxel", "world")}
+    others |= {f'dti.flip = "{axis}"': replace(named, flip=axis) for axis in "xyz"}
+    others |= {"no dti.flip": replace(named, flip=None)}
+    own, bends = _bend(stored, named, fibres), {key: _bend(stored, other, fibres) for key, other in others.items()}
+    best = min(bends, key=lambda key: round(bends[key].mean(), 6))
+    gain = own - bends[best]
+    if bends[best].mean() < STRAIGHTER * own.mean() and gain.mean() > SURE * gain.std() / np.sqrt(gain.size):
+        return f"the fibres run straighter with {best}"
     return None
 
 
-def _bend(stored: Volume, convention: Convention, voxels: Array) -> float:
-    """The mean squared sine between a fibre and the fibre a step along it."""
+def _bend(stored: Volume, convention: Convention, voxels: Array) -> Array:
+    """The squared sine between each voxel's fibre and the fibre a step along it."""
     grid = stored.grid
 
     def direction(at: Array) -> Array:
@@ -75,4 +81,4 @@ def _bend(stored: Volume, convention: Convention, voxels: Array) -> float:
     here = direction(voxels)
     step = max(4.0, 1.5 * grid.voxel_size.max()) * here @ np.linalg.inv(grid.affine[:3, :3]).T
     ends = (np.clip(np.rint(voxels + sign * step).astype(int), 0, np.array(grid.shape) - 1) for sign in (1, -1))
-    return float(np.mean([1 - (here * direction(end)).sum(axis=1) ** 2 for end in ends]))
+    return np.mean([1 - (here * direction(end)).sum(axis=1) ** 2 for end in ends], axis=0)

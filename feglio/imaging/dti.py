@@ -17,16 +17,16 @@ ABSURD = 10.0  # over three times the diffusivity of free water at body temperat
 EIGEN_PARTS = ("L1", "L2", "L3", "V1", "V2", "V3")
 
 
-def from_tensor_file(source: Source, name: str, frame: str | None, log: Log) -> Volume:
+def from_tensor_file(source: Source, name: str, frame: str | None, log: Log, flip: str | None = None) -> Volume:
     stored = read(source, log, 6, keep_non_finite=True)
     is_5d = open_image(source).shape[3] == 1
-    convention = Convention.named(name, is_5d, frame)
+    convention = Convention.named(name, is_5d, frame, flip)
     if is_5d and name in ("fsl", "mrtrix"):
         log.warn(f'{source}: dti.convention = "{name}" looks wrong, as only ANTs and DIPY write five axes')
     return _in_world(stored, convention, source, log)
 
 
-def from_eigen_files(prefix: Source, frame: str | None, log: Log) -> Volume:
+def from_eigen_files(prefix: Source, frame: str | None, log: Log, flip: str | None = None) -> Volume:
     """FSL's PREFIX_L1 to PREFIX_V3."""
     parts = [read(part, log, 3 if "V" in part.key[-2:] else 1, keep_non_finite=True) for part in eigen_files(prefix)]
     grid = parts[0].grid
@@ -37,7 +37,7 @@ def from_eigen_files(prefix: Source, frame: str | None, log: Log) -> Volume:
     values = np.stack([part.values for part in parts[:3]], axis=-1)
     vectors = np.stack([np.moveaxis(part.values, 0, -1) for part in parts[3:]], axis=-1)
     stored = Volume(tensors.from_eigen(values, vectors), grid)
-    return _in_world(stored, Convention.named("fsl", False, frame), prefix, log)
+    return _in_world(stored, Convention.named("fsl", False, frame, flip), prefix, log)
 
 
 def eigen_files(prefix: Source) -> list[Source]:

@@ -54,6 +54,10 @@ class Frame:
         points = (world - self.origin) @ self.directions.T
         return points.min(axis=0), points.max(axis=0)
 
+    def corners(self, low: Array, high: Array) -> Array:
+        """The world points at two corners in mesh coordinates: the inverse of `bounds`."""
+        return self.origin + np.array([low, high]) @ self.directions
+
     def grid(self, box: Box) -> Grid:
         spacing = np.array([*box.spacing, self.voxel_size[2]][:3])
         first = np.array([*box.corner, 0][:3]) + spacing / 2

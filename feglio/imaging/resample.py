@@ -27,10 +27,20 @@ def resample(volume: Volume, target: Grid) -> Array:
 
 def overlap(grid: Grid, other: Grid, margin: int = 0) -> Window:
     """The voxels of `grid` within the bounds of `other`, and `margin` more."""
-    corners = nib.affines.apply_affine(np.linalg.inv(grid.affine), other.corners()) + 0.5
-    first = np.clip(np.floor(corners.min(axis=0) + ROUNDING) - margin, 0, grid.shape)
-    last = np.clip(np.ceil(corners.max(axis=0) - ROUNDING) + margin, first, grid.shape)
-    return tuple(slice(int(a), int(b)) for a, b in zip(first, last))
+    first, last = _index_bounds(grid, other.corners())
+    first = np.clip(first - margin, 0, grid.shape)
+    return tuple(slice(int(a), int(b)) for a, b in zip(first, np.clip(last + margin, first, grid.shape)))
+
+
+def span(grid: Grid, points: Array) -> Window:
+    """The voxels that hold these world points, were `grid` to go on beyond its border. A slice stays one."""
+    bounds = zip(*_index_bounds(grid, points), grid.shape)
+    return tuple(slice(int(first), int(last)) if length > 1 else slice(0, 1) for first, last, length in bounds)
+
+
+def _index_bounds(grid: Grid, points: Array) -> tuple[Array, Array]:
+    index = nib.affines.apply_affine(np.linalg.inv(grid.affine), points) + 0.5
+    return np.floor(index.min(axis=0) + ROUNDING), np.ceil(index.max(axis=0) - ROUNDING)
 
 
 def _scalars(values: Array, grid: Grid, target: Grid) -> Array:

@@ -1,7 +1,6 @@
-"""Tumour scans of every kind, read into levels that were reached and values that were measured."""
+"""A tumour scan of any kind: levels that were reached, and values that were measured."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,18 +8,13 @@ from feglio.arrays import Array, bounding_window, ratio
 from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid, Source, Volume, read, read_labels
+from feglio.imaging.masks import mask_on, touching
+from feglio.imaging.volume import Grid, Source, Volume, read
 from feglio.model.box import Box
 from feglio.model.observation import Observation
-from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL, MARGIN_CUTOFF
+from feglio.model.rates import FLAIR_LEVEL, MARGIN_CUTOFF
 
-PRESETS: dict[str, dict[int, float | None]] = {  # None marks a resection cavity, where nothing is observed
-    "brats2021": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 4: ENHANCING_LEVEL},
-    "brats2023": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 3: ENHANCING_LEVEL},
-    "brats2024": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 3: ENHANCING_LEVEL, 4: None},
-}
-FREE_WATER = 3.0  # its ADC at body temperature, in 1e-3 mm2/s
+CONTRADICTION = 0.4  # of concentration: more than the steepest front gains within a voxel
 
 
 @dataclass(frozen=True)
@@ -35,6 +29,7 @@ class Scan:
     values: Array | None = None
     measured: Array | None = None
     censored: bool = False
+    drawn: bool = False
 
     def __post_init__(self) -> None:
         if not self.visible.any():
@@ -54,21 +49,41 @@ class Scan:
 
     def as_start(self) -> Volume:
         """The least concentration that the scan shows, for a simulation to start from."""
-        if self.values is not None:
+        if self.values is not None and not self.drawn:
             return Volume(self.values.clip(0, 1), self.grid)
-        return Volume(
-            np.max([np.float32(level) * reached for level, reached in self.levels.items()], axis=0), self.grid
-        )
+        least = np.max([np.float32(level) * reached for level, reached in self.levels.items()], axis=0)
+        return Volume(least if self.values is None else np.maximum(least, self.values), self.grid)
 
     def size(self) -> float:
         """The visible volume in mm3, or the area in mm2 for a single slice."""
-        return float(self.visible.sum() * self.grid.voxel_size[np.array(self.grid.shape) > 1].prod())
+        return np.count_nonzero(self.visible) * self.grid.voxel_volume
+
+    def without(self, voxels: Array) -> "Scan":
+        """As if nothing had been seen there."""
+        if not voxels.any():
+            return self
+        levels = {level: reached & ~voxels for level, reached in self.levels.items()}
+        if self.values is None or self.measured is None or self.measured.all():
+            return replace(self, levels=levels)
+        return replace(self, levels=levels, values=self.values * ~voxels, measured=self.measured & ~voxels)
+
+    @property
+    def _is_cropped_to_the_tumour(self) -> bool:
+        """Then what lies beyond its border was seen, and was no tumour."""
+        window = bounding_window(self.visible | ~self.known, 2)
+        cut_through = any(
+            np.take(self.visible, end, axis).mean() > 0.5
+            for axis, n in enumerate(self.grid.shape)
+            if n > 1
+            for end in (0, -1)
+        )
+        return self.drawn and not cut_through and window == tuple(slice(0, n) for n in self.grid.shape)
 
     def observation(self, frame: Frame, box: Box) -> Observation:
         def onto(values: Array) -> Array:
             return frame.onto(box, Volume(values, self.grid))
 
-        known = onto(self.known)
+        known = 1 - onto(~self.known) if self._is_cropped_to_the_tumour else onto(self.known)
         levels = {level: ratio(onto(reached), known) for level, reached in self.levels.items()}
         values = None
         if self.values is not None and self.measured is not None:
@@ -76,7 +91,7 @@ class Scan:
             values = np.where(
                 share > 0.999 * np.maximum(known, 0.5), ratio(onto(self.values), share), np.float32("nan")
             )
-        return Observation(self.day, levels, known > 0.5, values, self.censored)
+        return Observation(self.day, levels, known > 0.5, values, self.censored, self.drawn)
 
 
 def from_concentration(source: Source, day: float, threshold: float | None, mask: Source | None, log: Log) -> Scan:
@@ -89,7 +104,7 @@ def from_concentration(source: Source, day: float, threshold: float | None, mask
         )
     everywhere = np.ones(values.shape, bool)
     if mask is not None:
-        seen = _mask_on(volume.grid, mask, log)
+        seen = mask_on(volume.grid, mask, log)
         return Scan(source, day, volume.grid, {threshold or FLAIR_LEVEL: seen}, everywhere, values * seen, seen)
     if not threshold:  # a full map: its outline only places the mesh and the margins
         level = min(FLAIR_LEVEL, max(float(values.max()) / 2, 1e-6))
@@ -98,72 +113,22 @@ def from_concentration(source: Source, day: float, threshold: float | None, mask
     return Scan(source, day, volume.grid, {threshold: seen}, everywhere, values * seen, seen, censored=True)
 
 
-def from_segmentation(source: Source, day: float, meaning: Mapping[int, float | None] | str | float, log: Log) -> Scan:
-    """`meaning` gives each label's lowest concentration, names a preset, or is the threshold of a plain mask."""
-    volume, found = read_labels(source, log)
-    table: Mapping[int, float | None]
-    if isinstance(meaning, float):
-        table, explanation = {min(found, default=1): meaning}, "a plain mask has one label, so give levels or labels"
-    elif isinstance(meaning, str):
-        table, explanation = PRESETS[meaning], f"{meaning} has {sorted(PRESETS[meaning])}, so correct labels"
-    else:
-        table, explanation = meaning, "add each to levels"
-    if unexplained := found - set(table):
-        raise InputError(
-            f"{source}: holds the labels {sorted(unexplained)[:8]} that the case does not explain; {explanation}"
+def judge_values(scan: Scan, log: Log) -> None:
+    """Warn where measured values say something else than the scan's own outline."""
+    if scan.values is None or scan.measured is None or scan.censored:
+        return
+    window = bounding_window(scan.visible, 1)
+    visible, measured, values = scan.visible[window], scan.measured[window], scan.values[window]
+    # In a large tumour much of the edge is a wall, where any value is right; its lower quartile lies on the front.
+    rim, level = measured & visible & touching(~visible & scan.known[window]), min(scan.levels)
+    if not scan.drawn and rim.any() and (edge := float(np.percentile(values[rim], 25))) > level + CONTRADICTION:
+        log.warn(
+            f"{scan.source}: its values are {edge:.2f} or more along an outline that stands for {level:g}, so the two "
+            "contradict each other; raise threshold, or give adc with a segmentation, which reads it in the core alone"
         )
-    levels = {
-        level: np.isin(volume.values, [label for label, lowest in table.items() if lowest and lowest >= level])
-        for level in sorted({level for level in table.values() if level})
-    }
-    cavity = np.isin(volume.values, [label for label, lowest in table.items() if lowest is None])
-    meanings = (
-        f"{label} is a cavity" if table[label] is None else f"{label} from {table[label]}" for label in sorted(found)
-    )
-    log.note(f"{source.key}: label {', '.join(meanings)}")
-    return Scan(source, day, volume.grid, levels, ~cavity)
-
-
-@dataclass(frozen=True)
-class Adc:
-    """An ADC map in 1e-3 mm2/s, and the tumour mask within which it is read."""
-
-    source: Source
-    volume: Volume
-    mask: Array
-
-    @classmethod
-    def read(cls, source: Source, mask: Source, log: Log) -> "Adc":
-        volume = read(source, log)
-        inside = _mask_on(volume.grid, mask, log)
-        positive = volume.values[inside & (volume.values > 0)]
-        if not positive.size:
-            raise InputError(f"{source}: nothing is visible, as it has no positive value inside {mask}; check both")
-        unit = 1000.0 ** round(float(np.log10(np.median(positive))) / 3)
-        if not 0.2 < np.median(positive) / unit < 4:
-            raise InputError(f"{source}: a median of {np.median(positive):.3g} is no tumour's ADC; give it in mm2/s")
-        log.note(f"{source.key}: ADC in units of {1e-3 / unit:g} mm2/s")
-        return cls(source, Volume(volume.values / np.float32(unit), volume.grid), inside)
-
-    def lowest(self) -> float:
-        """The first centile, since the very lowest voxel is noise."""
-        return float(np.percentile(self.volume.values[self.mask & (self.volume.values > 0)], 1))
-
-    def scan(self, day: float, threshold: float, water: float, packed: float, log: Log) -> Scan:
-        """Cellularity falls linearly from 1 at the ADC of `packed` cells to 0 at that of `water`."""
-        if packed >= water:
-            raise InputError(
-                f"{self.source}: adc_min is not below adc_water; give both in mm2/s, as in 0.0006 and 0.003"
-            )
-        log.note(
-            f"{self.source.key}: concentration 0 at an ADC of {water * 1e-3:.3g} mm2/s, and 1 at {packed * 1e-3:.3g}"
+    level = max(level for level, reached in scan.levels.items() if reached[window][measured].all())
+    if (typical := float(np.median(values[measured]))) < level - CONTRADICTION / 2:
+        log.warn(
+            f"{scan.source}: its values have a median of {typical:.2f} inside an outline that stands for {level:g} or "
+            "more, so the two contradict each other; check their scale, or adc_min and adc_water"
         )
-        measured = self.mask & (self.volume.values > 0)
-        values = np.clip((water - self.volume.values) / (water - packed), 0, 1) * measured
-        everywhere = np.ones(values.shape, bool)
-        return Scan(self.source, day, self.volume.grid, {threshold: self.mask}, everywhere, values, measured)
-
-
-def _mask_on(grid: Grid, source: Source, log: Log) -> Array:
-    volume, _ = read_labels(source, log)
-    return resample(Volume(volume.values != 0, volume.grid), grid) >= 0.5

@@ -10,16 +10,17 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.imaging.volume import Source, Volume, read, read_labels
+from feglio.imaging.masks import unblurred
+from feglio.imaging.volume import Source, Volume, read, whole_labels
 from feglio.model.medium import is_brain
 
 CORTEX = (*range(1000, 3000), *range(11100, 12176))
 LABELS: dict[str, dict[str, Sequence[int]]] = {
     "fast": {"white": [3], "grey": [2], "other": [1]},
-    "freesurfer": {  # aseg, aparc+aseg and wmparc
-        "white": [2, 7, 16, 28, 41, 46, 60, 77, 78, 79, 85, 192, *range(251, 256), *range(3000, 5003)],
+    "freesurfer": {  # aseg, aparc+aseg, wmparc, SAMSEG and SynthSeg
+        "white": [2, 7, 16, 28, 41, 46, 60, 77, 78, 79, 85, 99, 192, *range(251, 256), *range(3000, 5003)],
         "grey": [3, *range(8, 14), 17, 18, 26, 42, *range(47, 55), 58, 80, 81, 82, *CORTEX],
-        "other": [4, 5, 14, 15, 24, 29, 30, 31, 43, 44, 61, 62, 63, 72],
+        "other": [4, 5, 14, 15, 24, 29, 30, 31, 43, 44, 61, 62, 63, 72, 130, 165, 257, 258, 259],
     },
 }
 
@@ -28,6 +29,10 @@ LABELS: dict[str, dict[str, Sequence[int]]] = {
 class Tissue:
     white: Volume
     grey: Volume
+
+    def describe(self) -> str:
+        white, grey = (part.grid.describe_size(round(part.values.sum(dtype=float))) for part in (self.white, self.grey))
+        return f"{white} of white matter and {grey} of grey"
 
 
 def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
@@ -47,12 +52,25 @@ def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
         if full > 1:
             log.note(f"{source.key}: probabilities stored on 0-{full}")
         fractions.append(Volume(np.clip(volume.values / full, 0, 1), volume.grid))
+    first, second = (np.squeeze(_thinned(volume.values)) for volume in fractions)
+    if first.shape == second.shape and _wraps_the_head(first > second, is_brain(first, second)):
+        log.warn(
+            f"{white}: forms the brain's outer surface, as the cortex does; white_matter and grey_matter look swapped"
+        )
     return Tissue(*fractions)
 
 
 def from_labels(source: Source, labels: str | Mapping[str, Sequence[int]], log: Log) -> Tissue:
-    volume, found = read_labels(source, log)
+    volume = read(source, log)
     table = LABELS[labels] if isinstance(labels, str) else labels
+    if ([*table["white"]], [*table["grey"]]) == ([3], [2]) and 2 < volume.values.max() < 3.5 and _is_fractional(volume):
+        log.note(f"{source.key}: partial volumes, read as running from 1 (fluid) through 2 (grey) to 3 (white)")
+        _judge_order(np.rint(volume.values).astype(int), table, source, log)
+        white, grey = np.clip(volume.values - 2, 0, 1), np.clip(1 - np.abs(volume.values - 2), 0, 1)
+        return Tissue(Volume(white, volume.grid), Volume(grey, volume.grid))
+    if not table["grey"] and len(table["white"]) == 1 and (mask := unblurred(volume, source, log)) is not None:
+        volume = Volume(mask * table["white"][0], volume.grid)
+    volume, found = whole_labels(volume, source)
     other = found - {*table["white"], *table["grey"]}
     if isinstance(labels, str) and (unknown := other - {*table["other"]}):
         raise InputError(
@@ -60,9 +78,20 @@ def from_labels(source: Source, labels: str | Mapping[str, Sequence[int]], log: 
             "name the tissues yourself, as in anatomy.labels = { white = [3], grey = [2] }"
         )
     if other == found:
-        raise InputError(f"{source}: holds no white or grey label, only {sorted(found)[:8]}; correct anatomy.labels")
+        mend = (
+            f"for a brain mask give anatomy.labels = {{ white = {[*found]} }}"
+            if len(found) == 1
+            else "correct anatomy.labels"
+        )
+        raise InputError(f"{source}: holds no white or grey label, only {sorted(found)[:8]}; {mend}")
     log.note(f"{source.key}: labels {[0, *sorted(other)]} are not brain")
+    _judge_order(volume.values, table, source, log)
     return Tissue(*(Volume(np.isin(volume.values, table[name]), volume.grid) for name in ("white", "grey")))
+
+
+def _is_fractional(volume: Volume) -> bool:
+    values = _thinned(volume.values)
+    return bool(np.abs(values - np.rint(values)).max() > 0.05)
 
 
 def from_atlas(log: Log) -> Tissue:
@@ -77,15 +106,33 @@ def from_atlas(log: Log) -> Tissue:
     return from_probabilities(white, grey, Log())
 
 
-def fill_under_tumour(white: Array, grey: Array, tumour: Array, spacing: tuple[float, ...]) -> int:
-    """Give tumour cells that the maps call a hole or CSF the tissue of the nearest brain. Returns how many."""
-    brain = is_brain(white, grey)
-    holes = tumour & ~brain
-    if not holes.any() or not brain.any():
-        return 0
+def _judge_order(values: Array, table: Mapping[str, Sequence[int]], source: Source, log: Log) -> None:
+    """Warn if the label that is read as white wraps the head. The likely order goes by each label's depth."""
     import scipy.ndimage
 
-    nearest = scipy.ndimage.distance_transform_edt(~brain, spacing, return_distances=False, return_indices=True)
-    donors = tuple(nearest[:, holes])
-    white[holes], grey[holes] = white[donors], grey[donors]
-    return int(holes.sum())
+    values = np.squeeze(_thinned(values))
+    if not table["grey"] or not _wraps_the_head(np.isin(values, table["white"]), values != 0):
+        return
+    depth, labels = scipy.ndimage.distance_transform_edt(values != 0), np.unique(values[values != 0])
+    *_, grey, white = [0, *sorted(labels.tolist(), key=lambda label: np.median(depth[values == label]))]
+    log.warn(
+        f"{source}: label {table['white'][0]} is read as white matter, but forms the head's outer surface; "
+        f"the likely order is anatomy.labels = {{ white = [{white}], grey = [{grey}] }}"
+    )
+
+
+def _wraps_the_head(white: Array, head: Array) -> bool:
+    """Only an image that shows the head's surface all around can tell."""
+    import scipy.ndimage
+
+    border = ~scipy.ndimage.binary_erosion(np.ones(head.shape, bool))
+    if head[border].mean() > 0.1:
+        return False
+    background = scipy.ndimage.label(~head)[0]
+    surface = head & scipy.ndimage.binary_dilation(np.isin(background, np.unique(background[border & ~head])))
+    return bool(surface.any() and white[surface].mean() > 0.75 and not white[head].all())
+
+
+def _thinned(values: Array) -> Array:
+    """Every other voxel of a large image, which is enough to judge its layout."""
+    return values[(slice(None, None, 2 if values.size > 2e6 else 1),) * 3]

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +31,42 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Forms:
+    """What a NIfTI header says of the spaces that its two affines lead to."""
+
+    sform_code: int
+    qform_code: int
+    to_qform: Array
+    """From the world that is used to the qform's, in the header's unit."""
+
+
+@dataclass(frozen=True)
 class Grid:
     affine: Array
     shape: tuple[int, ...]
     unit: str = "mm"
     """The length unit in the header that the grid came from. `affine` is in mm whatever this is."""
+    forms: Forms | None = None
+
+    @property
+    def dimension(self) -> int:
+        return 2 if 1 in self.shape else 3
+
+    @property
+    def voxel_volume(self) -> float:
+        """In mm3, or a pixel's area in mm2 for a single slice. The axes need not be at right angles."""
+        edges = self.affine[:3, :3][:, np.argsort(np.array(self.shape) == 1, kind="stable")[: self.dimension]]
+        return math.sqrt(abs(np.linalg.det(edges.T @ edges)))
+
+    def size(self, voxels: int | np.integer) -> float:
+        """In mL, or mm2 for a single slice."""
+        return int(voxels) * self.voxel_volume / (1000 if self.dimension == 3 else 1)
+
+    def describe_size(self, voxels: int | np.integer) -> str:
+        size = self.size(voxels)
+        return (
+            f"{size:.0f} mm2" if self.dimension == 2 else f"{size:.1f} mL" if size >= 0.1 else f"{size * 1000:.0f} mm3"
+        )
 
     @property
     def voxel_size(self) -> Array:
@@ -54,19 +85,22 @@ class Grid:
 
     def part(self, window: Window) -> "Grid":
         shift = nib.affines.from_matvec(np.eye(3), [cut.start for cut in window])
-        return Grid(self.affine @ shift, tuple(cut.stop - cut.start for cut in window), self.unit)
+        return replace(self, affine=self.affine @ shift, shape=tuple(cut.stop - cut.start for cut in window))
 
     def describe(self) -> str:
         sizes = " x ".join(f"{size:.3g}" for size in self.voxel_size)
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm, {''.join(nib.aff2axcodes(self.affine))}"
 
     def image(self, values: Array, window: Window = ()) -> Any:
-        """A NIfTI image on this grid, in the unit of the original header; it is 0 outside any `window`."""
+        """A NIfTI image on this grid, with the unit and codes of the original header; it is 0 outside any `window`."""
         whole = np.zeros(self.shape + values.shape[3:], np.uint8 if values.dtype == bool else values.dtype, order="F")
         whole[window] = values
         affine = self.affine.copy()
         affine[:3] /= MILLIMETRES.get(self.unit, 1)
         image = nib.Nifti1Image(whole, affine)
+        if self.forms:
+            image.set_qform(self.forms.to_qform @ affine, self.forms.qform_code)
+            image.set_sform(affine, self.forms.sform_code)
         image.header.set_xyzt_units(self.unit)
         image.header["descrip"] = b"feglio: research use only"
         return image
@@ -92,11 +126,17 @@ def open_image(source: Source) -> Any:
     try:
         with nib.imageglobals.LoggingOutputSuppressor():
             image = nib.load(source.image, mmap=False)
+    except ImportError:  # nibabel reads MINC2 only through h5py
+        raise InputError(f"{source}: is a MINC file; convert it to NIfTI, as mnc2nii does") from None
     except (*UNREADABLE, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError) as error:
         raise InputError(f"{source}: not a readable image ({error}); give a whole NIfTI or MGZ file") from None
     if not isinstance(image, nib.spatialimages.SpatialImage):
         raise InputError(f"{source}: not a voxel image; give a NIfTI or MGZ volume")
     return image
+
+
+def components_of(source: Source) -> int:
+    return math.prod(open_image(source).shape[3:])
 
 
 def read(source: Source, log: Log, components: int = 1, *, keep_non_finite: bool = False) -> Volume:
@@ -131,7 +171,10 @@ def read(source: Source, log: Log, components: int = 1, *, keep_non_finite: bool
 
 def read_labels(source: Source, log: Log) -> tuple[Volume, set[int]]:
     """An image of whole numbers, however they are stored, and those that occur other than 0."""
-    volume = read(source, log)
+    return whole_labels(read(source, log), source)
+
+
+def whole_labels(volume: Volume, source: Source) -> tuple[Volume, set[int]]:
     found = np.unique(volume.values[volume.values != 0])
     if found.size and np.abs(found - np.rint(found)).max() > 0.05:
         example = found[np.abs(found - np.rint(found)).argmax()]
@@ -163,7 +206,18 @@ def _grid(image: Any, shape: tuple[int, ...], source: Source, log: Log) -> Grid:
         raise InputError(
             f"{source}: {grid.describe()} is no brain image; mend the voxel size or its unit in the header"
         )
-    return grid
+    return replace(grid, forms=forms_of(image))
+
+
+def forms_of(image: Any) -> Forms | None:
+    header = image.header
+    if not isinstance(header, nib.Nifti1Header) or not (header["sform_code"] or header["qform_code"]):
+        return None
+    try:
+        qform = header.get_qform() if header["qform_code"] and header["sform_code"] else image.affine
+    except (ValueError, nib.spatialimages.HeaderDataError):
+        return None
+    return Forms(int(header["sform_code"]), int(header["qform_code"]), qform @ np.linalg.inv(image.affine))
 
 
 def _disagree(header: Any, shape: tuple[int, ...]) -> bool:

@@ -16,15 +16,12 @@ class Observation:
     """Measured concentrations, NaN where there is none. A segmentation has no values."""
     censored: bool = False
     """The noisy values decided what is visible, so an unseen cell may lie a little above the threshold."""
+    drawn: bool = False
+    """The outlines are somebody's judgement, and not the edge of measured values."""
 
     @property
     def threshold(self) -> float:
         return min(self.levels)
-
-    @property
-    def is_drawn(self) -> bool:
-        """Whether its outlines are somebody's judgement, and not the edge of measured values."""
-        return self.values is None
 
     @property
     def shows_depth(self) -> bool:

@@ -25,19 +25,20 @@ def of_scans(region: Region, log: Log) -> None:
         if after.sum() < (1 - SHRINKAGE) * before.sum() or lost > RETREAT:
             log.warn(
                 f"the tumour shrinks from day {earlier.day} to day {later.day}: {lost:.0%} of it is no longer seen. "
-                "The model cannot explain shrinkage; look for treatment, or for scans that are not registered"
+                "The model cannot explain shrinkage; look for treatment, for scans that are not registered, or for "
+                "necrosis that was left as a hole in the outline"
             )
 
 
 def of_summary(summary: dict[str, Any], log: Log) -> None:
     if not summary["converged"]:
         cause = summary.get("failure_cause") or "fit it again"
-        log.warn(f"the fit did not converge ({summary['failure']}), and the result is its last iterate: {cause}")
+        log.warnings.insert(0, f"the fit did not converge ({summary['failure']}), so this is its last iterate: {cause}")
     length, spacing = summary["front"]["infiltration_length"]["value"], max(summary["mesh"]["spacing"])
     if 0 < length < spacing:
         log.warn(
             f"the mesh is too coarse for the front: cells of {spacing:.2g} mm against an infiltration length of "
-            f"{length:.2g} mm make it too fast; set mesh.resolution to {0.7 * length:.2g} or less"
+            f"{length:.2g} mm do not resolve it; set mesh.resolution to {0.7 * length:.2g} or less"
         )
     for name in summary.get("intervals", ()):
         value, known = summary["parameters"][name], RANGES[name]

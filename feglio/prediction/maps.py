@@ -4,35 +4,41 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
-from feglio.arrays import Array, ratio
+from feglio.arrays import Array, Window, bounding_window, ratio
 from feglio.case.study import Study
-from feglio.imaging.resample import overlap, resample
-from feglio.imaging.volume import Volume
+from feglio.imaging.resample import resample, span
+from feglio.imaging.volume import Grid, Volume
 from feglio.model.medium import is_brain
+from feglio.model.rates import MARGIN_CUTOFF
 from feglio.prediction.course import Course
-from feglio.prediction.summary import volume_of
 from feglio.results.margins import Margins
 from feglio.results.measures import invisible_margin
 from feglio.results.result import map_name
 from feglio.results.scene import Scene, tissue_picture
 
 HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain
+NOTABLE_CHANCE = 0.05
 
 
 class Maps:
-    """Each map is kept on the part of the grid that the mesh covers, and made whole only when it is asked for."""
+    """Each map is kept on `grid`, which holds the mesh and the targets, and is made whole only when it is asked for.
+
+    The whole grid is the first scan's. If that would cut a map, it is extended along its own axes.
+    """
 
     def __init__(self, study: Study, course: Course) -> None:
-        self.study, self.course = study, course
-        self.box, self.whole = course.region.medium.box, study.scans[0].grid
-        self.window = overlap(self.whole, study.frame.grid(self.box))
-        self.grid = self.whole.part(self.window)
-        seen = [resample(Volume(scan.visible, scan.grid), self.grid) >= 0.5 for scan in study.scans]
-        self._tissue = resample(study.frame.volume(self.box, course.region.medium.brain), self.grid)
+        self.study, self.course, self.box = study, course, course.region.medium.box
+        self._window = self._span_needed()
+        self.grid = study.scans[0].grid.part(self._window)
+        self._meshed = self._from_cells(np.ones(self.box.shape, np.float32)) > 0
+        self._tissue = self._from_cells(course.region.medium.brain)
+        seen = [self.on_grid(scan.visible, scan.grid) for scan in study.scans]
         brain = is_brain(resample(study.tissue.white, self.grid), resample(study.tissue.grey, self.grid))
-        self._brain = (brain | np.any(seen, axis=0)) & (self._tissue > 0)
+        brain |= np.any(seen, axis=0) | (resample(study.hole, self.grid) >= 0.5 if study.hole else False)
+        self.brain = brain & ((self._tissue > 0) | ~self._meshed)
 
         observations = course.region.observations
         self.thresholds = {day: observations[-1].threshold for day in study.days}
@@ -40,30 +46,46 @@ class Maps:
         self.chances: dict[float, Array] = {}
         self._parts: dict[str, Array] = {}
         for day, cells in course.concentration.items():
-            self._parts[map_name("concentration", day)] = concentration = self._from_mesh(cells)
+            self._parts[map_name("concentration", day)] = concentration = self.from_mesh(cells)
             self._parts[map_name("margin", day)] = invisible_margin(concentration, self.thresholds[day])
             if course.spread:
                 self.chances[day] = course.spread.chance_of_margin(day, cells, self.box)
-                self._parts[map_name("probability", day)] = self._from_mesh(self.chances[day])
+                self._parts[map_name("probability", day)] = self.from_mesh(self.chances[day])
         if course.patches is not None:
-            self._parts["relative_proliferation"] = self._from_mesh(
-                (1 + course.patches) * course.region.medium.brain, None
-            )
+            relative = (1 + course.patches) * course.region.medium.brain
+            self._parts["relative_proliferation"] = self.from_mesh(relative, highest=None)
 
         last = study.scans[-1]
-        core = seen[-1] | (resample(Volume(~last.known, last.grid), self.grid) >= 0.5)
-        margins = Margins(self._parts[map_name("concentration", last.day)], core, self._brain, self.grid.voxel_size)
-        self._targets = margins.targets(study.case.margins.width, study.case.margins.coverage)
-        self._parts |= {f"target_{name}": target for name, target in self._targets.items()}
-        voxel = float(study.frame.voxel_size[: self.box.dimension].prod())
+        core = seen[-1] | self.on_grid(~last.known, last.grid)
+        margins = Margins(self.concentration(last.day), core, self.brain, self.grid.affine[:3, :3])
+        self.targets = margins.targets(study.case.margins.width, study.case.margins.coverage)
+        self._parts |= {f"target_{name}": target for name, target in self.targets.items()}
         table = {
-            name: {"volume": volume_of(target, voxel, self.box.dimension), "coverage": margins.coverage(target)}
-            for name, target in self._targets.items()
+            name: {"volume": self.volume(target), "coverage": margins.coverage(target)}
+            for name, target in self.targets.items()
         }
         self.margins = {"day": last.day, "targets": table}
+        self._warn_of_cut_targets()
+        self._whole = self._whole_span()
+
+    def concentration(self, day: float) -> Array:
+        return self._parts[map_name("concentration", day)]
+
+    def volume(self, voxels: Array) -> float:
+        """In mL, or mm2 for a slice."""
+        return self.grid.size(np.count_nonzero(voxels))
+
+    def on_grid(self, mask: Array, grid: Grid) -> Array:
+        return resample(Volume(mask, grid), self.grid) >= 0.5
+
+    def from_mesh(self, cells: Array, highest: float | None = 1) -> Array:
+        """The mean over the brain in each voxel, of a field that is 0 outside the brain."""
+        return ratio(self._from_cells(cells), self._tissue).clip(0, highest) * self.brain
 
     def images(self) -> dict[str, Callable[[], Any]]:
-        return {name: functools.partial(self.whole.image, part, self.window) for name, part in self._parts.items()}
+        whole = self.study.scans[0].grid.part(self._whole)
+        kept, placed = _within(self._whole, self._window), _within(self._window, self._whole)
+        return {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
 
     def scene(self) -> Scene:
         study, region, frame = self.study, self.course.region, self.study.frame
@@ -78,10 +100,62 @@ class Maps:
             {observation.day: observation.visible for observation in region.observations},
             self.thresholds,
             self.chances,
-            {name: frame.onto(self.box, Volume(target, self.grid)) for name, target in self._targets.items()},
+            {name: frame.onto(self.box, Volume(target, self.grid)) for name, target in self.targets.items()},
         )
 
-    def _from_mesh(self, cells: Array, highest: float | None = 1) -> Array:
-        """The mean over the brain in each voxel, of a field that is 0 outside the brain."""
-        values = ratio(resample(self.study.frame.volume(self.box, cells), self.grid), self._tissue)
-        return values.clip(0, highest) * self._brain
+    def _from_cells(self, cells: Array) -> Array:
+        return resample(self.study.frame.volume(self.box, cells), self.grid)
+
+    def _span_needed(self) -> Window:
+        """The first scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
+        study, reach = self.study, self.study.case.margins.width + max(self.box.spacing)
+        around = study.domain.part(study.domain.window(study.extent[0] - reach, study.extent[1] + reach))
+        return span(
+            study.scans[0].grid, np.concatenate([study.frame.grid(box).corners() for box in (self.box, around)])
+        )
+
+    def _whole_span(self) -> Window:
+        first = self.study.scans[0]
+        own = tuple(slice(0, n) for n in first.grid.shape)
+        notable = np.any(list(self.targets.values()), axis=0)
+        for name, part in self._parts.items():
+            if name.startswith(("concentration", "probability")):
+                notable |= part > (MARGIN_CUTOFF if name.startswith("concentration") else NOTABLE_CHANCE)
+        notable[_within(own, self._window)] = False
+        if not notable.any():
+            return own
+        whole = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(own, self._window))
+        shape = " x ".join(map(str, first.grid.part(whole).shape))
+        self.study.log.note(
+            f"{first.source.key}: its border would cut the maps, so their grid is extended to {shape} voxels"
+        )
+        return whole
+
+    def _warn_of_cut_targets(self) -> None:
+        study, frame = self.study, self.study.frame
+        for name, target in self.targets.items():
+            window = bounding_window(target) if target.any() else ()
+            voxels = np.argwhere(target[window]) + [cut.start for cut in window]
+            low, high = frame.bounds(nib.affines.apply_affine(self.grid.affine, voxels))
+            slack = 0.9 * np.maximum(frame.voxel_size[: frame.dimension], self.box.spacing)
+
+            def touches(
+                walls: tuple[Array, Array], low: Array = low, high: Array = high, slack: Array = slack
+            ) -> Array:
+                return np.array([low < walls[0] + slack, high > walls[1] - slack])
+
+            if touches(study.field_of_view).any():
+                study.log.warn("the border of the anatomy's image cuts the targets; give a wider image")
+            made_by_box = ~np.isclose(self.box.bounds(), study.domain.bounds())
+            if name != "uniform" and study.case.mesh.box and (touches(self.box.bounds()) & made_by_box).any():
+                study.log.warn(
+                    "the model's targets reach the wall of mesh.box, beyond which it knows no cells; "
+                    "widen or remove mesh.box"
+                )
+
+
+def _within(window: Window, other: Window) -> Window:
+    """The part of `window` that lies in `other`, counted from the start of `other`."""
+    return tuple(
+        slice(max(a.start, b.start) - b.start, max(min(a.stop, b.stop) - b.start, 0)) for a, b in zip(window, other)
+    )

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feglio.arrays import Array
 from feglio.model.rates import DAYS_A_YEAR, PROLIFERATION, front_speed, infiltration_length
 from feglio.petsc import PETSc
 from feglio.prediction.course import Course
 from feglio.prediction.job import Job
+from feglio.prediction.maps import Maps
 from feglio.results.formats import FORMAT
 from feglio.results.measures import dice
 from feglio.version import __version__
@@ -25,7 +25,8 @@ UNDETERMINED = 2.0  # the ratio of an interval's ends beyond which the data are 
 FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / infiltration length)^2
 
 
-def summarise(job: Job, course: Course, fitted: "Fitted | None") -> dict[str, Any]:
+def summarise(job: Job, maps: Maps, fitted: "Fitted | None") -> dict[str, Any]:
+    course = maps.course
     study, box = job.study, course.region.medium.box
     summary: dict[str, Any] = {
         "format": FORMAT,
@@ -34,7 +35,7 @@ def summarise(job: Job, course: Course, fitted: "Fitted | None") -> dict[str, An
     }
     summary |= _rates(course, fitted)
     summary |= {"days": study.days, "volume_unit": "mL" if box.dimension == 3 else "mm2"}
-    summary |= {"scans": _scans(job, course), **_volumes(course), "filled_voxels": course.region.filled}
+    summary |= {"scans": _scans(job, maps), **_volumes(maps), "filled_voxels": course.region.filled}
     summary["mesh"] = {
         "shape": list(box.shape),
         "spacing": list(box.spacing),
@@ -43,15 +44,6 @@ def summarise(job: Job, course: Course, fitted: "Fitted | None") -> dict[str, An
     }
     summary |= fitted.record if fitted else {}
     return summary | {"versions": _versions()}
-
-
-def volume_of(cells: Array, cell_volume: float, dimension: int) -> float:
-    return int(np.count_nonzero(cells)) * cell_volume / (1000 if dimension == 3 else 1)
-
-
-def _volume(course: Course, cells: Array) -> float:
-    box = course.region.medium.box
-    return volume_of(cells, box.cell_volume, box.dimension)
 
 
 def _rates(course: Course, fitted: "Fitted | None") -> dict[str, Any]:
@@ -85,29 +77,31 @@ def _rates(course: Course, fitted: "Fitted | None") -> dict[str, Any]:
     }
 
 
-def _scans(job: Job, course: Course) -> list[dict[str, Any]]:
+def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
     dates = {day: str(entry.date) for day, entry in zip(job.study.case.scan_days, job.study.case.scan) if entry.date}
-    scans = []
-    for observation in course.region.observations:
-        outlines = []
-        for level, share in observation.levels.items():
-            seen, made = share >= 0.5, (course.concentration[observation.day] >= level) & observation.known
-            volumes = {"observed_volume": _volume(course, seen), "model_volume": _volume(course, made)}
+    rows = []
+    for scan in job.study.scans:
+        known, outlines = maps.on_grid(scan.known, scan.grid), []
+        expected = maps.from_mesh(maps.course.expected[scan.day]) if scan.day in maps.course.expected else None
+        for level, reached in scan.levels.items():
+            seen, made = maps.on_grid(reached, scan.grid), (maps.concentration(scan.day) >= level) & known
+            volumes = {"observed_volume": scan.grid.size(np.count_nonzero(reached)), "model_volume": maps.volume(made)}
             outlines.append({"level": level, **volumes, "dice": dice(seen, made)})
-            if (expected := course.expected.get(observation.day)) is not None:
-                outlines[-1]["dice_expected"] = dice(seen, (expected >= level) & observation.known)
-        entry = {"day": observation.day, "observed_volume": outlines[0]["observed_volume"], "outlines": outlines}
-        scans.append(entry | ({"date": dates[observation.day]} if dates else {}))
-    return scans
+            if expected is not None:
+                outlines[-1]["dice_expected"] = dice(seen, (expected >= level) & known)
+        row = {"day": scan.day, "observed_volume": outlines[0]["observed_volume"], "outlines": outlines}
+        rows.append(row | ({"date": dates[scan.day]} if dates else {}))
+    return rows
 
 
-def _volumes(course: Course) -> dict[str, Any]:
+def _volumes(maps: Maps) -> dict[str, Any]:
     """Between the days that have maps, the coarse model gives the curve its shape."""
+    course = maps.course
     days, spread = list(course.concentration), course.spread
     curve: dict[str, list[float]] = {"days": spread.days if spread else days}
     rows = [curve["days"].index(day) for day in days]
     for name, level in course.region.levels.items():
-        curve[name] = [_volume(course, field >= level) for field in course.concentration.values()]
+        curve[name] = [maps.volume(maps.concentration(day) >= level) for day in days]
         if spread:
             shaped = spread.volumes[name] * np.interp(spread.days, days, curve[name] / spread.volumes[name][rows])
             width = np.exp(NINETY * np.minimum(spread.log_volume(name), 3))

@@ -1,16 +1,17 @@
 """Result folders that appear whole or not at all, and never at the cost of an earlier result."""
 
-import contextlib
 import fcntl
 import json
 import os
 import shutil
+import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from feglio.errors import InputError
+from feglio.results.ownership import STORED_CASE, SUMMARY, digest, own_summary, unchanged_files
 
-SUMMARY = "result.json"
 WORKSPACE = ".feglio-partial"
 
 
@@ -18,8 +19,8 @@ class Destination:
     """Files gather in `staging`, inside a hidden workspace that also holds the checkpoint of a fit.
 
     A new folder appears by one rename. In an existing one the old result gives way once the new is whole, the
-    summary going first and coming last; files that feglio did not write stay. A run killed meanwhile is completed
-    by the next.
+    summary going first and coming last; files that feglio did not write, or that were changed, stay. A run killed
+    meanwhile is completed by the next.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -28,6 +29,7 @@ class Destination:
         self._workspace = inside if os.path.isdir(self.folder) and not os.path.isdir(beside) else beside
         self.staging, self._ready = self._workspace / "staging", self._workspace / "ready"
         self._checkpoint = self._workspace / "checkpoint.json"
+        self._spared: set[str] = set()
         try:
             if self.folder.exists() and not self.folder.is_dir():
                 raise InputError(f"--out {self.folder}: is a file; name a folder")
@@ -54,15 +56,41 @@ class Destination:
         return (self.folder / SUMMARY).exists()
 
     def require_free(self, overwrite: bool, patterns: tuple[str, ...]) -> None:
-        """Refuse a result that may not be replaced, and anybody else's file that one of ours would."""
+        """Refuse a result that may not be replaced, and any file but feglio's own that one of ours would replace."""
+        if self.has_result and (summary := own_summary(self.folder)) is None:
+            raise InputError(f"--out {self.folder}: its {SUMMARY} is not feglio's, or is damaged; name another folder")
         if self.has_result and not overwrite:
             raise InputError(f"--out {self.folder}: holds a result already; name another folder, or add --overwrite")
         found = {str(path.relative_to(self.folder)) for pattern in patterns for path in self.folder.glob(pattern)}
-        if foreign := found - set(self._previous_files()):
-            raise InputError(
-                f"--out {self.folder}: holds {min(foreign)}, which is no part of a result and would be lost; "
-                "move it, or name another folder"
+        if foreign := found - unchanged_files(self.folder):
+            name = min(foreign)
+            cause = (
+                "has been changed"
+                if self.has_result and summary and name in summary["files"]
+                else "is no part of a result"
             )
+            raise InputError(
+                f"--out {self.folder}: holds {name}, which {cause} and would be lost; move it, or name another folder"
+            )
+
+    def spare(self, paths: Sequence[Path]) -> None:
+        """Keep the files that the run was given, even if an earlier result wrote them."""
+        resolved = (Path(os.path.expanduser(path)).resolve() for path in paths)
+        self._spared = {str(path.relative_to(self.folder)) for path in resolved if path.is_relative_to(self.folder)}
+        for name in self._spared:
+            if not (self.staging / name).exists():
+                continue
+            if name != STORED_CASE and digest(self.staging / name) != digest(self.folder / name):
+                raise InputError(
+                    f"--out {self.folder}: the result would replace {name}, which the case reads; name another folder"
+                )
+        self._spared = {name for name in self._spared if not (self.staging / name).exists()}
+
+    def offer(self, name: str, text: str) -> bool:
+        """Write a file for the user to edit, unless one of theirs has that name."""
+        if free := not (self.folder / name).exists() or name in unchanged_files(self.folder):
+            (self.staging / name).write_text(text, encoding="utf-8")
+        return free
 
     def read_checkpoint(self) -> dict[str, Any] | None:
         return json.loads(self._checkpoint.read_text()) if self._checkpoint.exists() else None
@@ -74,7 +102,9 @@ class Destination:
 
     def publish(self) -> None:
         if self.folder.exists():
-            (self._workspace / "previous.json").write_text(json.dumps(self._previous_files()))
+            (self._workspace / "previous.json").write_text(
+                json.dumps(sorted(unchanged_files(self.folder) - self._spared))
+            )
             self.staging.rename(self._ready)
             self._move_in()
         else:
@@ -88,12 +118,6 @@ class Destination:
         if not self._checkpoint.exists() and not self._ready.exists():
             shutil.rmtree(self._workspace, ignore_errors=True)
 
-    def _previous_files(self) -> list[str]:
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            listed = json.loads((self.folder / SUMMARY).read_text(encoding="utf-8"))["files"]
-            return [SUMMARY, *(name for name in listed if (self.folder / name).resolve().is_relative_to(self.folder))]
-        return []
-
     def _move_in(self) -> None:
         if (previous := self._workspace / "previous.json").exists():
             for name in json.loads(previous.read_text()):
@@ -102,5 +126,8 @@ class Destination:
         files = [path.relative_to(self._ready) for path in self._ready.rglob("*") if path.is_file()]
         for name in sorted(files, key=lambda name: str(name) == SUMMARY):
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if os.path.lexists(self.folder / name):  # the user made or changed it while the run went on
+                aside = (self.folder / name).with_name(f"kept-{time.strftime('%Y%m%d-%H%M%S')}-{name.name}")
+                (self.folder / name).rename(aside)
             (self._ready / name).replace(self.folder / name)
         shutil.rmtree(self._ready)

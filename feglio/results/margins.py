@@ -1,5 +1,6 @@
 """Target volumes around the visible tumour: a uniform margin, and the model's own."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,18 +16,31 @@ class Margins:
     concentration: Array
     core: Array
     brain: Array
-    voxel_size: Array
+    edges: Array
+    """A voxel's, in the world, one a column."""
 
     @property
     def around(self) -> Array:
         return self.brain & ~self.core
 
+    @functools.cached_property
     def distance(self) -> Array:
-        return scipy.ndimage.distance_transform_edt(~self.core, self.voxel_size)
+        """From the core, in mm."""
+        lengths = np.linalg.norm(self.edges, axis=0)
+        if np.allclose(self.edges.T @ self.edges / np.outer(lengths, lengths), np.eye(3), atol=1e-3):
+            return scipy.ndimage.distance_transform_edt(~self.core, lengths)
+        from scipy.spatial import KDTree
+
+        surface = self.core & scipy.ndimage.binary_dilation(~self.core, np.ones((3, 3, 3)))
+        distance = np.zeros(self.core.shape)
+        distance[self.around] = KDTree(np.argwhere(surface) @ self.edges.T).query(
+            np.argwhere(self.around) @ self.edges.T
+        )[0]
+        return distance
 
     def targets(self, width: float, coverage: float) -> dict[str, Array]:
         """The uniform margin; the likeliest voxels, as many as it has; and the fewest that hold `coverage`."""
-        uniform = self.core | (self.around & (self.distance() <= width + 1e-4))
+        uniform = self.core | (self.around & (self.distance <= width + 1e-4))
         ranked = np.sort(self.concentration[self.around])[::-1]
         cells = np.cumsum(ranked, dtype=float)
         needed = int(np.searchsorted(cells, coverage * cells[-1])) + 1 if cells.size else 0
@@ -46,7 +60,7 @@ class Margins:
         candidates = np.flatnonzero(self.around)
         values = self.concentration.ravel()[candidates]
         if np.count_nonzero(values) < voxels:
-            values = np.where(values > 0, values, -self.distance().ravel()[candidates])
+            values = np.where(values > 0, values, -self.distance.ravel()[candidates])
         target = self.core.copy()
         if voxels:
             target.flat[candidates[np.argpartition(-values, voxels - 1)[:voxels]]] = True

@@ -12,8 +12,8 @@ from typing import Any
 import nibabel as nib
 
 from feglio.errors import InputError
-from feglio.results.folder import SUMMARY
 from feglio.results.formats import FORMAT, upgraded_model
+from feglio.results.ownership import SUMMARY, digest
 
 MODEL = "model.json"
 ENDING = ".nii.gz"
@@ -84,6 +84,7 @@ def writing(result: Result, folder: Path) -> Iterator[None]:
     result.summary["files"] = sorted(
         path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
     )
+    result.summary["sha256"] = {name: digest(folder / name) for name in result.summary["files"]}
     (folder / SUMMARY).write_text(json.dumps(result.summary, indent=1, allow_nan=False) + "\n")
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import feglio
 from support import difference, run
+from targets import write_case
 
 
 class Interrupted(Exception):
@@ -84,7 +85,7 @@ def test_another_case_is_not_resumed(flat, flat_case, tmp_path):
 
 def test_an_unconverged_fit_is_kept_and_can_be_finished(flat_case, flat_fit, tmp_path):
     assert not feglio.fit(flat_case, tmp_path, petsc_options={"inverse_tao_max_it": 2}).converged
-    assert "did not converge" in feglio.load(tmp_path).warnings[0] + feglio.load(tmp_path).warnings[1]
+    assert "did not converge" in feglio.load(tmp_path).warnings[0]
     with pytest.raises(feglio.InputError, match="add --overwrite"):
         feglio.fit(flat_case, tmp_path, resume=True)
     finished = feglio.fit(flat_case, tmp_path, resume=True, overwrite=True)
@@ -128,3 +129,47 @@ def test_fits_leave_no_petsc_object_behind(flat_case):
     once = alive(1)
     assert {"Vector", "Matrix", "Tao"} <= set(once)
     assert alive(3) == once
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "key"),
+    [("day = 300", "day = 350", r"scan\[2\]\.day"), ("= 0.015", "= 0.03", r"model\.white_diffusivity")],
+)
+def test_a_forecast_refuses_a_stored_case_that_was_edited(flat_fit, tmp_path, old, new, key):
+    stored = shutil.copytree(flat_fit, tmp_path / "moved") / "inputs" / "case.toml"
+    stored.write_text(stored.read_text().replace(old, new))
+    with pytest.raises(feglio.InputError, match=rf"{key} has changed from"):
+        feglio.forecast(tmp_path / "moved", [600])
+
+
+def test_a_fit_that_another_version_began_is_not_resumed(flat_case, tmp_path, monkeypatch):
+    with pytest.raises(Interrupted):
+        feglio.fit(flat_case, tmp_path, progress=interrupting("seeds"))
+    monkeypatch.setattr("feglio.api.calibration.__version__", "99.0")
+    with pytest.raises(feglio.InputError, match=r"began this fit, and this is 99\.0"):
+        feglio.fit(flat_case, tmp_path, resume=True)
+
+
+GUEST = """
+import os, signal, sys, feglio
+signal.signal(signal.SIGTERM, lambda *_: print("mine", flush=True))
+def caught():
+    return [line for line in open("/proc/self/status") if line.startswith(("SigCgt", "SigIgn"))]
+def ordinary(lines):
+    return [int(line.split()[1], 16) & (2**31 - 1) & ~(1 << signal.SIGUSR1 - 1) for line in lines]  # MPI starts with that one
+before = caught()
+feglio.simulate(sys.argv[1])
+assert ordinary(caught()) == ordinary(before), (before, caught())
+os.kill(os.getpid(), signal.SIGTERM)
+reader, writer = os.pipe()
+os.close(reader)
+try:
+    os.write(writer, b"x")
+except BrokenPipeError:
+    print("closed")
+"""
+
+
+def test_the_callers_signals_stay_its_own(flat, tmp_path):
+    done = run(sys.executable, "-c", GUEST, write_case(flat.case(flat.start()), tmp_path))
+    assert (done.returncode, done.stdout) == (0, "mine\nclosed\n"), done.stderr

@@ -9,6 +9,7 @@ import pytest
 
 import feglio
 from feglio.cli.arguments import parse
+from feglio.errors import explained
 from support import command, difference, environment, run
 from targets import write_case
 
@@ -55,7 +56,7 @@ def test_forecast_adds_days(flat_fit, tmp_path):
     assert feglio.load(tmp_path).days == [0, 300, 500, 600, 650]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_a_stopped_fit_resumes(flat_case, flat_fit, tmp_path, number):
     words = [sys.executable, "-m", "feglio", "fit", flat_case, "--out", tmp_path / "out", "-diffusion_ksp_monitor"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}  # the monitor fills one, so the fit waits for us
@@ -102,3 +103,25 @@ def test_the_demo_of_outlines_forecasts_an_irregular_tumour(tmp_path):
     assert summary["origin"] == "outline"
     assert min(summary["truth"]["dice"]) > 0.93
     assert not feglio.check(tmp_path / "case.toml").warnings
+
+
+@pytest.mark.parametrize("flag", ["-resume", "-overwrite", "-out"])
+def test_a_flag_with_one_dash_is_not_left_to_petsc(flag, capsys):
+    with pytest.raises(SystemExit):
+        parse(["fit", "a.toml", "--out", "b", flag])
+    assert f"write -{flag}, with two dashes" in capsys.readouterr().err
+
+
+def test_an_option_that_no_solver_read_is_named(flat, tmp_path):
+    case = write_case(flat.case(flat.start()), tmp_path)
+    done = command(
+        "simulate", case, "--out", tmp_path / "out", "-difusion_ksp_rtol", "1", "-diffusion_ksp_rtol", "1e-4"
+    )
+    assert re.findall(r"no solver read the option (\S+);", done.stderr) == ["-difusion_ksp_rtol"]
+
+
+def test_a_bare_memory_error_is_explained():
+    assert explained(MemoryError()) == (
+        "feglio: error: out of memory; give a coarser mesh.resolution, or use fewer ranks",
+        1,
+    )

@@ -120,3 +120,16 @@ def test_the_oblique_scan_agrees_with_the_straight_one(shared, name):
 @pytest.mark.parametrize(("written", "named"), [("fsl", "mrtrix"), ("mrtrix", "fsl"), ("fsl", "ants"), ("ants", "fsl")])
 def test_a_wrong_convention_is_noticed_in_measured_tensors(shared, written, named):
     assert "looks wrong" in measured(shared / "dti" / "axis", written, named)[1].warnings[0]
+
+
+@pytest.mark.parametrize("axis", "xyz")
+@pytest.mark.parametrize("scan", ["ortho", "axis"])
+def test_a_flipped_axis_is_noticed_in_measured_tensors_and_can_be_stated(shared, scan, axis):
+    image = nib.load(shared / "dti" / scan / "fsl.nii.gz")
+    signs = [-1 if pair.count(axis) == 1 else 1 for pair in ("xx", "xy", "xz", "yy", "yz", "zz")]
+    source = Source("dti.tensor", nib.Nifti1Image(image.get_fdata() * signs, image.affine))
+    dti.from_tensor_file(source, "fsl", None, unstated := Log())
+    assert "run straighter with" in unstated.warnings[0]
+    mended = dti.from_tensor_file(source, "fsl", None, stated := Log(), axis)
+    assert not stated.warnings
+    assert np.allclose(mended.values, measured(shared / "dti" / scan, "fsl")[0].values, atol=1e-4)

@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 
 from feglio import InputError
-from feglio.imaging import scans
+from feglio.imaging.adc import Adc
 from feglio.imaging.log import Log
-from feglio.imaging.volume import Source
+from feglio.imaging.scans import Scan
+from feglio.imaging.segmentation import Segmentation
+from feglio.imaging.volume import Source, read
 
 
 def row(*values):
@@ -27,7 +29,7 @@ def reached(scan):
     ],
 )
 def test_a_label_reaches_its_level_and_those_below(labels, meaning, levels):
-    scan = scans.from_segmentation(row(*labels), 0, meaning, Log())
+    scan = Segmentation.read(row(*labels), meaning, Log()).scan(0, Log())
     assert reached(scan) == levels
     assert scan.known.ravel().tolist() == [meaning != "brats2024", True, True, True]
 
@@ -35,12 +37,14 @@ def test_a_label_reaches_its_level_and_those_below(labels, meaning, levels):
 @pytest.mark.parametrize("meaning", ["brats2021", {2: 0.16}, 0.16])
 def test_a_label_that_the_case_does_not_explain_is_refused(meaning):
     with pytest.raises(InputError, match=r"labels \[3\] that the case does not explain"):
-        scans.from_segmentation(row(0, 2, 3), 0, meaning, Log())
+        Segmentation.read(row(0, 2, 3), meaning, Log())
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3, 1e-9])
 def test_adc_is_linear_in_cellularity_inside_its_mask(unit):
-    adc = scans.Adc.read(row(*unit * np.array([0.5, 0.6, 1.8, 3.2, 0.8])), row(1, 1, 1, 1, 0), Log())
-    scan = adc.scan(0, 0.16, 3.0, 0.6, Log())
+    source, mask = row(*unit * np.array([0.5, 0.6, 1.8, 3.2, 0.8])), np.arange(5).reshape(-1, 1, 1) < 4
+    volume = read(source, Log())
+    outline = Scan(source, 0, volume.grid, {0.16: mask}, mask | True)
+    scan = Adc.within(mask, outline, volume, source, Log()).scan(3.0, 0.6, Log())
     assert scan.values.ravel() == pytest.approx([1, 1, 0.5, 0, 0], abs=1e-6)
     assert reached(scan) == {0.16: [0, 1, 2, 3]}

@@ -1,18 +1,24 @@
 import contextlib
 import json
+import os
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import feglio
 from feglio.results.folder import Destination
+from feglio.results.ownership import digest
+from feglio.synthetic.patients import PATIENTS
 
 
 def write(folder, name, overwrite=False):
     with contextlib.closing(Destination(folder)) as destination:
         destination.require_free(overwrite, ("*.nii.gz",))
         (destination.staging / name).write_text(name)
-        (destination.staging / "result.json").write_text(json.dumps({"files": [name]}))
+        summary = {"files": [name], "versions": {"feglio": "0"}, "sha256": {name: digest(destination.staging / name)}}
+        (destination.staging / "result.json").write_text(json.dumps(summary))
         destination.publish()
 
 
@@ -65,3 +71,48 @@ def test_an_unwritable_folder_is_found_before_the_solve(flat_case, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(feglio.InputError, match=r"--out .*cannot be written"):
         feglio.fit(flat_case, tmp_path / "file" / "out", progress=pytest.fail)
+
+
+def test_another_tools_result_is_never_replaced(tmp_path):
+    (tmp_path / "result.json").write_text(json.dumps({"files": ["thesis.tex"]}))
+    (tmp_path / "thesis.tex").write_text("precious")
+    with pytest.raises(feglio.InputError, match="is not feglio's"):
+        write(tmp_path, "new.nii.gz", overwrite=True)
+    assert names(tmp_path) == ["result.json", "thesis.tex"]
+
+
+def test_a_file_that_the_user_changed_is_not_lost(tmp_path):
+    write(tmp_path, "old.nii.gz")
+    (tmp_path / "old.nii.gz").write_text("corrected by hand")
+    with pytest.raises(feglio.InputError, match=r"old\.nii\.gz, which has been changed"):
+        write(tmp_path, "new.nii.gz", overwrite=True)
+
+
+def test_nor_is_one_that_appears_while_the_run_goes_on(flat, tmp_path):
+    feglio.simulate(flat.case(flat.start()), tmp_path, progress=lambda _: (tmp_path / "report.html").write_text("mine"))
+    assert [path.read_text() for path in tmp_path.glob("kept-*-report.html")] == ["mine"]
+
+
+def test_a_result_of_format_1_is_replaced_unless_it_was_changed(flat, tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("format1"), tmp_path / "old", copy_function=shutil.copy)
+    os.utime(folder / "slices.png", (0, (folder / "result.json").stat().st_mtime + 60))
+    with pytest.raises(feglio.InputError, match=r"slices\.png, which has been changed"):
+        feglio.simulate(flat.case(flat.start()), folder, overwrite=True)
+    os.utime(folder / "slices.png", (0, 0))
+    feglio.simulate(flat.case(flat.start()), folder, overwrite=True)
+    assert not (folder / "concentration_day200.nii.gz").exists()
+
+
+def test_the_demos_template_survives_a_fit_beside_it_and_another_demo(tmp_path, monkeypatch):
+    patients = "feglio.api.demonstration.PATIENTS"
+    monkeypatch.setattr(patients, {"outlines": replace(PATIENTS["outlines"], side=24)})
+    monkeypatch.setattr("feglio.synthetic.phantom.REFINEMENT", 1)
+    monkeypatch.setattr("feglio.spaces.COARSE_CELLS", 3000)
+    quick = {"overwrite": True, "petsc_options": {"inverse_tao_max_it": 1}}
+    feglio.demo(tmp_path, kind="outlines", **quick)
+    template = (tmp_path / "case.toml").read_text()
+    feglio.fit(tmp_path / "case.toml", tmp_path, **quick)
+    assert (tmp_path / "case.toml").read_text() == template
+    (tmp_path / "case.toml").write_text(edited := template + "# mine\n")
+    assert any("case.toml is yours" in warning for warning in feglio.demo(tmp_path, kind="outlines", **quick).warnings)
+    assert (tmp_path / "case.toml").read_text() == edited

@@ -8,7 +8,7 @@ from feglio.results.margins import Margins
 def test_the_targets_of_an_elongated_tumour_beside_a_wall():
     x, y = np.mgrid[-40:41, -20:21][..., None] * np.array([1, 2]).reshape(2, 1, 1, 1)
     brain, core = y < 9, np.hypot(x, y) <= 4
-    margins = Margins(np.exp(-np.hypot(x / 3, y) / 2) * brain, core, brain, np.array([1, 2, 1]))
+    margins = Margins(np.exp(-np.hypot(x / 3, y) / 2) * brain, core, brain, np.diag([1, 2, 1]))
     targets = margins.targets(10, 0.9)
     assert all((target >= core).all() and (target <= brain).all() for target in targets.values())
     assert (x[targets["uniform"]].max(), y[targets["uniform"]].min()) == (14, -14)

@@ -197,10 +197,13 @@ class Estimator:
         variances = noise.estimate(iterate, self.problem).independent
         candidate = Candidate(list(progress.x), iterate.squares.tolist(), variances.tolist())
         more = sum(later.stage is Stage.SEEDS for later in self.rounds[progress.round :])
+        drawn = self.problem.observations[0].drawn
         origin, misfits = self.prior.unknowns.origin, iterate.functional.misfits
         if not isinstance(origin, FromSeeds) or progress.from_outline is None:
             progress.from_outline = candidate
-        elif self.comm.bcast(seeds_lose(origin, candidate, progress.from_outline, misfits, settled=not more)):
+        elif self.comm.bcast(
+            seeds_lose(origin, candidate, progress.from_outline, misfits, drawn=drawn, settled=not more)
+        ):
             self._lay_out(replace(progress.layout, origin=Kind.OUTLINE), kept=0)
             progress.x = list(progress.from_outline.x)
             progress.advance(more)

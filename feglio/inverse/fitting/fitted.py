@@ -56,7 +56,7 @@ class Fitted:
         covariance, error = posterior.rate_covariance, None
         if not problem.settings.is_paper:
             patchiness = strengths[Field.PATCHES].deviation if Field.PATCHES in strengths else USUAL_PATCHINESS
-            if all(scan.is_drawn for scan in problem.observations):  # their own error would hide that much
+            if all(scan.drawn for scan in problem.observations):  # their own error would hide that much
                 patchiness = max(patchiness, USUAL_PATCHINESS)
             error = ModelError(noise.of_last_outline(iterate), patchiness)
             covariance = covariance + np.diag(_variances_off_model(prior.unknowns, patchiness))

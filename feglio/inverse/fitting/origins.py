@@ -19,18 +19,17 @@ HOPELESS = 2.0  # seeds that cost this many times as much will not catch up
 
 
 def seeds_lose(
-    origin: FromSeeds, seeds: Candidate, outline: Candidate, misfits: Sequence[Misfit], *, settled: bool
+    origin: FromSeeds, seeds: Candidate, outline: Candidate, misfits: Sequence[Misfit], *, drawn: bool, settled: bool
 ) -> bool:
-    """Each misfit counts at the least variance that either origin leaves."""
+    """Each misfit counts at the least variance that either origin leaves. `drawn` is said of the first scan."""
     variances = np.minimum(seeds.variances, outline.variances)
     counted = np.ones(len(misfits), bool)
     first = [n for n, misfit in enumerate(misfits) if isinstance(misfit, Outline) and misfit.scan == 0][:1]
     counted[first] = False
     from_seeds, from_outline = ((each.squares / variances)[counted].sum() / 2 for each in (seeds, outline))
     from_seeds += (len(origin.radii) - 1) * (2 + origin.dimension)  # Akaike's price
-    drawn = first == [0]  # or else the first scan's measured values come first
     if not settled:
         return drawn and bool(from_seeds > HOPELESS * from_outline + 10 * TIE)
     if drawn:
-        return bool(seeds.variances[0] > 2 * variances[0] or from_seeds > from_outline + TIE)
+        return bool(seeds.variances[first[0]] > 2 * variances[first[0]] or from_seeds > from_outline + TIE)
     return bool(from_seeds > HOPELESS * from_outline + TIE)

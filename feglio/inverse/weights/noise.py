@@ -47,7 +47,7 @@ def estimate(iterate: Iterate, problem: Problem) -> Variances:
         elif isinstance(misfit, Outline):
             least = box.cell_volume ** (1 + 1 / box.dimension) / 12  # rounding to whole voxels
             least += (FRONT_WIDTH * mesh_error) ** 2 * patch_area
-            if problem.observations[misfit.scan].is_drawn:
+            if problem.observations[misfit.scan].drawn:
                 least += problem.settings.outline_error**2 * patch_area
             independent[n] = correlated[n] = max(_power(misfit, found.values, box, patch, MPI.COMM_SELF), least)
         elif isinstance(misfit, Unseen):  # it follows the values of its scan

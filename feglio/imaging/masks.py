@@ -1,0 +1,105 @@
+"""Masks, and the shapes that they have: surfaces, islands and holes."""
+
+from collections.abc import Iterator
+
+import nibabel as nib
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array, bounding_window
+from feglio.imaging.log import Log
+from feglio.imaging.resample import resample
+from feglio.imaging.volume import Grid, Source, Volume, read, whole_labels
+
+SPECK_WIDTH = 3.5  # mm: no reader outlines a smaller lesion
+SPECK_GAP = 5.0  # mm: a nearer speck is the tumour's own ragged edge
+SPECK_SHARE = 0.02  # of the largest part
+MOST_NAMED = 5
+
+
+def read_mask(source: Source, log: Log) -> Volume:
+    """Every label but 0, or a blurred mask cut at half its peak."""
+    volume = read(source, log)
+    if (cut := unblurred(volume, source, log)) is not None:
+        return Volume(cut, volume.grid)
+    return Volume(whole_labels(volume, source)[0].values != 0, volume.grid)
+
+
+def mask_on(grid: Grid, source: Source, log: Log) -> Array:
+    return resample(read_mask(source, log), grid) >= 0.5
+
+
+def unblurred(volume: Volume, source: Source, log: Log) -> Array | None:
+    """If these are the values of one mask after interpolation, and not of several labels, that mask."""
+    values, counts = np.unique(volume.values[volume.values > 0], return_counts=True)
+    if values.size < 2:
+        return None
+    peak, whole = float(values[-1]), np.abs(values - np.rint(values)) < 0.05
+    if whole.all():
+        blurred = peak in (100, 255) and (values.size > 4 or counts[:-1].max() < counts[-1] / 4)
+    else:  # a second label would keep many voxels at its own value
+        plateaus = np.bincount(np.rint(values[whole]).astype(int), counts[whole], minlength=1)[1:]
+        blurred = peak < 1.3 or int((plateaus > 0.03 * counts.sum()).sum()) == 1 == int(
+            plateaus.argmax() + 1 > 0.75 * peak
+        )
+    if not blurred:
+        return None
+    log.note(f"{source.key}: a mask with interpolated edges, cut at half its peak of {peak:.3g}")
+    return volume.values >= peak / 2
+
+
+def touching(mask: Array) -> Array:
+    """The voxels that share a face with a mask, or are in it."""
+    return scipy.ndimage.binary_dilation(mask)
+
+
+def holes_in(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
+    """Each region that a mask encloses: a window around it, and the region within that."""
+    window = bounding_window(mask, 1)
+    part = mask[window]
+    flat = part.reshape([n for n, whole in zip(part.shape, mask.shape) if whole > 1])
+    holes, _ = scipy.ndimage.label((scipy.ndimage.binary_fill_holes(flat) & ~flat).reshape(part.shape))
+    for number, cuts in enumerate(scipy.ndimage.find_objects(holes), start=1):
+        near = tuple(slice(max(cut.start - 1, 0), min(cut.stop + 1, n)) for cut, n in zip(cuts, part.shape))
+        yield (
+            tuple(slice(at.start + cut.start, at.start + cut.stop) for at, cut in zip(window, near)),
+            holes[near] == number,
+        )
+
+
+def specks_of(visible: Array, grid: Grid, source: Source, log: Log, *, keep: bool) -> Array:
+    """Name the tumour's islands, and give those that are to be dropped: the tiny ones that lie far from the rest."""
+    dropped = np.zeros(visible.shape, bool)
+    if not visible.any():
+        return dropped
+    window = bounding_window(visible)
+    parts, count = scipy.ndimage.label(visible[window], np.ones((3, 3, 3)))
+    if count == 1:
+        return dropped
+    numbers, voxels = np.arange(1, count + 1), np.bincount(parts.ravel())[1:]
+    ball = np.pi / (6 if grid.dimension == 3 else 4) * SPECK_WIDTH**grid.dimension
+    specks = (voxels <= max(ball / grid.voxel_volume, 1)) & (voxels < SPECK_SHARE * voxels.max())
+    solid, ragged = np.isin(parts, numbers[~specks]), np.zeros(count, bool)
+    if specks.any():
+        gaps = scipy.ndimage.distance_transform_edt(~solid, grid.voxel_size)
+        ragged[np.unique(parts[(gaps <= SPECK_GAP) & (parts > 0) & ~solid]) - 1] = True
+    specks &= ~ragged
+
+    def described(chosen: Array) -> str:
+        largest = chosen[np.argsort(-voxels[chosen - 1], kind="stable")][:MOST_NAMED]
+        centres = nib.affines.apply_affine(
+            grid.part(window).affine, [np.argwhere(parts == n).mean(axis=0) for n in largest]
+        )
+        names = [
+            f"{grid.describe_size(voxels[n - 1])} at ({x:.0f}, {y:.0f}, {z:.0f})"
+            for n, (x, y, z) in zip(largest, centres)
+        ]
+        return ", ".join(names) + (f" and {len(chosen) - MOST_NAMED} more" if len(chosen) > MOST_NAMED else "")
+
+    islands = numbers[~ragged & (keep | ~specks) & (numbers != voxels.argmax() + 1)]
+    if islands.size:
+        log.note(f"{source.key}: besides its largest part, the tumour has islands of {described(islands)}")
+    if specks.any() and not keep:
+        log.note(f"{source.key}: dropped stray specks of {described(numbers[specks])}; keep_specks = true keeps them")
+        dropped[window] = np.isin(parts, numbers[specks])
+    return dropped

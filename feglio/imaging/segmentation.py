@@ -1,0 +1,192 @@
+"""A segmentation in any of its forms, read into the levels that it says were reached."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from feglio.arrays import Array, bounding_window
+from feglio.errors import InputError
+from feglio.imaging.log import Log
+from feglio.imaging.masks import holes_in, touching, unblurred
+from feglio.imaging.scans import Scan
+from feglio.imaging.volume import Grid, Source, components_of, read, whole_labels
+from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
+
+type Label = int | str
+type Level = float | Literal["cavity"]
+"""The lowest concentration that a label stands for. 0 is not tumour, and nothing is observed in a cavity."""
+type Meaning = Mapping[Any, Level] | str | float
+"""Each label's level, the name of a preset, or the level of a plain mask."""
+
+PRESETS: dict[str, dict[Label, Level]] = {
+    "brats2021": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 4: ENHANCING_LEVEL},
+    "brats2023": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 3: ENHANCING_LEVEL},
+    "brats2024": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 3: ENHANCING_LEVEL, 4: "cavity"},
+}
+NECROSIS = 1  # in every preset
+MOST_CHANNELS = 8
+NEARLY_ALL = 0.9
+LARGE_HOLE = 0.05  # of the tumour
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """Masks on one grid, which may overlap, and the level that each stands for."""
+
+    source: Source
+    grid: Grid
+    masks: dict[Label, Array]
+    levels: Mapping[Label, Level]
+    necrosis: Label | None = None
+
+    @classmethod
+    def read(cls, source: Source, meaning: Meaning, log: Log) -> "Segmentation":
+        channels = components_of(source)
+        if 1 < channels <= MOST_CHANNELS:
+            return _from_channels(source, channels, meaning, log)
+        volume = read(source, log)
+        table = _table(meaning)
+        if len(table) == 1 and (mask := unblurred(volume, source, log)) is not None:
+            return cls(source, volume.grid, dict.fromkeys(table, mask), table)
+        labels, found = whole_labels(volume, source)
+        if isinstance(meaning, float):
+            table = {min(found, default=1): meaning}
+        if unexplained := found - set(table):
+            raise InputError(
+                f"{source}: holds the labels {sorted(unexplained)[:8]} that the case does not explain; "
+                f"{_mend(meaning, len(unexplained))}"
+            )
+        masks: dict[Label, Array] = {label: labels.values == label for label in sorted(found)}
+        return cls(source, volume.grid, masks, table, NECROSIS if isinstance(meaning, str) else None)
+
+    def scan(self, day: float, log: Log) -> Scan:
+        ladder = sorted({level for level in self.levels.values() if level != "cavity" and level})
+        cavity = self._union(lambda level: level == "cavity")
+        reached = {
+            step: self._union(lambda level, step=step: level != "cavity" and level >= step) & ~cavity for step in ladder
+        }
+        log.note(f"{self.source.key}: {', '.join(map(self._described, self.masks)) or 'no label'}")
+        if reached[ladder[0]].any():
+            self._judge_order(reached, log)
+            self._fill_necrosis(reached, log)
+        return Scan(self.source, day, self.grid, reached, ~cavity, drawn=True)
+
+    def cellular_core(self) -> Array:
+        """The highest level, less any necrosis."""
+        highest = max(level for level in self.levels.values() if level != "cavity")
+        return self._union(lambda level: level == highest) & ~self.masks.get(self.necrosis or 0, np.False_)
+
+    def _union(self, wanted: Callable[..., bool]) -> Array:
+        union = np.zeros(self.grid.shape, bool, order="F")
+        for label, mask in self.masks.items():
+            if wanted(self.levels[label]):
+                union |= mask
+        return union
+
+    def _described(self, label: Label) -> str:
+        level = self.levels[label]
+        meaning = "is a cavity" if level == "cavity" else f"from {level}" if level else "is not tumour"
+        return f"label {label} {meaning} ({self.grid.describe_size(np.count_nonzero(self.masks[label]))})"
+
+    def _judge_order(self, reached: dict[float, Array], log: Log) -> None:
+        """A core touches the tumour's edge in places, but does not wrap it."""
+        tumour, *inner = reached.values()
+        window = bounding_window(tumour, 1)
+        edge = tumour[window] & touching(~self._union(lambda level: level != 0)[window])
+        if not inner or not edge.any() or inner[0][window][edge].mean() < NEARLY_ALL:
+            return
+        labels = [label for label in self.masks if self.levels[label] not in (0, "cavity")]
+        if len(labels) == 1 and labels != [self.necrosis]:  # a scan may show enhancement alone, but not necrosis
+            return
+        outer = max(labels, key=lambda label: self.masks[label][window][edge].sum())
+        likely = ", ".join(f"{label} = {min(reached) if label == outer else max(reached)}" for label in labels)
+        log.warn(
+            f"{self.source}: label {outer} is read as core, but forms the tumour's outer surface. If it is the oedema, "
+            f"as in nnU-Net's order, give levels = {{ {likely} }}"
+        )
+
+    def _fill_necrosis(self, reached: dict[float, Array], log: Log) -> None:
+        """Some tools leave necrosis as 0. A hole that the core lines is taken for that."""
+        tumour, core = reached[min(reached)], reached[max(reached)]
+        labelled, filled, kept = self._union(lambda _: True), 0, 0
+        for window, hole in holes_in(tumour):
+            if labelled[window][hole].any():
+                continue
+            if len(reached) > 1 and core[window][touching(hole) & ~hole].mean() >= NEARLY_ALL:
+                filled += int(hole.sum())
+                for mask in reached.values():
+                    mask[window] |= hole
+            else:
+                kept += int(hole.sum())
+        large = LARGE_HOLE * np.count_nonzero(tumour)
+        if filled:
+            (log.warn if filled > large else log.note)(
+                f"{self.source.key}: {self.grid.describe_size(filled)} inside the core has no label, and is read as "
+                'necrosis, a part of the core; if it is not, give it a label whose level is "cavity" or 0'
+            )
+        if kept > large:
+            log.note(
+                f"{self.source.key}: the tumour encloses a hole of {self.grid.describe_size(kept)}, which is read as "
+                "free of visible tumour; if it is necrosis, label it"
+            )
+
+
+def _table(meaning: Meaning) -> Mapping[Label, Level]:
+    if isinstance(meaning, float):
+        return {1: meaning}
+    return PRESETS[meaning] if isinstance(meaning, str) else meaning
+
+
+def _mend(meaning: Meaning, unexplained: int) -> str:
+    if unexplained > 8:
+        return "so many come of interpolation, so resample label maps with nearest neighbours"
+    if isinstance(meaning, float):
+        return "a plain mask has one label, so give levels or labels"
+    if isinstance(meaning, str):
+        return f"{meaning} has {list(PRESETS[meaning])}, so correct labels"
+    return 'add each to levels, with 0 for what is not tumour, or "cavity"'
+
+
+def _from_channels(source: Source, count: int, meaning: Meaning, log: Log) -> Segmentation:
+    """Nested regions, as nnU-Net and MONAI write them, or one channel for each label."""
+    volume = read(source, log, count)
+    if volume.values.min() < -0.3 or (volume.values.max() > 1.3 and len(np.unique(volume.values)) > 2):
+        raise InputError(
+            f"{source}: has {count} channels that are no masks; give one label map, or channels of 0 and 1"
+        )
+    masks = list(volume.values > volume.values.max() / 2)
+    if masks[0].mean() > 0.5 and np.all(np.sum(masks, axis=0, dtype=np.uint8)[masks[0]] == 1):
+        log.note(f"{source.key}: its first channel is the background")
+        masks = masks[1:]
+    by_size = sorted(masks, key=np.count_nonzero, reverse=True)
+    nested = len(masks) > 1 and all(
+        inner.sum() * NEARLY_ALL <= (inner & outer).sum() for outer, inner in itertools.pairwise(by_size)
+    )
+    table = _table(meaning)
+    if isinstance(meaning, float):
+        return Segmentation(source, volume.grid, {1: np.any(masks, axis=0)}, table)
+    if isinstance(meaning, str) and nested and len(masks) <= 3:
+        log.note(f"{source.key}: its channels are nested regions, read as the whole tumour, its core and what enhances")
+        regions: dict[Label, Array] = {
+            "whole": by_size[0],
+            "enhancing": by_size[-1],
+            "necrosis": by_size[1] & ~by_size[-1],
+        }
+        levels: dict[Label, Level] = {"whole": FLAIR_LEVEL, "enhancing": ENHANCING_LEVEL, "necrosis": ENHANCING_LEVEL}
+        return Segmentation(source, volume.grid, regions, levels, "necrosis")
+    numbered = {number: mask for number, mask in enumerate(masks, start=1) if mask.any()}
+    if isinstance(meaning, str) and len(masks) == len(table):  # a preset with a gap in its numbers
+        numbered = {label: mask for label, mask in zip(table, masks) if isinstance(label, int)}
+    overlapping = isinstance(meaning, str) and np.sum(masks, axis=0, dtype=np.uint8).max() > 1
+    if overlapping or set(numbered) - set(table):
+        raise InputError(
+            f"{source}: the case does not explain its {len(masks)} channels; give levels by their numbers from 1, "
+            "as in levels = { 1 = 0.8, 2 = 0.16 }, or merge them into one label map"
+        )
+    log.note(f"{source.key}: its channels are the labels {list(numbered)}")
+    return Segmentation(
+        source, volume.grid, dict(numbered.items()), table, NECROSIS if isinstance(meaning, str) else None
+    )

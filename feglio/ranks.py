@@ -1,0 +1,88 @@
+"""The ranks of a call: a communicator of feglio's own, and what happens when some of them fail."""
+
+import contextlib
+import functools
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+from feglio.errors import explained
+
+PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+
+
+@functools.cache
+def world() -> MPI.Intracomm:
+    """All ranks, on a channel that the calling program's own messages cannot reach."""
+    return MPI.COMM_WORLD.Dup()
+
+
+@functools.cache
+def _alarm() -> MPI.Intracomm:
+    """A channel for failures alone, whatever was left unfinished on the other."""
+    return MPI.COMM_WORLD.Dup()
+
+
+def together[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
+    """Each rank does its own `work`, which talks to no other. If any raises, all do."""
+    if comm.size == 1:
+        return work()
+    try:
+        value = work()
+    except BaseException as error:
+        comm.allgather(_portable(error))
+        raise
+    for elsewhere in comm.allgather(None):
+        if elsewhere is not None:
+            raise elsewhere
+    return value
+
+
+def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 alone. Every rank gets its value, or raises its exception."""
+    if comm.size == 1:
+        return work()
+    return comm.bcast(together(comm, lambda: work() if comm.rank == 0 else None))
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[MPI.Intracomm]:
+    """An exception leaves this block on all ranks or on none.
+
+    A rank that fails alone in the middle of a solve leaves the others waiting for it, where nothing can reach them.
+    It then says why, and ends the job.
+    """
+    comm, alarm = world(), _alarm()
+    try:
+        yield comm
+    except BaseException as error:
+        if comm.size > 1:
+            _await_the_others(alarm, error)
+        raise
+
+
+def _await_the_others(alarm: MPI.Intracomm, error: BaseException) -> None:
+    others = [rank for rank in range(alarm.size) if rank != alarm.rank]
+    sent = [alarm.Isend(b"", rank) for rank in others]
+    heard = {rank: alarm.Irecv(bytearray(), rank) for rank in others}
+    deadline = time.monotonic() + PATIENCE
+    while not MPI.Request.Testall([*sent, *heard.values()]):
+        if time.monotonic() > deadline:
+            message, status = explained(error)
+            if any(request.Test() for rank, request in heard.items() if rank < alarm.rank):
+                time.sleep(PATIENCE)  # the lowest failed rank speaks
+            print(message, file=sys.stderr, flush=True)
+            time.sleep(0.2)  # for the launcher to pass the message on
+            MPI.COMM_WORLD.Abort(status)
+        time.sleep(0.01)
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error, or a stand-in if it cannot be sent to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"another rank raised {error!r}")
