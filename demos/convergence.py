@@ -14,6 +14,7 @@ import targets
 from feglio.arrays import Array
 from feglio.discretisation import Discretisation
 from feglio.fem.diffusion import FiniteElements
+from feglio.growth.sequence import Timeline
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
 from feglio.model import tensors
@@ -67,7 +68,9 @@ def unit_box(method: str, cells: int, dimension: int) -> "contextlib.closing[Dis
 
 
 def grown(space: Discretisation, steps: int) -> Array:
-    return space.means(Trajectory(space, [steps], Controls(bump(points(space.axes)), np.array([[2, 0.01]]))).states[0])
+    return space.means(
+        Trajectory(Timeline(space, [steps]), Controls(bump(points(space.axes)), np.array([[2, 0.01]]))).states[0]
+    )
 
 
 def distance(found: Array, true: Array) -> float:
@@ -122,7 +125,7 @@ def front(axis: int) -> Study:
     ) as space:
         x, spans = points(space.axes)[:, axis], np.diff(times, prepend=0)
         controls = Controls(np.exp(-np.minimum(x**2 / diffusivities[axis], 700)), np.outer(spans, [1, 1]))
-        states = Trajectory(space, (10 * spans).astype(int).tolist(), controls).states
+        states = Trajectory(Timeline(space, (10 * spans).astype(int).tolist()), controls).states
         positions = [space.means(state).mean() * box.bounds()[1][axis] for state in states]
     lags = 1 - np.diff(positions) / np.diff(times) / front_speed(1, diffusivities[axis])
     return Study("1 / (rho t)", (np.log(2) / np.diff(times)).tolist(), lags.tolist())

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from feglio.arrays import Array
 from feglio.fem.diffusion import FiniteElements
 from feglio.fem.forms import Forms, unstructured_mesh
+from feglio.growth.sequence import Timeline
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
 from feglio.krylov import Krylov, Shell
@@ -64,5 +65,5 @@ def in_the_box(name: str, penalty: float, at: Array) -> Array:
     white, grey = ((tags == tag).reshape(shape).astype(float) for tag in (WHITE, GREY))
     medium = Medium.of_tissue(box, white, grey, RATIO, penalty=penalty)
     with contextlib.closing(FiniteElements(medium, MPI.COMM_SELF, tolerance=1e-10)) as space:
-        state = Trajectory(space, [STEPS], Controls(start(points), np.array([[GROWTH, SPREAD]]))).states[0]
+        state = Trajectory(Timeline(space, [STEPS]), Controls(start(points), np.array([[GROWTH, SPREAD]]))).states[0]
     return state.reshape(np.add(shape, 1))[tuple(np.rint(at / spacing).astype(int).T)]

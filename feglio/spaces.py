@@ -1,20 +1,50 @@
-"""The discretisations of one medium: the full one that a case asks for, and two that are cheap."""
+"""The discretisations of one medium: the full one that a case asks for, and a coarse one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 from mpi4py import MPI
 
+from feglio.arrays import Array, block_mean
 from feglio.discretisation import Discretisation
-from feglio.fem.diffusion import FiniteElements
+from feglio.fem.diffusion import FiniteElements, Operator
 from feglio.fem.dispersion import corrected
+from feglio.growth.sequence import Timeline
+from feglio.growth.therapy import Therapy
 from feglio.krylov import FIT_TOLERANCE
 from feglio.model.box import Box
 from feglio.model.medium import Medium
 from feglio.model.rates import Rates
+from feglio.model.treatment import Treatment
 
 COARSE_CELLS = 45_000  # the coarse mesh has at most this many, which stay in the processor's cache
+
+
+class Mesh:
+    """A treated medium on one set of cells. `stages` has its discretisation before any resection, and after each."""
+
+    def __init__(self, stages: Sequence[Discretisation], medium: Medium, treatment: Treatment, own_steps: bool) -> None:
+        self.stages, self.space, self._medium, self._own_steps = stages, stages[0], medium, own_steps
+        self.therapy = Therapy(treatment, medium, stages, own_steps) if treatment else None
+
+    def timeline(self, steps: Sequence[int], days: Sequence[float]) -> Timeline:
+        return Timeline(self.space, steps, self.therapy, days)
+
+    def treated(self, treatment: Treatment) -> "Mesh":
+        """On the same discretisations, with a treatment that stops earlier."""
+        return Mesh(self.stages, self._medium, treatment, self._own_steps)
+
+    def close(self) -> None:
+        for space in self.stages:
+            space.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
 
 @dataclass(frozen=True)
@@ -24,19 +54,34 @@ class Spaces:
     method: Literal["fem", "spectral"]
     operator: Literal["stencil", "assembled"]
     comm: MPI.Intracomm
+    own_steps: bool = True
+    """Whether the case leaves the time steps to feglio."""
 
-    def full(self, medium: Medium, front: Rates | None, tolerance: float = FIT_TOLERANCE) -> Discretisation:
-        if self.method == "spectral":
-            from feglio.spectral.reference import PseudoSpectral
+    def full(self, medium: Medium, treatment: Treatment, front: Rates | None, tolerance: float = FIT_TOLERANCE) -> Mesh:
+        def discretised(stage: Medium) -> Discretisation:
+            if self.method == "spectral":
+                from feglio.spectral.reference import PseudoSpectral
 
-            return PseudoSpectral(medium, min(tolerance, FIT_TOLERANCE))
-        return FiniteElements(corrected(medium, front) if front else medium, self.comm, self.operator, tolerance)
+                return PseudoSpectral(stage, min(tolerance, FIT_TOLERANCE))
+            return FiniteElements(corrected(stage, front) if front else stage, self.comm, self.operator, tolerance)
 
-    def coarse(self, medium: Medium, front: Rates | None) -> Discretisation:
+        return Mesh([discretised(stage) for stage in treatment.media(medium)], medium, treatment, self.own_steps)
+
+    def coarse(self, medium: Medium, treatment: Treatment, front: Rates | None) -> Mesh:
         """For warm starts, weights and covariances. Every rank has the whole of it."""
-        medium = medium.coarsened(coarsening(medium.box))
-        operator: Literal["closed form", "stencil"] = "closed form" if self.method == "spectral" else "stencil"
-        return FiniteElements(corrected(medium, front) if front else medium, MPI.COMM_SELF, operator)
+        operator: Operator = "closed form" if self.method == "spectral" else "stencil"
+        media = [stage.coarsened(coarsening(medium.box)) for stage in treatment.media(medium)]
+        stages = [FiniteElements(corrected(each, front) if front else each, MPI.COMM_SELF, operator) for each in media]
+        return Mesh(stages, medium, treatment, self.own_steps)
+
+    def mean(self, medium: Medium, treatment: Treatment, where: Array) -> Mesh:
+        """The paper's preconditioner: the coarse cells, with K replaced by its mean over the cells in `where`."""
+        from feglio.spectral.mean import MeanDiffusivity
+
+        factor = coarsening(medium.box)
+        where = block_mean(where, (factor,) * where.ndim) > 0
+        stages = [MeanDiffusivity(stage.coarsened(factor), where) for stage in treatment.media(medium)]
+        return Mesh(stages, medium, treatment, self.own_steps)
 
 
 def coarsening(box: Box) -> int:

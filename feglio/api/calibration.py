@@ -30,9 +30,14 @@ def calibrate(run: Run, checkpoint: dict[str, Any] | None) -> Fitted:
     if progress:
         run.say(f"resuming after iterate {len(progress.history)}")
     settings = Settings(**case.fit.model_dump(exclude={"estimate"}), time_step=case.mesh.time_step)
+    last_scan = study.scans[-1].day
+    rates = {name: rate for name, rate in study.starting_rates().items() if name in case.rate_names_before(last_scan)}
+    estimated = [name for name in case.estimated if name in rates]
     while True:
         region = study.region(study.box(checkpoint["clearance"]))
-        problem = Problem(region.medium, region.observations, study.starting_rates(), case.estimated, settings)
+        problem = Problem(
+            region.medium, region.observations, region.treatment.before(last_scan), rates, estimated, settings
+        )
         run.say(f"fitting on {region.medium.box.describe()}")
         with contextlib.closing(Estimator(problem, run.spaces, progress)) as estimator, run.solve():
             if _finishes(run, estimator, checkpoint):

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import feglio.petsc  # noqa: F401  (ahead of MPI)
 from feglio.api.run import Out, Run, Say, claimed, running
-from feglio.case.reading import CaseLike, read_case, validated
+from feglio.case.archive import Archive
+from feglio.case.reading import CaseLike, read_case, validated, with_plan
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.prediction import diagnostics
-from feglio.prediction.course import simulated
 from feglio.prediction.maps import Maps
+from feglio.prediction.simulation import simulated
 from feglio.prediction.summary import summarise
 from feglio.ranks import on_root, together, world
 from feglio.results import paraview
@@ -66,19 +67,26 @@ def forecast(
     days: Sequence[float],
     out: Out = None,
     *,
+    plan: CaseLike | None = None,
     overwrite: bool = False,
     petsc_options: Options = None,
     progress: Say | None = None,
 ) -> Result:
-    """A result, or a result folder, with further `days`. Nothing is fitted again."""
+    """A result, or a result folder, with further `days` and the treatment of a `plan`. Nothing is fitted again."""
     from feglio.inverse.fitting.fitted import Fitted
 
-    earlier = together(world(), lambda: result if isinstance(result, Result) else load(result or ""))
-    case = together(world(), lambda: earlier._case if isinstance(earlier._case, Case) else read_case(earlier._case))
-    tables = case.model_dump() | {"forecast": {"days": [*case.forecast_days, *days]}}
-    settings = validated(tables, Path.cwd(), "forecast")
-    with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options) as run:
-        run.archive.require_same(earlier.summary, str(earlier._case) if isinstance(earlier._case, Path) else "the case")
+    def continued() -> tuple[Result, Case]:
+        earlier = result if isinstance(result, Result) else load(result or "")
+        case = earlier._case if isinstance(earlier._case, Case) else read_case(earlier._case)
+        Archive(case).require_same(earlier.summary, "the case" if case is earlier._case else str(earlier._case))
+        tables = case.model_dump() | {"forecast": {"days": [*case.forecast_days, *days]}}
+        case = validated(tables, Path.cwd(), "forecast")
+        return earlier, case if plan is None else with_plan(case, plan)
+
+    earlier, settings = together(world(), continued)
+    with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options, plan) as run:
+        if earlier._model is None:
+            settings.require_rates()
         return publish(run, *conclude(run, Fitted.from_json(earlier._model) if earlier._model else None))
 
 
@@ -95,9 +103,11 @@ def calibrated(run: Run, checkpoint: dict[str, Any] | None) -> "Fitted":
 def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
     """Grow the fitted tumour, or else the first scan, and make the maps and the summary."""
     study = run.study
+    model = fitted.to_json() if fitted else None
     if fitted:
         from feglio.prediction.projection import projected
 
+        fitted = fitted.with_rates(study.case.estimated, study.case.given_rates)
     course = projected(run, fitted) if fitted else simulated(run)
     maps = together(run.comm, lambda: Maps(study, course))
     summary = summarise(run, maps, fitted) | {"inputs": run.archive.inputs, "settings": run.archive.settings}
@@ -105,7 +115,7 @@ def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
     diagnostics.of_scans(course.region, study.log)
     diagnostics.of_summary(summary, study.log)
     summary |= {"margins": maps.margins, "notes": study.log.notes, "warnings": study.log.warnings}
-    return Result(summary, maps.images(), fitted.to_json() if fitted else None, study.case), maps
+    return Result(summary, maps.images(), model, study.case), maps
 
 
 def publish(run: Run, result: Result, maps: Maps) -> Result:

@@ -29,7 +29,7 @@ class Archive:
         self.inputs: list[dict[str, str]] = []
         self.settings = case.model_dump(exclude_none=True)
         for label, table in _tables(self.settings):
-            for key in [key for key in table if key in IMAGE_KEYS]:
+            for key in [key for key in table if key in IMAGE_KEYS and not isinstance(table[key], float)]:
                 table[key] = self._add(Source(f"{label}.{key}", table[key]))
         self.settings = json.loads(json.dumps(self.settings, default=str))
 

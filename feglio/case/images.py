@@ -3,7 +3,8 @@
 import numpy as np
 
 from feglio.arrays import bounding_window
-from feglio.case.schema import Case, ScanEntry, Table
+from feglio.case.schema import Case, ScanEntry
+from feglio.case.table import Table
 from feglio.errors import InputError
 from feglio.imaging import dti
 from feglio.imaging import scans as scan_files
@@ -55,6 +56,7 @@ def scans(case: Case, log: Log) -> list[Scan]:
         if isinstance(scan := readings[name], Adc):
             packed = 1e3 * entry.adc_min if entry.adc_min else lowest_adc
             scan = scan.scan(1e3 * entry.adc_water if entry.adc_water else FREE_WATER, packed, log)
+        _require_visible(scan, case)
         scan = scan.without(specks_of(scan.visible, scan.grid, scan.source, log, keep=bool(entry.keep_specks)))
         scan_files.judge_values(scan, log)
         when, size = (
@@ -64,6 +66,21 @@ def scans(case: Case, log: Log) -> list[Scan]:
         log.note(f"{name}: day {when}, {size} visible from {min(scan.levels):g}")
         found.append(scan)
     return sorted(found, key=lambda scan: scan.day)
+
+
+def _require_visible(scan: Scan, case: Case) -> None:
+    """A treatment may leave nothing to see, but the first scan must show a tumour."""
+    is_first = scan.day == min(case.scan_days)
+    treated = any(item.days[0] < scan.day for item in case.treatments)
+    if not scan.visible.any() and (is_first or not treated):
+        mend = (
+            "a fit starts from a visible tumour, so begin with a scan that shows one"
+            if treated
+            else "check the file and the threshold"
+        )
+        raise InputError(
+            f"{scan.source}: nothing is visible, as no voxel is marked or reaches {min(scan.levels):g}; {mend}"
+        )
 
 
 def _reading(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
@@ -85,6 +102,8 @@ def _reading(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
 
 def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log) -> None:
     """Judge a scan by the tumour's rim as well as its inside, since a patient's maps may have a hole there."""
+    if not scan.visible.any():
+        return
     part = Volume(scan.visible, scan.grid).part(bounding_window(scan.visible, 3))
     brain = is_brain(resample(anatomy.white, part.grid), resample(anatomy.grey, part.grid))
     if hole:

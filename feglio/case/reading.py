@@ -10,7 +10,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from feglio.case.schema import IMAGE_KEYS, Case
+from feglio.case.schema import IMAGE_KEYS, Case, Plan
+from feglio.case.table import Table
+from feglio.case.treatments import KINDS
 from feglio.errors import InputError
 
 type CaseLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -21,26 +23,56 @@ SEPARATOR = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 
 
 def read_case(case: CaseLike) -> Case:
-    if isinstance(case, Mapping):
-        return validated(dict(case), Path.cwd(), "the case")
-    path = Path(os.path.expanduser(case))
+    return validated(*_tables(case, "the case"))
+
+
+def with_plan(case: Case, plan: CaseLike) -> Case:
+    """The case with a plan's further treatment."""
+    tables, folder, name = _tables(plan, "the plan")
+    if others := set(tables) - set(KINDS):
+        raise InputError(f"{name}: has {min(others)}, but a plan holds only [[{']], [['.join(KINDS)}]]; remove it")
+    further, last_scan = _valid(Plan, tables, folder, name), max(case.scan_days)
+    if not further.entries:
+        raise InputError(f"{name}: holds no treatment; add one of [[{']], [['.join(KINDS)}]]")
+    for key, entry in further.entries.items():
+        try:
+            case.require_same_clock(key, entry)
+        except ValueError as error:
+            raise InputError(f"{name}: {error}") from None
+        if (day := case.day_of_entry(entry)) < last_scan:
+            raise InputError(
+                f"{name}: {key} starts on day {day}, before the last scan, of day {last_scan}; "
+                "start it later, or put it in the case and fit again"
+            )
+    merged = {kind: [*(getattr(case, kind) or ()), *(getattr(further, kind) or ())] or None for kind in KINDS}
+    return validated(case.model_dump() | merged, folder, name)
+
+
+def validated(tables: dict[str, Any], folder: Path, name: str) -> Case:
+    return _valid(Case, tables, folder, name)
+
+
+def _valid[T: Table](schema: type[T], tables: dict[str, Any], folder: Path, name: str) -> T:
+    try:
+        return schema.model_validate(tables, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{name}: {_explain(error.errors())}") from None
+
+
+def _tables(given: CaseLike, name: str) -> tuple[dict[str, Any], Path, str]:
+    """The tables, the folder that their paths start from, and what to call them."""
+    if isinstance(given, Mapping):
+        return dict(given), Path.cwd(), name
+    path = Path(os.path.expanduser(given))
     # In "scans\t1.nii" TOML would see a tab, so the backslashes of a path become slashes before it looks.
     text = QUOTED_PATH.sub(lambda found: found[1] + SEPARATOR.sub("/", found[2]), _text(path))
     try:
-        tables = tomllib.loads(text)
+        return tomllib.loads(text), path.absolute().parent, str(path)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         mend = 'text goes in straight "quotes", numbers take a decimal point, and dates are written as 2024-03-01'
         raise InputError(f"{path}: not valid TOML: {error}{line and f' in `{line[:120]}`'}; {mend}") from None
-    return validated(tables, path.absolute().parent, str(path))
-
-
-def validated(tables: dict[str, Any], folder: Path, name: str) -> Case:
-    try:
-        return Case.model_validate(tables, context={"folder": folder})
-    except ValidationError as error:
-        raise InputError(f"{name}: {_explain(error.errors())}") from None
 
 
 def _text(path: Path) -> str:

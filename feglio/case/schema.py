@@ -1,58 +1,36 @@
 """Every table and key of a case, and the rules between them. docs/case-file.md describes each."""
 
 import datetime
-import difflib
-from typing import Annotated, Any, Literal, Self
+import math
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from feglio.case.table import TABLES, Dated, Table
+from feglio.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.case.values import AnyCase, Date, Day, Image, Level, NonNegative, Number, OneOrMany, Positive, Share
 from feglio.errors import InputError
 from feglio.model.medium import PENALTY
-from feglio.model.rates import FIBRE, ISOTROPIC, PROLIFERATION, RANGES, WHITE, Rates
+from feglio.model.rates import (
+    CHEMOSENSITIVITY,
+    CLEARANCE_TIME,
+    FIBRE,
+    ISOTROPIC,
+    PROLIFERATION,
+    RADIOSENSITIVITY,
+    RANGES,
+    TREATMENT_RATES,
+    WHITE,
+    Rates,
+)
 
 IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen"}
-IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask"}
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            return table
-        for key in table:
-            if key not in cls.model_fields:
-                homes = [name for name, other in TABLES.items() if key in other.model_fields]
-                nearest = difflib.get_close_matches(str(key).lower(), cls.model_fields, 1, 0.5)
-                mend = f"the keys here are {', '.join(cls.model_fields)}"
-                if homes or nearest:
-                    mend = f"it belongs under {homes[0]}" if homes else f'did you mean "{nearest[0]}"?'
-                raise ValueError(f'unknown key "{key}"; {mend}')
-        return {key: value for key, value in table.items() if value is not None}
-
-    def given(self, *keys: str) -> list[str]:
-        return [key for key in keys if getattr(self, key) is not None]
-
-    def one_of(self, *keys: str) -> str:
-        if len(found := self.given(*keys)) != 1:
-            raise ValueError(f"has {' and '.join(found) or 'none of the keys it needs'}; give one of {', '.join(keys)}")
-        return found[0]
-
-    def refuse(self, beside: str, *keys: str) -> None:
-        if found := self.given(*keys):
-            raise ValueError(f"{found[0]} does not go with {beside}; remove it")
-
-    def require(self, beside: str, key: str) -> None:
-        if not self.given(key):
-            raise ValueError(f"{beside} needs {key}, which is missing; add it")
+IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "cavity", "dose"}
 
 
 class TissueLabels(Table):
     white: Annotated[list[int], OneOrMany]
-    grey: Annotated[list[int], OneOrMany] = []
+    grey: Annotated[list[int], OneOrMany] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _apart(self) -> Self:
@@ -109,17 +87,29 @@ class Model(Table):
     white_grey_ratio: Positive = 5.0
     fibre_diffusivity: NonNegative | None = None
     isotropic_diffusivity: NonNegative | None = None
+    radiosensitivity: NonNegative | None = None
+    chemosensitivity: NonNegative | None = None
+    clearance_time: NonNegative | None = None
+    alpha_beta: Positive | None = None
 
     @field_validator(*RANGES)
     @classmethod
     def _in_days_and_mm(cls, rate: float, info: Any) -> float:
         limits = RANGES[info.field_name]
-        if rate > limits.highest:
+        if rate > limits.highest and info.field_name != CLEARANCE_TIME:
             raise ValueError(f"{rate:g} is beyond any glioma; give it in {limits.unit}, at most {limits.highest:g}")
         return rate
 
 
-type RateName = Literal["proliferation", "white_diffusivity", "fibre_diffusivity", "isotropic_diffusivity"]
+type RateName = Literal[
+    "proliferation",
+    "white_diffusivity",
+    "fibre_diffusivity",
+    "isotropic_diffusivity",
+    "radiosensitivity",
+    "chemosensitivity",
+    "clearance_time",
+]
 
 
 class Fit(Table):
@@ -145,9 +135,7 @@ class Mesh(Table):
     penalty: Annotated[Number, Field(ge=1e-20, lt=1)] = PENALTY
 
 
-class ScanEntry(Table):
-    day: Day | None = None
-    date: Date | None = None
+class ScanEntry(Dated):
     concentration: Image = None
     visible: Image = None
     segmentation: Image = None
@@ -194,8 +182,8 @@ class ScanEntry(Table):
 
 
 class Forecast(Table):
-    days: Annotated[list[Day], OneOrMany] = []
-    dates: Annotated[list[Date], OneOrMany] = []
+    days: Annotated[list[Day], OneOrMany] = Field(default_factory=list)
+    dates: Annotated[list[Date], OneOrMany] = Field(default_factory=list)
 
 
 class Margins(Table):
@@ -207,7 +195,26 @@ class Output(Table):
     paraview: bool = False
 
 
-class Case(Table):
+class Plan(Table):
+    """Treatment tables."""
+
+    surgery: Annotated[list[Surgery] | None, OneOrMany] = None
+    radiotherapy: Annotated[list[Radiotherapy] | None, OneOrMany] = None
+    chemotherapy: Annotated[list[Chemotherapy] | None, OneOrMany] = None
+
+    @property
+    def entries(self) -> dict[str, Entry]:
+        """By their keys, as in surgery[1]."""
+        return {f"{kind}[{n}]": entry for kind in KINDS for n, entry in enumerate(getattr(self, kind) or (), start=1)}
+
+
+class Scheduled(NamedTuple):
+    key: str
+    entry: Entry
+    days: tuple[float, ...]
+
+
+class Case(Plan):
     anatomy: Anatomy
     dti: Dti | None = None
     model: Model = Model()
@@ -222,6 +229,8 @@ class Case(Table):
     def _timeline(self) -> Self:
         if len({scan.date is None for scan in self.scan}) > 1:
             raise ValueError("scan: some have a day and some a date, which cannot be compared; give all the same kind")
+        for key, entry in self.entries.items():
+            self.require_same_clock(key, entry)
         if self.forecast.dates and self.first_date is None:
             raise ValueError("forecast.dates: the scans have no dates to count from; give forecast.days")
         days = self.scan_days
@@ -241,6 +250,8 @@ class Case(Table):
             if name not in self.rate_names and (getattr(self.model, name) or name in (self.fit.estimate or ())):
                 key = f"model.{name}" if getattr(self.model, name) else f"fit.estimate: {name}"
                 raise ValueError(f"{key} has no effect without {needs}; add that, or remove it")
+        for name in set(TREATMENT_RATES) & set(self.fit.estimate or ()) - set(self.rate_names):
+            raise ValueError(f"fit.estimate: {name} has no effect without a treatment that needs it; remove it")
         for name in self.rate_names:
             if name not in self.given_rates and name not in self.estimated:
                 raise ValueError(f"model.{name} is missing; give it in {RANGES[name].unit}, or add it to fit.estimate")
@@ -255,7 +266,7 @@ class Case(Table):
     @property
     def scan_days(self) -> list[float]:
         """In the order of the file."""
-        return [self.day_of(scan.date) if scan.date else scan.day or 0 for scan in self.scan]
+        return [self.day_of_entry(scan) for scan in self.scan]
 
     @property
     def forecast_days(self) -> list[float]:
@@ -263,8 +274,15 @@ class Case(Table):
 
     @property
     def rate_names(self) -> list[str]:
+        """Those that the model needs, in the order of their unknowns."""
+        return self.rate_names_before(math.inf)
+
+    def rate_names_before(self, day: float) -> list[str]:
+        """Those that have had an effect by that day."""
+        kinds = {type(item.entry) for item in self.treatments if item.days[0] < day}
+        treated = [RADIOSENSITIVITY] * (Radiotherapy in kinds) + [CHEMOSENSITIVITY] * (Chemotherapy in kinds)
         fibres = [] if self.dti is None else [FIBRE, ISOTROPIC] if self.dti.weighting == "von-mises" else [FIBRE]
-        return [PROLIFERATION, WHITE, *fibres]
+        return [PROLIFERATION, WHITE, *fibres, *treated, *[CLEARANCE_TIME] * bool(treated)]
 
     @property
     def given_rates(self) -> Rates:
@@ -272,9 +290,32 @@ class Case(Table):
 
     @property
     def estimated(self) -> list[str]:
+        left_out = [name for name in self.rate_names if name not in self.given_rates]
         if self.fit.estimate is None:
-            return [name for name in self.rate_names if name not in self.given_rates]
-        return [name for name in self.rate_names if name in self.fit.estimate]
+            return left_out
+        return [
+            name
+            for name in self.rate_names
+            if name in self.fit.estimate or (name in TREATMENT_RATES and name in left_out)
+        ]
+
+    @property
+    def treatments(self) -> list[Scheduled]:
+        """In the order in which they begin."""
+        found = [
+            Scheduled(key, entry, tuple(self.day_of_entry(entry) + offset for offset in entry.offsets()))
+            for key, entry in self.entries.items()
+        ]
+        return sorted(found, key=lambda item: item.days[0])
+
+    def require_same_clock(self, key: str, entry: Dated) -> None:
+        wanted, other = ("date", "day") if self.first_date else ("day", "date")
+        if entry.given("day", "date") != [wanted]:
+            cause = f"has a {other}, and the scans have {wanted}s" if entry.given(other) else f"has no {wanted}"
+            raise ValueError(f"{key}: {cause}; days and dates cannot be mixed, so give it a {wanted} alone")
+
+    def day_of_entry(self, entry: Dated) -> float:
+        return self.day_of(entry.date) if entry.date else entry.day or 0
 
     def require_rates(self) -> None:
         for name in self.rate_names:
@@ -288,13 +329,16 @@ class Case(Table):
         return (date - (self.first_date or date)).days
 
 
-TABLES: dict[str, type[Table]] = {
+TABLES |= {
     "[anatomy]": Anatomy,
     "[dti]": Dti,
     "[model]": Model,
     "[fit]": Fit,
     "[mesh]": Mesh,
     "[[scan]]": ScanEntry,
+    "[[surgery]]": Surgery,
+    "[[radiotherapy]]": Radiotherapy,
+    "[[chemotherapy]]": Chemotherapy,
     "[forecast]": Forecast,
     "[margins]": Margins,
     "[output]": Output,

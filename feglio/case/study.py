@@ -1,13 +1,14 @@
 """A case with its images read: the mesh frame, the boxes that the tumour needs, and the model's arrays on them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from feglio.arrays import Array, bounding_window
 from feglio.case import images
 from feglio.case.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
+from feglio.case.record import Record
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.imaging.dti import fibres_in
@@ -21,6 +22,7 @@ from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
 from feglio.model.observation import Observation
 from feglio.model.rates import (
+    DAYS_A_YEAR,
     ISOTROPIC,
     MARGIN_CUTOFF,
     PROLIFERATION,
@@ -29,22 +31,31 @@ from feglio.model.rates import (
     starting_rates,
     typical_diffusivity,
 )
+from feglio.model.treatment import Treatment
 
 FALL = 100  # an automatic box ends where the concentration is this many times below that of the visible edge
+SLOW_GLIOMA = 2 / DAYS_A_YEAR  # mm a day
 LEAST_CLEARANCE = 10.0  # mm
 BASIS_TAIL = 6.0  # mm: a basis covers about half of the box that reaches this far beyond the first scan's tumour
 
 
 @dataclass(frozen=True)
 class Region:
-    """The anatomy and the scans on one box."""
+    """The anatomy, the scans and the treatment on one box. The medium is that of the first scan's day."""
 
     medium: Medium
     observations: list[Observation]
+    treatment: Treatment
     white: Array
     grey: Array
     filled: int
     """The tumour cells that the tissue maps did not count as brain."""
+
+    def medium_on(self, day: float) -> Medium:
+        return self.treatment.before(day).media(self.medium)[-1]
+
+    def treated_before(self, day: float) -> "Region":
+        return replace(self, treatment=self.treatment.before(day))
 
     @property
     def levels(self) -> dict[str, float]:
@@ -73,6 +84,8 @@ class Study:
         cavities = [
             scan.grid.part(bounding_window(~scan.known)).corners() for scan in self.scans if not scan.known.all()
         ]
+        self.record = Record(case, self.scans, self.log)
+        cavities += [cavity.grid.corners() for day, cavity in self.record.cavities if day < self.scans[-1].day]
         self.extent = self.frame.bounds(np.concatenate([*(scan.corners() for scan in self.scans), *cavities]))
         """The lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
@@ -88,12 +101,19 @@ class Study:
 
     def starting_rates(self) -> Rates:
         """The given rates, and for the others values that suit the speed at which the visible tumour grew."""
-        speed = None
-        if len(self.scans) > 1:
-            ball = math.pi * (4 / 3 if self.frame.dimension == 3 else 1)
-            radii = [(scan.size() / ball) ** (1 / self.frame.dimension) for scan in self.scans]
-            speed = float(np.polyfit([scan.day for scan in self.scans], radii, 1)[0])
-        return starting_rates(self.case.rate_names, self.case.given_rates, speed)
+        return starting_rates(self.case.rate_names, self.case.given_rates, self._observed_speed())
+
+    def _observed_speed(self) -> float | None:
+        """Of the equivalent radius in mm a day: before any treatment, or else the greatest between two scans."""
+        if len(self.scans) < 2:
+            return None
+        ball = math.pi * (4 / 3 if self.frame.dimension == 3 else 1)
+        radii = np.array([(scan.size() / ball) ** (1 / self.frame.dimension) for scan in self.scans])
+        days = np.array([scan.day for scan in self.scans])
+        untreated = days <= min((item.days[0] for item in self.case.treatments), default=math.inf)
+        if untreated.sum() > 1:
+            return float(np.polyfit(days[untreated], radii[untreated], 1)[0])
+        return max(float(np.max(np.diff(radii) / np.diff(days))), SLOW_GLIOMA)
 
     def clearance(self, rates: Rates, days: float) -> float:
         """The room in mm that the tumour needs around its visible edge, `days` after it was seen."""
@@ -142,7 +162,7 @@ class Study:
             white, grey = resample(self.tissue.white, part.grid), resample(self.tissue.grey, part.grid)
             return bool(is_brain(white, grey)[part.values].mean() < 0.5)
 
-        if min(self.domain.shape) < 2 or not any(mostly_missing(scan) for scan in self.scans):
+        if min(self.domain.shape) < 2 or not any(mostly_missing(scan) for scan in self.scans if scan.visible.any()):
             return None
         frame, box = self.frame, self.domain
         box = box.coarsened(math.ceil((box.cells / 1e7) ** (1 / box.dimension)))
@@ -160,7 +180,7 @@ class Study:
         case, frame = self.case, self.frame
         observations = [scan.observation(frame, box) for scan in self.scans]
         for scan, observation in zip(self.scans, observations):
-            if not observation.visible.any():
+            if scan.visible.any() and not observation.visible.any():
                 raise InputError(f"{scan.source}: nothing is visible on the mesh; give a finer mesh.resolution")
         white, grey = frame.onto(box, self.tissue.white), frame.onto(box, self.tissue.grey)
         if (white + grey > 1.5).mean() > 0.25 * is_brain(white, grey).mean():
@@ -191,4 +211,6 @@ class Study:
             isotropic_term=ISOTROPIC in case.rate_names,
             penalty=case.mesh.penalty,
         )
-        return Region(medium, observations, white, grey, filled)
+        if (removed := self.record.removed_before(self.scans[0].day, frame, box)).any():
+            medium = medium.without(removed)
+        return Region(medium, observations, self.record.on(frame, box), white, grey, filled)

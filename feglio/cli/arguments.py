@@ -19,10 +19,10 @@ VERBS = {
     "check": "read and validate a case, say what was understood, and solve nothing",
     "simulate": "grow the first scan forward with the given parameters",
     "fit": "calibrate the model to the scans, then forecast",
-    "forecast": "add days to a result, without fitting again",
+    "forecast": "add days or a plan of treatment to a result, without fitting again",
 }
-DEMOS = ("concentrations", "outlines")
-FLAGS = ("--out", "--overwrite", "--resume", "--days", "--kind")
+DEMOS = ("concentrations", "outlines", "treated")
+FLAGS = ("--out", "--overwrite", "--resume", "--days", "--kind", "--plan")
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
 
@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         if name == "forecast":
             verb.add_argument("result", metavar="RESULT", help="a result folder")
             verb.add_argument("--days", type=float, nargs="+", required=True, metavar="DAY", help="the days to add")
+            verb.add_argument("--plan", metavar="PLAN.toml", help="further treatment, from the last scan on")
         elif name == "demo":
             verb.add_argument("--kind", choices=DEMOS, default=DEMOS[0], help="what the patient's scans are")
         else:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from feglio.model.rates import RANGES, UNITS
+from feglio.results.words import milestone
 
 if TYPE_CHECKING:
     from feglio import Findings, Result
@@ -57,6 +58,13 @@ class Console:
                 line += f"; against the truth, error {truth['errors'][n]:.1%}, Dice {truth['dice'][n]:.2f}"
                 line += f" and margin Jaccard {truth['margin_jaccard'][n]:.2f}"
             self._print(line)
+        if "no_further_treatment" in summary:
+            last = summary["no_further_treatment"]["volumes"][-1]
+            self._print(f"with no further treatment, day {last['day']}: {last['visible']:.1f} {unit} visible")
+        for name in ("least_volume", "progression") if "response" in summary else ():
+            self._print(
+                f"{name.replace('_', ' ')}: {milestone(summary['response'][f'day_of_{name}'], summary['days'][-1])}"
+            )
         self.warn(result.warnings)
         self._print(f"\nOpen {out}/report.html. Research software, not a medical device.")
 

@@ -1,4 +1,4 @@
-"""The operations of a timeline, each with its exact discrete derivatives. A treatment would be one more.
+"""The operations of growth, each with its exact discrete derivatives.
 
 Adjoint states are taken in the mass inner product, in which both operations are their own transposes.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.discretisation import Discretisation
-from feglio.growth.timeline import Controls
+from feglio.growth.timeline import Cells, Controls
 from feglio.growth.trend import Trend
 from feglio.model import logistic
 
@@ -27,19 +27,42 @@ class Curvature:
 
 
 class Operation(Protocol):
-    def forward(self, state: Array, trend: Trend) -> tuple[Array, Any]:
+    def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, Any]:
         """The next state, and the record that the derivatives need."""
         ...
 
-    def tangent(self, record: Any, change: Array | None, direction: Controls) -> tuple[Array | None, Any]:
+    def tangent(self, record: Any, change: Cells, direction: Controls) -> tuple[Cells, Any]:
         """The change in the next state, and the tangent record."""
         ...
 
     def adjoint(
-        self, record: Any, dual: Array, gradient: Controls, trend: Trend, curvature: Curvature | None = None
-    ) -> tuple[Array, Any]:
+        self, record: Any, dual: Cells, gradient: Controls, trend: Trend, curvature: Curvature | None = None
+    ) -> tuple[Cells, Any]:
         """The adjoint state before, and the adjoint record. This rank's part is added to `gradient`."""
         ...
+
+
+@dataclass(frozen=True)
+class OnLiving:
+    """An `Operation` made of one that knows the living cells alone."""
+
+    inner: "Diffuse | _Logistic"
+
+    def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, Any]:
+        assert cells.living is not None
+        living, record = self.inner.forward(cells.living, trend)
+        return Cells(living, cells.damaged), record
+
+    def tangent(self, record: Any, change: Cells, direction: Controls) -> tuple[Cells, Any]:
+        living, kept = self.inner.tangent(record, change.living, direction)
+        return Cells(living, change.damaged), kept
+
+    def adjoint(
+        self, record: Any, dual: Cells, gradient: Controls, trend: Trend, curvature: Curvature | None = None
+    ) -> tuple[Cells, Any]:
+        assert dual.living is not None
+        living, kept = self.inner.adjoint(record, dual.living, gradient, trend, curvature)
+        return Cells(living, dual.damaged), kept
 
 
 class Diffuse:
@@ -48,7 +71,7 @@ class Diffuse:
     Derivatives are taken by the `varied` terms of K alone.
     """
 
-    def __init__(self, space: Discretisation, exposures: Array, leg: int, halves: int, varied: Array) -> None:
+    def __init__(self, space: Discretisation, exposures: Array, leg: int, halves: float, varied: Array) -> None:
         self.space, self.leg, self.share = space, leg, 0.5 / halves
         self.varied = np.flatnonzero(varied[leg, 1:]).tolist()
         self.step = space.half_step(self.share * exposures[leg, 1:])
@@ -77,7 +100,7 @@ class Diffuse:
         return dual, midpoint
 
     def _advance(self, state: Array, source: Array | None, trend: Trend) -> tuple[Array, Array]:
-        change = self.step.change(state, source, trend.guess(self.leg))
+        change = self.step.change(state, source, trend.guess(self))
         if change.dtype == np.float64:
             trend.note(change)
         midpoint = state - change
@@ -144,7 +167,7 @@ class _Logistic:
 class React(_Logistic):
     """Proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
 
-    def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: int) -> None:
+    def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: float) -> None:
         self.leg, self.patchy = leg, leg > 0 and controls.patches is not None
         self.share, self.exposure = space.living.astype(float) / steps, float(controls.exposures[leg, 0])
         self.by_exposure = self.share * (1 + controls.patches) if leg and controls.patches is not None else self.share

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,30 @@ class Controls:
     """Added to the logit of the concentration at the end of the first leg."""
     patches: Array | None = None
     """After the first leg, proliferation is rho (1 + patches)."""
+    response: Array | None = None
+    """To a treatment, as `treatment.response` gives it."""
+    damaged: Array | None = None
+    """The damaged cells beside the `initial` living ones, for a trajectory that starts midway."""
+
+    def zero_gradient(self) -> "Controls":
+        response = None if self.response is None else np.zeros(self.response.shape)
+        return Controls(None, np.zeros(self.exposures.shape), response=response)
+
+
+class Cells(NamedTuple):
+    """The state between two operations, a change in it, or its adjoint. None stands for zero."""
+
+    living: Array | None
+    damaged: Array | None = None
+
+    def total(self, zero: Array) -> Array:
+        if self.living is None:
+            return zero
+        return self.living if self.damaged is None else self.living + self.damaged
+
+    def plus(self, load: Array) -> "Cells":
+        """The transpose of `total`: the load is added to each part that there is."""
+        return Cells(*(None if part is None else part + load.astype(part.dtype, copy=False) for part in self))
 
 
 def rate_names(medium: Medium) -> list[str]:

@@ -9,14 +9,15 @@ class Trend:
     """The last changes of one sweep. Half steps alternate between following a reaction and following each other."""
 
     def __init__(self) -> None:
-        self._leg, self._changes = -1, list[Array]()
+        self._step: object = None
+        self._changes: list[Array] = []
 
     def forget(self) -> None:
         self._changes = []
 
-    def guess(self, leg: int) -> Array | None:
-        if leg != self._leg:  # its steps have another length
-            self._leg, self._changes = leg, []
+    def guess(self, step: object) -> Array | None:
+        if step is not self._step:  # it may have another length
+            self._step, self._changes = step, []
         if len(self._changes) < 3:
             return self._changes[-1].copy() if self._changes else None
         oldest = self._changes.pop(0)

@@ -37,7 +37,8 @@ class Adc:
         if not 0.2 < typical / unit < 4:
             raise InputError(f"{source}: a median of {typical:.3g} is no tumour's ADC; give it in mm2/s")
         log.note(
-            f"{source.key}: ADC in units of {1e-3 / unit:g} mm2/s, read in {outlines.grid.describe_size(measured.sum())}"
+            f"{source.key}: ADC in units of {1e-3 / unit:g} mm2/s, "
+            f"read in {outlines.grid.describe_size(measured.sum())}"
         )
         return cls(source, outlines, values / np.float32(unit), measured)
 

@@ -31,13 +31,6 @@ class Scan:
     censored: bool = False
     drawn: bool = False
 
-    def __post_init__(self) -> None:
-        if not self.visible.any():
-            raise InputError(
-                f"{self.source}: nothing is visible, as no voxel is marked or reaches {min(self.levels):g}; "
-                "check the file and the threshold"
-            )
-
     @property
     def visible(self) -> Array:
         return self.levels[min(self.levels)]
@@ -45,7 +38,7 @@ class Scan:
     def corners(self) -> Array:
         """The world corners of a box around the visible tumour, and any fainter one that was measured."""
         present = self.visible if self.values is None else self.visible | (self.values > MARGIN_CUTOFF)
-        return self.grid.part(bounding_window(present)).corners()
+        return self.grid.part(bounding_window(present)).corners() if present.any() else np.zeros((0, 3))
 
     def as_start(self) -> Volume:
         """The least concentration that the scan shows, for a simulation to start from."""
@@ -70,6 +63,8 @@ class Scan:
     @property
     def _is_cropped_to_the_tumour(self) -> bool:
         """Then what lies beyond its border was seen, and was no tumour."""
+        if not (self.drawn and self.visible.any()):
+            return False
         window = bounding_window(self.visible | ~self.known, 2)
         cut_through = any(
             np.take(self.visible, end, axis).mean() > 0.5
@@ -77,7 +72,7 @@ class Scan:
             if n > 1
             for end in (0, -1)
         )
-        return self.drawn and not cut_through and window == tuple(slice(0, n) for n in self.grid.shape)
+        return not cut_through and window == tuple(slice(0, n) for n in self.grid.shape)
 
     def observation(self, frame: Frame, box: Box) -> Observation:
         def onto(values: Array) -> Array:
@@ -115,7 +110,7 @@ def from_concentration(source: Source, day: float, threshold: float | None, mask
 
 def judge_values(scan: Scan, log: Log) -> None:
     """Warn where measured values say something else than the scan's own outline."""
-    if scan.values is None or scan.measured is None or scan.censored:
+    if scan.values is None or scan.measured is None or scan.censored or not scan.visible.any():
         return
     window = bounding_window(scan.visible, 1)
     visible, measured, values = scan.visible[window], scan.measured[window], scan.values[window]

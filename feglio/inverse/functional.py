@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.discretisation import Discretisation
+from feglio.growth.sequence import Timeline
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
 from feglio.inverse.evidence.misfit import Misfit, Residuals
@@ -22,15 +23,13 @@ STACK_BYTES = 2**21  # directions go through a sweep together for as long as the
 
 @dataclass(frozen=True)
 class Functional:
-    space: Discretisation
+    timeline: Timeline
     unknowns: Unknowns
     misfits: Sequence[Misfit]
-    days: Sequence[float]
-    steps: Sequence[int]
     samples: Samples
 
     def controls(self, x: Array) -> ControlMap:
-        return ControlMap(self.unknowns, x, self.space, self.days, self.samples)
+        return ControlMap(self.unknowns, x, self.timeline.space, self.timeline.days, self.samples)
 
 
 class Iterate:
@@ -40,9 +39,9 @@ class Iterate:
     """
 
     def __init__(self, functional: Functional, x: Array) -> None:
-        self.functional, self.x, self.space = functional, x.copy(), functional.space
+        self.functional, self.x, self.space = functional, x.copy(), functional.timeline.space
         self.map = functional.controls(self.x)
-        self.trajectory = Trajectory(self.space, functional.steps, self.map.controls, self.map.varied)
+        self.trajectory = Trajectory(functional.timeline, self.map.controls, self.map.varied)
         self.means = [self.space.means(state) for state in self.trajectory.states]
         self.compare()
 

@@ -10,12 +10,14 @@ from feglio.inverse.unknowns.placement import Layout, place
 from feglio.model.medium import Medium
 from feglio.model.observation import Observation
 from feglio.model.rates import PROLIFERATION, WHITE, Rates
+from feglio.model.treatment import Treatment
 
 
 @dataclass
 class Problem:
     medium: Medium
     observations: Sequence[Observation]
+    treatment: Treatment
     rates: Rates
     """The given ones, and where the estimated ones start."""
     estimated: list[str]
@@ -24,7 +26,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.days = [observation.day for observation in self.observations]
-        self.evidence = Evidence(self.medium, self.observations, values_only=self.settings.is_paper)
+        stages = self.treatment.media(self.medium)
+        media = [stages[self.treatment.stage(day)] for day in self.days]
+        self.evidence = Evidence(media, self.observations, values_only=self.settings.is_paper)
 
     def prior(self, layout: Layout) -> Prior:
         """It holds the unknowns too."""

@@ -99,6 +99,12 @@ class Medium:
         inside = total.max(axis=0)[self.brain[sample] > 0]
         return float(np.percentile(inside, 90)) if inside.size else rates[WHITE]
 
+    def without(self, cavity: Array) -> "Medium":
+        """With those cells outside the brain."""
+        return replace(
+            self, brain=self.brain * ~cavity, terms={name: term * ~cavity for name, term in self.terms.items()}
+        )
+
     def coarsened(self, factor: int) -> "Medium":
         if factor == 1:
             return self

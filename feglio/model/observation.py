@@ -1,8 +1,10 @@
 """What one scan says about the concentration, on the cells of a box."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from feglio.arrays import Array
+from feglio.model.medium import Medium
 
 
 @dataclass(frozen=True)
@@ -32,3 +34,9 @@ class Observation:
     @property
     def visible(self) -> Array:
         return self.levels[self.threshold] >= 0.5
+
+
+def mean_terms_around(medium: Medium, observations: Sequence[Observation]) -> dict[str, float]:
+    """`Medium.mean_terms` over the last tumour that was seen in the brain."""
+    seen = (observation.visible & (medium.brain > 0) for observation in reversed(observations))
+    return medium.mean_terms(next((cells for cells in seen if cells.any()), medium.brain > 0))

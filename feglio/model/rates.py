@@ -8,6 +8,10 @@ WHITE = "white_diffusivity"
 FIBRE = "fibre_diffusivity"
 ISOTROPIC = "isotropic_diffusivity"
 DIFFUSIVITIES = (WHITE, FIBRE, ISOTROPIC)
+RADIOSENSITIVITY = "radiosensitivity"
+CHEMOSENSITIVITY = "chemosensitivity"
+CLEARANCE_TIME = "clearance_time"
+TREATMENT_RATES = (RADIOSENSITIVITY, CHEMOSENSITIVITY, CLEARANCE_TIME)
 
 MARGIN_CUTOFF = 0.01  # the concentration at which the invisible margin ends
 FLAIR_LEVEL = 0.16  # the paper's detection thresholds, after Swanson et al. (2008)
@@ -41,6 +45,9 @@ RANGES = {
     WHITE: Range("mm2/day", 1e-4, 0.04, 5.0),
     FIBRE: Range("mm2/day", 1e-4, 0.04, 5.0),
     ISOTROPIC: Range("mm2/day", 1e-4, 0.01, 5.0),
+    RADIOSENSITIVITY: Range("1/Gy", 1e-4, 0.035, 2.0, spread=0.7),
+    CHEMOSENSITIVITY: Range("1/dose", 1e-4, 0.03, 10.0, spread=0.8),
+    CLEARANCE_TIME: Range("days", 1.0, 200.0, 1e6, spread=0.9),
 }
 UNITS = {name: known.unit for name, known in RANGES.items()} | {"front_speed": "mm/year", "infiltration_length": "mm"}
 
@@ -95,7 +102,7 @@ def starting_rates(names: list[str], given: Rates, speed: float | None) -> Rates
     if speed is None:
         return rates
     speed = max(1.5 * speed, SLOWEST_FRONT)  # a young, curved front lags behind 2 sqrt(rho k) by about a third
-    missing = [name for name in names[1:] if name not in given]
+    missing = [name for name in names if name in DIFFUSIVITIES and name not in given]
     if missing:
         if rates[PROLIFERATION] > 0 and PROLIFERATION in given:
             wanted = speed**2 / (4 * rates[PROLIFERATION])

@@ -1,6 +1,5 @@
-"""Grow a tumour through all of a study's days, on a box that it does not outgrow."""
+"""A tumour's course through all of a study's days, on a box that it does not outgrow."""
 
-import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,15 +10,14 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.case.study import Region, Study
 from feglio.discretisation import Discretisation
-from feglio.growth.timeline import Controls, exposures, step_counts
-from feglio.growth.trajectory import Trajectory
-from feglio.krylov import COURSE_TOLERANCE
 from feglio.model.rates import MARGIN_CUTOFF, Rates
 from feglio.parallel import gathered
 from feglio.prediction.job import Job
 
 if TYPE_CHECKING:
     from feglio.prediction.spread import Spread
+
+CURVE_POINTS, TREATED_CURVE_POINTS = 8, 32  # days added between the first and the last, for the curve of volume
 
 
 @dataclass
@@ -33,27 +31,20 @@ class Course:
     """On each scan's day, what the model gave before it took that scan in."""
     patches: Array | None = None
     spread: "Spread | None" = None
+    untreated: "Course | None" = None
+    """With no treatment from the last scan on, if this course has any."""
 
 
-def simulated(job: Job) -> Course:
-    study, rates, first = job.study, job.study.case.given_rates, job.study.scans[0]
-    if first.values is None or first.measured is None or not first.measured.all():
-        study.log.warn(
-            f"{first.source}: shows no invisible tail, so the simulation starts without one and lags; "
-            "fit it to recover the tail"
-        )
-
-    def grow(region: Region, space: Discretisation) -> Course:
-        medium = region.medium
-        start = study.frame.onto(medium.box, first.as_start()) * medium.brain
-        steps = step_counts(medium, rates, study.days, study.case.mesh.time_step)
-        controls = Controls(space.state_from(start[space.planes].ravel()), exposures(medium, rates, study.days))
-        with job.solve():
-            states = Trajectory(space, steps, controls).states
-        later = (cells_of(state, space) for state in states[1:])
-        return Course(region, rates, steps, dict(zip(study.days, [start, *later])))
-
-    return on_a_box_that_holds_it(job, rates, None, study.days[-1] - first.day, grow)
+def curve_days(study: Study) -> list[float]:
+    """The days of the maps, and more between them. A course of treatment bends the curve, and surgery breaks it."""
+    first, last, treatments = study.days[0], study.days[-1], study.case.treatments
+    days = {
+        *study.days,
+        *(day for item in treatments for day in (item.days[0], item.days[-1] + 1) if first < day < last),
+    }
+    between = np.linspace(first, last, (TREATED_CURVE_POINTS if treatments else CURVE_POINTS) + 1)
+    apart = np.abs(between[:, None] - list(days)).min(axis=1) > np.diff(between)[0] / 2
+    return sorted({*days, *between[apart].tolist()})
 
 
 def cells_of(state: Array, space: Discretisation) -> Array:
@@ -62,23 +53,20 @@ def cells_of(state: Array, space: Discretisation) -> Array:
     return gathered(space.comm, slab).clip(0, 1) * space.medium.brain
 
 
-def on_a_box_that_holds_it(
-    job: Job, rates: Rates, front: Rates | None, days_unseen: float, grow: Callable[[Region, Discretisation], Course]
-) -> Course:
+def on_a_box_that_holds_it(job: Job, rates: Rates, days_unseen: float, grow: Callable[[Region], Course]) -> Course:
     """Enlarge the box until the tumour stays clear of its walls, and warn of any wall that cannot move."""
     study = job.study
     clearance = max(study.clearance(rates, days_unseen), 1.5 * study.case.margins.width)
     while True:
-        region = study.region(box := study.box(clearance))
+        box = study.box(clearance)
         job.say(f"growing to day {study.days[-1]} on {box.describe()}")
-        with contextlib.closing(job.spaces.full(region.medium, front, COURSE_TOLERANCE)) as space:
-            course = grow(region, space)
-        walls = _walls_reached(study, course)
+        course = grow(study.region(box))
+        walls = _walls_reached(study, course.untreated or course)
         if "box" not in walls or study.case.mesh.box is not None:
             break
         clearance *= 1.5
         study.log.note(f"mesh: the tumour reached the wall of {box.describe()}, so the box was enlarged")
-        del region, space, course
+        del course
     if "box" in walls:
         study.log.warn(
             f"the tumour reaches the wall of mesh.box by day {walls['box']}, which holds it back; "

@@ -17,15 +17,17 @@ MOSTLY = 0.25  # of the prior variance: with more left, the scans have not even 
 def of_scans(region: Region, log: Log) -> None:
     for earlier, later in itertools.pairwise(region.observations):
         comparable = [level for level in earlier.levels if level >= later.threshold]
-        if not comparable:
+        if not comparable or region.treatment.before(later.day).regimens:
             continue
-        both = earlier.known & later.known
+        both = earlier.known & later.known & (region.medium_on(later.day).brain > 0)
         before, after = (earlier.levels[min(comparable)] >= 0.5) & both, later.visible & both
         lost = int((before & ~after).sum()) / max(int(before.sum()), 1)
         if after.sum() < (1 - SHRINKAGE) * before.sum() or lost > RETREAT:
             log.warn(
                 f"the tumour shrinks from day {earlier.day} to day {later.day}: {lost:.0%} of it is no longer seen. "
-                "The model cannot explain shrinkage; look for treatment, for scans that are not registered, or for "
+                "The model cannot explain shrinkage without radiotherapy or a drug; "
+                "look for treatment that the case lacks, "
+                " for scans that are not registered, or for "
                 "necrosis that was left as a hole in the outline"
             )
 
@@ -48,7 +50,17 @@ def of_summary(summary: dict[str, Any], log: Log) -> None:
             )
     for name in summary.get("undetermined", ()):
         low, high = summary["intervals"][name]
-        log.warn(f"the data do not determine {name}: its 90% interval spans a factor of {high / low:.1f}")
+        cause = (
+            f"no scan follows the treatment, so {name} is its prior's"
+            if name in summary["from_prior"]
+            else f"the data do not determine {name}"
+        )
+        log.warn(f"{cause}: its 90% interval spans a factor of {high / low:.1f}")
+    for item in summary.get("treatments", ()):
+        if item["start"] >= summary["days"][-1]:
+            log.warn(
+                f"{item['text']} starts on day {item['start']}, and no map is of a later day; forecast further ahead"
+            )
     if summary.get("length_from_prior", 0) > MOSTLY:
         log.warn(
             "the scans hardly fix the infiltration length, so the physiological prior sets it, and with it the width "

@@ -22,7 +22,7 @@ class Job:
     @property
     def spaces(self) -> Spaces:
         mesh = self.study.case.mesh
-        return Spaces(mesh.method, mesh.operator, self.comm)
+        return Spaces(mesh.method, mesh.operator, self.comm, own_steps=mesh.time_step is None)
 
     @contextlib.contextmanager
     def solve(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array, Window, bounding_window, ratio
-from feglio.case.study import Study
+from feglio.case.study import Region, Study
 from feglio.imaging.resample import resample, span
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.medium import is_brain
@@ -46,17 +46,19 @@ class Maps:
         self.chances: dict[float, Array] = {}
         self._parts: dict[str, Array] = {}
         for day, cells in course.concentration.items():
-            self._parts[map_name("concentration", day)] = concentration = self.from_mesh(cells)
+            self._parts[map_name("concentration", day)] = concentration = self.from_mesh(cells, day)
             self._parts[map_name("margin", day)] = invisible_margin(concentration, self.thresholds[day])
-            if course.spread:
+            if course.spread and course.spread.log_concentration is not None:
                 self.chances[day] = course.spread.chance_of_margin(day, cells, self.box)
-                self._parts[map_name("probability", day)] = self.from_mesh(self.chances[day])
+                self._parts[map_name("probability", day)] = self.from_mesh(self.chances[day], day)
         if course.patches is not None:
             relative = (1 + course.patches) * course.region.medium.brain
-            self._parts["relative_proliferation"] = self.from_mesh(relative, highest=None)
+            self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
 
         last = study.scans[-1]
         core = seen[-1] | self.on_grid(~last.known, last.grid)
+        for day, cavity in study.record.cavities:
+            core |= day < last.day and self.on_grid(cavity.values, cavity.grid)
         margins = Margins(self.concentration(last.day), core, self.brain, self.grid.affine[:3, :3])
         self.targets = margins.targets(study.case.margins.width, study.case.margins.coverage)
         self._parts |= {f"target_{name}": target for name, target in self.targets.items()}
@@ -78,9 +80,13 @@ class Maps:
     def on_grid(self, mask: Array, grid: Grid) -> Array:
         return resample(Volume(mask, grid), self.grid) >= 0.5
 
-    def from_mesh(self, cells: Array, highest: float | None = 1) -> Array:
-        """The mean over the brain in each voxel, of a field that is 0 outside the brain."""
-        return ratio(self._from_cells(cells), self._tissue).clip(0, highest) * self.brain
+    def from_mesh(self, cells: Array, day: float, highest: float | None = 1, region: Region | None = None) -> Array:
+        """The mean over that day's brain in each voxel, of a field that is 0 outside it."""
+        region, tissue, brain = region or self.course.region, self._tissue, self.brain
+        if region.treatment.stage(day):
+            tissue = self._from_cells(region.medium_on(day).brain)
+            brain = brain & (tissue >= self._tissue / 2)
+        return ratio(self._from_cells(cells), tissue).clip(0, highest) * brain
 
     def images(self) -> dict[str, Callable[[], Any]]:
         whole = self.study.scans[0].grid.part(self._whole)

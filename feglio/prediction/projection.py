@@ -1,38 +1,37 @@
 """A fitted tumour's course: grown from scan to scan, corrected by each, and grown on from the last."""
 
-import contextlib
 import itertools
 from dataclasses import replace
 
-import numpy as np
-
-from feglio.arrays import Array
-from feglio.case.study import Region, Study
+from feglio.arrays import Array, ratio
+from feglio.case.study import Region
 from feglio.discretisation import Discretisation
-from feglio.growth.timeline import Controls, step_counts
+from feglio.growth.sequence import Timeline
+from feglio.growth.timeline import Cells, Controls, step_counts
 from feglio.growth.trajectory import Trajectory
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Field
 from feglio.inverse.unknowns.sampling import Sampler
+from feglio.krylov import COURSE_TOLERANCE
+from feglio.model.observation import Observation
 from feglio.model.rates import PROLIFERATION, infiltration_length, relative_to_white_matter, white_matter_diffusivity
 from feglio.prediction.assimilation import Assimilation
-from feglio.prediction.course import Course, cells_of, on_a_box_that_holds_it
+from feglio.prediction.course import Course, cells_of, curve_days, on_a_box_that_holds_it
 from feglio.prediction.job import Job
 from feglio.prediction.spread import Spread
-
-CURVE_POINTS = 8  # days added between the first and the last, for the curve of volume against time
+from feglio.spaces import Mesh
 
 
 def projected(job: Job, fitted: Fitted) -> Course:
     """With its uncertainty."""
     study = job.study
 
-    def grow(region: Region, space: Discretisation) -> Course:
-        with job.solve():
-            return _Projection(job, fitted, region).course(space)
+    def grow(region: Region) -> Course:
+        with job.spaces.full(region.medium, region.treatment, fitted.front, COURSE_TOLERANCE) as mesh, job.solve():
+            return _Projection(job, fitted, region).course(mesh)
 
-    return on_a_box_that_holds_it(job, fitted.rates, fitted.front, study.days[-1] - study.scans[-1].day, grow)
+    return on_a_box_that_holds_it(job, fitted.rates, study.days[-1] - study.scans[-1].day, grow)
 
 
 class _Projection:
@@ -43,30 +42,45 @@ class _Projection:
         self.relative = relative_to_white_matter(fitted.front or fitted.rates, fitted.unknowns.mean_terms)
         self.sampler = Sampler(region.medium, region.observations[0], self.relative)
 
-    def course(self, space: Discretisation) -> Course:
-        fitted, days = self.fitted, self.study.days
-        steps = self._steps(space, days, self.study.case.mesh.time_step)
-        course = Course(self.region, fitted.rates, steps, {}, patches=self._patches())
-        scans = {scan.day: scan for scan in self.region.observations} if fitted.error else {}
-        controls = self._controls(space, days).controls
-        state = controls.initial
-        for leg, day in enumerate(days):
-            state = _one_leg(space, steps, replace(controls, initial=state), leg)
-            course.concentration[day] = cells = cells_of(state, space)
-            if day in scans:
-                corrected = self._assimilation().corrected(cells, scans[day])
-                course.expected[day], course.concentration[day] = cells, corrected
-                if day != days[-1]:
-                    before, after = (space.state_from(each[space.planes].ravel()) for each in (cells, corrected))
-                    state = (state + after - before).clip(0, 1)
-        course.spread = self._spread()
+    def course(self, mesh: Mesh) -> Course:
+        days, last_scan = self.study.days, self.region.observations[-1].day
+        steps = self._steps(mesh.space, days, self.study.case.mesh.time_step)
+        course = Course(self.region, self.fitted.rates, steps, {}, patches=self._patches())
+        controls, ahead = self._controls(mesh.space, days).controls, days.index(last_scan) + 1
+        controls = self._grow(course, mesh.timeline(steps, days), controls, range(ahead))
+        if self.region.treatment.goes_on_from(last_scan) and ahead < len(days):
+            region = self.region.treated_before(last_scan)
+            other = replace(
+                course, region=region, concentration=dict(course.concentration), spread=self._spread(region)
+            )
+            self._grow(other, mesh.treated(region.treatment).timeline(steps, days), controls, range(ahead, len(days)))
+            course.untreated = other
+        self._grow(course, mesh.timeline(steps, days), controls, range(ahead, len(days)))
+        course.spread = self._spread(self.region)
         return course
 
-    def _assimilation(self) -> Assimilation:
+    def _grow(self, course: Course, timeline: Timeline, controls: Controls, legs: range) -> Controls:
+        """Add these legs' maps to the course. The controls come back with the cells at their end as initial."""
+        scans = {scan.day: scan for scan in self.region.observations} if self.fitted.error else {}
+        for leg in legs:
+            day, space = timeline.days[leg], timeline.space_after(leg)
+            grown = Trajectory(timeline, controls, legs=range(leg, leg + 1))
+            cells, state = grown.cells[-1], grown.states[-1]
+            course.concentration[day] = expected = cells_of(state, space)
+            if day in scans:
+                course.expected[day] = expected
+                course.concentration[day] = corrected = self._corrected(expected, scans[day])
+                if day != timeline.days[-1]:
+                    cells = _restarted(cells, state, space, expected, corrected)
+            controls = replace(controls, initial=cells.living, damaged=cells.damaged)
+        return controls
+
+    def _corrected(self, cells: Array, scan: Observation) -> Array:
         rates = self.fitted.rates
         diffusivity = white_matter_diffusivity(rates, self.fitted.unknowns.mean_terms)
         length = infiltration_length(rates[PROLIFERATION], diffusivity)
-        return Assimilation(self.region.medium.terrain(self.relative), length, self.study.case.fit.outline_error)
+        terrain = self.region.medium_on(scan.day).terrain(self.relative)
+        return Assimilation(terrain, length, self.study.case.fit.outline_error).corrected(cells, scan)
 
     def _controls(self, space: Discretisation, days: list[float]) -> ControlMap:
         unknowns = self.fitted.unknowns
@@ -87,20 +101,18 @@ class _Projection:
         whiteness = self.sampler.whiteness(unknowns).ravel()
         return unknowns.fields[Field.PATCHES].expand(coefficients, box.centres(), whiteness).reshape(box.shape)
 
-    def _spread(self) -> Spread:
-        days = _curve_days(self.study)
-        with contextlib.closing(self.job.spaces.coarse(self.region.medium, self.fitted.front)) as space:
-            steps = self._steps(space, days, None)
-            return Spread.of(self._controls(space, days), steps, self.fitted, self.region)
+    def _spread(self, region: Region) -> Spread:
+        days = curve_days(self.study)
+        with self.job.spaces.coarse(region.medium, region.treatment, self.fitted.front) as mesh:
+            timeline = mesh.timeline(self._steps(mesh.space, days, None), days)
+            return Spread.of(timeline, self._controls(mesh.space, days), self.fitted, region)
 
 
-def _one_leg(space: Discretisation, steps: list[int], controls: Controls, leg: int) -> Array:
-    """The state at the end of a leg, from the `initial` state at its start."""
-    only = [count * (n == leg) for n, count in enumerate(steps)]
-    return Trajectory(space, only, controls if leg == 0 else replace(controls, shift=None)).states[-1]
-
-
-def _curve_days(study: Study) -> list[float]:
-    between = np.linspace(study.days[0], study.days[-1], CURVE_POINTS + 1)
-    apart = np.abs(between[:, None] - study.days).min(axis=1) > np.diff(between)[0] / 2
-    return sorted({*study.days, *between[apart].tolist()})
+def _restarted(cells: Cells, state: Array, space: Discretisation, expected: Array, corrected: Array) -> Cells:
+    """The cells, changed as their map was. Living and damaged keep their shares."""
+    before, after = (space.state_from(each[space.planes].ravel()) for each in (expected, corrected))
+    total = (state + after - before).clip(0, 1)
+    if cells.damaged is None:
+        return Cells(total)
+    damaged = total * ratio(cells.damaged, state).clip(0, 1)
+    return Cells(total - damaged, damaged)

@@ -6,7 +6,7 @@ scan the tumour meets tissue whose rates no scan has shown, which differ from pl
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.ndimage
@@ -14,7 +14,7 @@ import scipy.special
 
 from feglio.arrays import Array, along_axes, random_field
 from feglio.case.study import Region
-from feglio.discretisation import Discretisation
+from feglio.growth.sequence import Timeline
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
 from feglio.inverse.fitting.fitted import Fitted, ModelError
@@ -36,55 +36,54 @@ TAIL_ERROR = 0.25  # of the logit away from the outline, when the front began as
 class Spread:
     box: Box
     days: list[float]
-    log_concentration: Array
-    """The deviation on each day, in each coarse cell."""
     volumes: dict[str, Array]
     """Of the tumour from each of `Region.levels` up, on each day, in mm3."""
-    log_volume_changes: dict[str, Array]
+    log_volume_changes: dict[str, Array] = field(default_factory=dict)
     """By independent standard normal errors, one a row."""
-    local: Array | float
+    log_concentration: Array | None = None
+    """The deviation on each day, in each coarse cell."""
+    local: Array | float = 0.0
     """The further deviation that is too fine for the coarse mesh, in each cell of the full one."""
 
     @classmethod
-    def of(cls, controls: ControlMap, steps: list[int], fitted: Fitted, region: Region) -> "Spread":
+    def without_errors(cls, trajectory: Trajectory, region: Region) -> "Spread":
+        """The volumes alone."""
+        box, volumes = trajectory.space.medium.box, _Volumes(trajectory, region.levels)
+        return cls(box, list(trajectory.timeline.days), dict(zip(region.levels, volumes.cells * box.cell_volume)))
+
+    @classmethod
+    def of(cls, timeline: Timeline, controls: ControlMap, fitted: Fitted, region: Region) -> "Spread":
         """`controls` are the fitted ones on the coarse mesh."""
-        space, days, levels = controls.space, list(controls.days), region.levels
-        box, brain = space.medium.box, space.medium.brain.ravel()
-        trajectory = Trajectory(space, steps, controls.controls, controls.varied)
-        means = np.array([space.means(state) for state in trajectory.states], np.float32)
-        logit, slope = soft_logit(means)
-        # A volume counts cells through a smooth step in the logit, which makes it differentiable.
-        heights = np.array([logit - soft_logit(np.array(level, np.float32))[0] for level in levels.values()])
-        inside = scipy.special.expit(3 * heights)
-        volumes, by_mean = np.maximum(inside @ brain, 1e-6), 3 * inside * (1 - inside) * slope * brain
+        space, days, levels = timeline.space, list(timeline.days), region.levels
+        trajectory = Trajectory(timeline, controls.controls, controls.varied)
+        box, volumes = space.medium.box, _Volumes(trajectory, levels)
 
         def changes() -> Iterator[list[Array]]:
             for stack in stacks(fitted.directions.astype(np.float32), space):
                 yield trajectory.tangent(controls.tangent(stack)).states
             if fitted.error and (last := days.index(region.observations[-1].day)) < len(days) - 1:
-                after = replace(controls.controls, initial=trajectory.states[last], shift=None)
-                yield _from_unseen_rates(
-                    space, [count * (n > last) for n, count in enumerate(steps)], after, fitted.error
-                )
+                cells = trajectory.cells[last]
+                after = replace(controls.controls, initial=cells.living, damaged=cells.damaged)
+                yield _from_unseen_rates(timeline, after, range(last + 1, len(days)), fitted.error)
 
-        variance, volume_changes = np.zeros_like(means), []
+        variance, volume_changes = np.zeros_like(volumes.means), []
         for states in changes():
             by_day = np.array([space.means(state) for state in states])
             variance += np.einsum("dsc,dsc->dc", by_day, by_day)
-            volume_changes.append(np.einsum("ldc,dsc->lsd", by_mean, by_day) / volumes[:, None])
-
-        by_tail = np.einsum("ldc,dc->ld", by_mean, means * (1 - means)) / volumes * _tail_error(fitted)
-        volume_changes.append((by_tail * [[name != "visible"] for name in levels])[:, None])
+            volume_changes.append(volumes.relative_change(by_day))
+        by_tail = volumes.relative_change(_tail_error(fitted) * (volumes.means * (1 - volumes.means))[:, None])
+        volume_changes.append(by_tail * np.array([name != "visible" for name in levels])[:, None, None])
 
         def smoothed(cells: Array) -> Array:
-            return scipy.ndimage.uniform_filter((cells * brain).reshape(-1, *box.shape), (1, *(3,) * box.dimension))
+            in_brain = (cells * volumes.brain).reshape(-1, *box.shape)
+            return scipy.ndimage.uniform_filter(in_brain, (1, *(3,) * box.dimension))
 
         return cls(
             box,
             days,
-            smoothed(np.sqrt(variance)) / (smoothed(np.abs(means)) + 1e-5),
-            dict(zip(levels, volumes * box.cell_volume)),
+            dict(zip(levels, volumes.cells * box.cell_volume)),
             dict(zip(levels, np.concatenate(volume_changes, axis=1))),
+            smoothed(np.sqrt(variance)) / (smoothed(np.abs(volumes.means)) + 1e-5),
             _local_deviation(fitted, region),
         )
 
@@ -94,6 +93,7 @@ class Spread:
 
     def chance_of_margin(self, day: float, concentration: Array, box: Box) -> Array:
         """The probability that a concentration on the finer `box` exceeds the margin's cutoff."""
+        assert self.log_concentration is not None
         hats = [
             np.array([np.interp(fine, coarse, unit) for unit in np.eye(coarse.size)]).T
             for fine, coarse in zip(box.centres(), self.box.centres())
@@ -103,8 +103,28 @@ class Spread:
         return (scipy.special.ndtr(height / deviation) * (concentration > 0)).astype(np.float32)
 
 
-def _from_unseen_rates(space: Discretisation, steps: list[int], controls: Controls, error: ModelError) -> list[Array]:
+class _Volumes:
+    """The cells from each level up on each day, counted through a smooth step in the logit so as to have a slope."""
+
+    def __init__(self, trajectory: Trajectory, levels: dict[str, float]) -> None:
+        self.means = np.array([trajectory.space.means(state) for state in trajectory.states], np.float32)
+        self.brain = np.array(
+            [trajectory.timeline.space_after(leg).medium.brain.ravel() for leg in range(len(self.means))]
+        )
+        logit, slope = soft_logit(self.means)
+        heights = np.array([logit - soft_logit(np.array(level, np.float32))[0] for level in levels.values()])
+        inside = scipy.special.expit(3 * heights)
+        self.cells = np.maximum((inside * self.brain).sum(axis=-1, dtype=float), 1e-6)
+        self._by_mean = 3 * inside * (1 - inside) * slope * self.brain
+
+    def relative_change(self, changes: Array) -> Array:
+        """By level, direction and day, for changes in the means by day, direction and cell."""
+        return (changes @ self._by_mean.transpose(1, 2, 0)).T / self.cells[:, None]
+
+
+def _from_unseen_rates(timeline: Timeline, controls: Controls, legs: range, error: ModelError) -> list[Array]:
     """A stack of changes on each day: by a drift of the speed, and by random patches."""
+    space = timeline.space
     patchiness, shape = error.patchiness, [len(axis) for axis in space.axes]
     random, width = np.random.default_rng(0), PATCH_SIZE / space.medium.box.spacing[0]
     exposures = np.zeros((1 + PATCH_PROBES, *controls.exposures.shape), np.float32)
@@ -114,7 +134,7 @@ def _from_unseen_rates(space: Discretisation, steps: list[int], controls: Contro
         row[:] = patchiness / math.sqrt(PATCH_PROBES) * random_field(random, shape, width).ravel()
     if controls.patches is None:
         controls = replace(controls, patches=np.zeros(space.mass.size))
-    trajectory = Trajectory(space, steps, controls, np.ones(controls.exposures.shape, bool))
+    trajectory = Trajectory(timeline, controls, np.ones(controls.exposures.shape, bool), legs)
     return trajectory.tangent(Controls(None, exposures, patches=patches)).states
 
 

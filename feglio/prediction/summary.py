@@ -8,9 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from feglio.model.observation import mean_terms_around
 from feglio.model.rates import DAYS_A_YEAR, PROLIFERATION, front_speed, infiltration_length
+from feglio.model.treatment import ALPHA_BETA
 from feglio.petsc import PETSc
+from feglio.prediction import curves
 from feglio.prediction.course import Course
+from feglio.prediction.curves import NINETY
 from feglio.prediction.job import Job
 from feglio.prediction.maps import Maps
 from feglio.results.formats import FORMAT
@@ -20,7 +24,6 @@ from feglio.version import __version__
 if TYPE_CHECKING:
     from feglio.inverse.fitting.fitted import Fitted
 
-NINETY = 1.6449  # standard deviations either side of a 90% interval
 UNDETERMINED = 2.0  # the ratio of an interval's ends beyond which the data are said not to determine a rate
 FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / infiltration length)^2
 
@@ -33,22 +36,27 @@ def summarise(job: Job, maps: Maps, fitted: "Fitted | None") -> dict[str, Any]:
         "parameters": course.rates | {"white_grey_ratio": study.case.model.white_grey_ratio},
         "converged": True,
     }
+    if study.case.radiotherapy:
+        summary["parameters"]["alpha_beta"] = study.case.model.alpha_beta or ALPHA_BETA
     summary |= _rates(course, fitted)
     summary |= {"days": study.days, "volume_unit": "mL" if box.dimension == 3 else "mm2"}
-    summary |= {"scans": _scans(job, maps), **_volumes(maps), "filled_voxels": course.region.filled}
+    summary |= {"scans": _scans(job, maps), **curves.volumes(maps, course), "filled_voxels": course.region.filled}
+    summary |= _treatment(job, maps, summary["volume_curve"])
     summary["mesh"] = {
         "shape": list(box.shape),
         "spacing": list(box.spacing),
         "steps": course.steps,
         "ranks": job.comm.size,
     }
-    summary |= fitted.record if fitted else {}
+    if fitted:
+        informed = study.case.rate_names_before(study.scans[-1].day)
+        summary |= fitted.record | {"from_prior": [name for name in summary["intervals"] if name not in informed]}
     return summary | {"versions": _versions()}
 
 
 def _rates(course: Course, fitted: "Fitted | None") -> dict[str, Any]:
     medium, rates = course.region.medium, course.rates
-    scales = fitted.unknowns.mean_terms if fitted else medium.mean_terms(course.region.observations[-1].visible)
+    scales = fitted.unknowns.mean_terms if fitted else mean_terms_around(medium, course.region.observations)
     parts = {name: rates[name] * scale for name, scale in scales.items()}
     diffusivity = sum(parts.values())
     speed, length = (law(rates[PROLIFERATION], diffusivity) for law in (front_speed, infiltration_length))
@@ -64,7 +72,9 @@ def _rates(course: Course, fitted: "Fitted | None") -> dict[str, Any]:
         return [value * math.exp(side * NINETY * deviation) for side in (-1, 1)]
 
     for entry, sign in zip(front.values(), (1, -1)):
-        slope = np.array([sign if name == PROLIFERATION else parts[name] / diffusivity for name in names]) / 2
+        slope = (
+            np.array([sign if name == PROLIFERATION else parts.get(name, 0) / (diffusivity or 1) for name in names]) / 2
+        )
         if names:
             entry["interval"] = interval(entry["value"], math.sqrt(slope @ covariance @ slope))
     intervals = {name: interval(rates[name], deviation) for name, deviation in zip(names, deviations)}
@@ -82,7 +92,9 @@ def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
     rows = []
     for scan in job.study.scans:
         known, outlines = maps.on_grid(scan.known, scan.grid), []
-        expected = maps.from_mesh(maps.course.expected[scan.day]) if scan.day in maps.course.expected else None
+        expected = (
+            maps.from_mesh(maps.course.expected[scan.day], scan.day) if scan.day in maps.course.expected else None
+        )
         for level, reached in scan.levels.items():
             seen, made = maps.on_grid(reached, scan.grid), (maps.concentration(scan.day) >= level) & known
             volumes = {"observed_volume": scan.grid.size(np.count_nonzero(reached)), "model_volume": maps.volume(made)}
@@ -94,24 +106,22 @@ def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
     return rows
 
 
-def _volumes(maps: Maps) -> dict[str, Any]:
-    """Between the days that have maps, the coarse model gives the curve its shape."""
-    course = maps.course
-    days, spread = list(course.concentration), course.spread
-    curve: dict[str, list[float]] = {"days": spread.days if spread else days}
-    rows = [curve["days"].index(day) for day in days]
-    for name, level in course.region.levels.items():
-        curve[name] = [maps.volume(maps.concentration(day) >= level) for day in days]
-        if spread:
-            shaped = spread.volumes[name] * np.interp(spread.days, days, curve[name] / spread.volumes[name][rows])
-            width = np.exp(NINETY * np.minimum(spread.log_volume(name), 3))
-            curve |= {
-                name: shaped.tolist(),
-                f"{name}_low": (shaped / width).tolist(),
-                f"{name}_high": (shaped * width).tolist(),
-            }
-    table = [{key.replace("days", "day"): column[row] for key, column in curve.items()} for row in rows]
-    return {"volumes": table, "volume_curve": curve}
+def _treatment(job: Job, maps: Maps, curve: dict[str, list[float]]) -> dict[str, Any]:
+    """The response is followed from the start of the treatment that is still to end, or else of the first."""
+    study, course, items = job.study, maps.course, job.study.case.treatments
+    if not items:
+        return {}
+    rows = [
+        {"kind": item.key.split("[")[0], "start": item.days[0], "end": item.days[-1], "text": item.entry.describe()}
+        for item in items
+    ]
+    found: dict[str, Any] = {"treatments": rows}
+    current = [item for item in items if item.days[-1] >= study.scans[-1].day] or items
+    if (since := max(current[0].days[0], study.days[0])) < study.days[-1]:
+        found["response"] = curves.response(course, curve, since)
+    if course.untreated:
+        found["no_further_treatment"] = curves.volumes(maps, course.untreated)
+    return found
 
 
 def _versions() -> dict[str, str]:

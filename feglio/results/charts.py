@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#c8551b", "#666666"
+TREATMENTS = {"surgery": "#222222", "radiotherapy": "#b0208c", "chemotherapy": "#2a9d4b"}
 L_CURVE_FILE = "l_curve.png"
 
 
@@ -24,10 +25,31 @@ def volumes(summary: dict[str, Any]) -> Figure:
         if f"{name}_low" in curve:
             axes.fill_between(curve["days"], curve[f"{name}_low"], curve[f"{name}_high"], color=colour, alpha=0.2, lw=0)
     scans = summary["scans"]
+    _draw_treatment(axes, summary)
     axes.plot([scan["day"] for scan in scans], [scan["observed_volume"] for scan in scans], "ko", label="observed")
-    axes.set_ylim(bottom=0)
-    axes.legend(frameon=False, loc="upper left")
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])  # room for the legend
+    axes.legend(frameon=False, loc="upper left", ncols=1 + ("treatments" in summary), fontsize="small")
     return figure
+
+
+def _draw_treatment(axes: Any, summary: dict[str, Any]) -> None:
+    first, last = summary["days"][0], summary["days"][-1]
+    shown = [item for item in summary.get("treatments", ()) if item["end"] >= first and item["start"] <= last]
+    for n, item in enumerate(shown):
+        label = None if any(item["kind"] == earlier["kind"] for earlier in shown[:n]) else item["kind"]
+        style = {"color": TREATMENTS[item["kind"]], "label": label}
+        if item["start"] == item["end"]:
+            axes.axvline(item["start"], linewidth=1.5, **style)
+        else:
+            axes.axvspan(max(item["start"], first), min(item["end"], last), alpha=0.13, linewidth=0, **style)
+    if "no_further_treatment" in summary:
+        curve = summary["no_further_treatment"]["volume_curve"]
+        ahead = slice(curve["days"].index(summary["scans"][-1]["day"]), None)
+        axes.plot(
+            curve["days"][ahead], curve["visible"][ahead], "--", color=GREY, label="visible, no further treatment"
+        )
+    if least := summary.get("response", {}).get("day_of_least_volume", {}).get("value"):
+        axes.plot(least, summary["response"]["least_volume"]["value"], "v", color=BLUE, label="least volume")
 
 
 def convergence(summary: dict[str, Any]) -> Figure:

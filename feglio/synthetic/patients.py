@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from feglio.case.treatments import Radiotherapy
+from feglio.model.rates import RADIOSENSITIVITY
+from feglio.model.treatment import ALPHA_BETA, Regimen, Treatment, fraction_exposure
 from feglio.synthetic.phantom import Phantom, Tumour
 from feglio.synthetic.scanner import noisy_scan, outline_scan, strayed
 
 CENTRE = (-26.0, 2.0, 30.0)  # in the left frontal white matter
 NOISE = 0.05  # of measured values
 STRAY, STRETCH = 0.6, 4.0  # mm: how far drawn outlines are off, and over what length
+SLOW = {"proliferation": 0.005, "white_diffusivity": 0.016}
 IRREGULAR: dict[str, Any] = {"radius": 11, "patchiness": 0.2, "unevenness": 0.3, "seed": 3}
 
 
@@ -24,13 +28,22 @@ class Patient:
         """The template's case with its images made, and the true concentration on each of its days."""
         phantom, rim = Phantom.around(CENTRE, (self.side + 24,) * 3), slice(12, self.side + 12)
         days = [*(scan["day"] for scan in template["scan"]), *template["forecast"]["days"]]
-        truth, random = phantom.grow(self.tumour, days, phantom.grid.part((rim,) * 3)), np.random.default_rng(0)
+        treatment = Treatment(tuple(map(_irradiation, template.get("radiotherapy", ()))))
+        truth, random = (
+            phantom.grow(self.tumour, days, phantom.grid.part((rim,) * 3), treatment),
+            np.random.default_rng(0),
+        )
         case: dict[str, Any] = template | {
             "scan": [_scan(truth[entry["day"]], entry, random) for entry in template["scan"]]
         }
         if "dti" in case:
             case["dti"] = case["dti"] | {"tensor": phantom.images()["tensor"]}
         return case, truth
+
+
+def _irradiation(table: dict[str, Any]) -> Regimen:
+    days = tuple(table["day"] + offset for offset in Radiotherapy(**table).offsets())
+    return Regimen(RADIOSENSITIVITY, days, fraction_exposure(table["total_dose"] / table["fractions"], ALPHA_BETA))
 
 
 def _scan(truth: Any, entry: dict[str, Any], random: np.random.Generator) -> dict[str, Any]:
@@ -44,7 +57,8 @@ PATIENTS = {
     "concentrations": Patient(
         Tumour([CENTRE], {"proliferation": 0.007, "white_diffusivity": 0.012, "fibre_diffusivity": 0.02}, age=520), 56
     ),
-    "outlines": Patient(
-        Tumour([CENTRE], {"proliferation": 0.005, "white_diffusivity": 0.016}, age=300, **IRREGULAR), 72
+    "outlines": Patient(Tumour([CENTRE], SLOW, age=300, **IRREGULAR), 72),
+    "treated": Patient(
+        Tumour([CENTRE], SLOW | {"radiosensitivity": 0.045, "clearance_time": 260}, age=300, **IRREGULAR), 64
     ),
 }

@@ -25,6 +25,8 @@ from feglio.model import tensors
 from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
 from feglio.model.rates import FIBRE, PROLIFERATION, WHITE, Rates
+from feglio.model.treatment import Treatment, response
+from feglio.spaces import Mesh
 
 REFINEMENT = 2
 LUMP_SIZE, PATCH_SIZE = 3.0, 6.0  # mm: the widths of the blurs that make the random fields
@@ -91,8 +93,13 @@ class Phantom:
         fields = {"wm": self.tissue.white.values, "gm": self.tissue.grey.values, "tensor": tensor}
         return {name: self.grid.image(values) for name, values in fields.items()}
 
-    def grow(self, tumour: Tumour, days: Sequence[float], grid: Grid | None = None) -> dict[float, Any]:
-        """The true voxel means on each of `days`, the first of which is day 0, on all or a part of the grid."""
+    def grow(
+        self, tumour: Tumour, days: Sequence[float], grid: Grid | None = None, treatment: Treatment | None = None
+    ) -> dict[float, Any]:
+        """The true voxel means on each of `days`, the first of which is day 0, on all or a part of the grid.
+
+        The treatment's doses must be uniform, and it has no surgery.
+        """
         grid = grid or self.grid
         frame = Frame.of(grid)
         box = Box((0.0,) * frame.dimension, tuple(frame.voxel_size[: frame.dimension]), grid.shape[: frame.dimension])
@@ -117,7 +124,11 @@ class Phantom:
             initial = _start(tumour, (np.array(tumour.foci) - frame.origin) @ frame.directions.T, space, random)
             space.living = space.living * np.maximum(1 + tumour.patchiness * patches.ravel(), 0)
             controls = Controls(initial, exposures(fine, tumour.rates, timeline)[1:], tumour.lumps * lumps.ravel())
-            means = [space.means(state).reshape(fine.box.shape) for state in Trajectory(space, steps, controls).states]
+            controls.response = response(tumour.rates)
+            states = Trajectory(
+                Mesh([space], fine, treatment or Treatment(), True).timeline(steps, days), controls
+            ).states
+            means = [space.means(state).reshape(fine.box.shape) for state in states]
         voxels = (block_mean(cells, (REFINEMENT,) * box.dimension).clip(0, 1) * medium.brain for cells in means)
         return {day: grid.image(values.reshape(grid.shape).astype(np.float32)) for day, values in zip(days, voxels)}
 

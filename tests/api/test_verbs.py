@@ -156,7 +156,7 @@ signal.signal(signal.SIGTERM, lambda *_: print("mine", flush=True))
 def caught():
     return [line for line in open("/proc/self/status") if line.startswith(("SigCgt", "SigIgn"))]
 def ordinary(lines):
-    return [int(line.split()[1], 16) & (2**31 - 1) & ~(1 << signal.SIGUSR1 - 1) for line in lines]  # MPI starts with that one
+    return [int(line.split()[1], 16) & (2**31 - 1) & ~(1 << signal.SIGUSR1 - 1) for line in lines]  # MPI's own
 before = caught()
 feglio.simulate(sys.argv[1])
 assert ordinary(caught()) == ordinary(before), (before, caught())

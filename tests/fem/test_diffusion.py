@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from feglio.growth.sequence import Timeline
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
 from support import discretised, rough_medium
@@ -42,7 +43,7 @@ def test_the_rough_solve_of_a_stack_is_near_the_krylov_solve():
 def test_mass_is_conserved_without_reaction(shape, kind, error):
     with discretised(rough_medium(shape), kind) as space:
         start = np.random.default_rng(1).random(space.mass.size) ** 4 * space.living
-        end = Trajectory(space, [10], Controls(start, np.array([[0, 8, 8]]))).states[0]
+        end = Trajectory(Timeline(space, [10]), Controls(start, np.array([[0, 8, 8]]))).states[0]
         assert np.abs(end - start).max() > 0.5
         assert space.mass @ end == pytest.approx(space.mass @ start, rel=error)
 
@@ -54,7 +55,7 @@ def test_nothing_crosses_a_csf_wall_one_voxel_thick(shape, kind):
     brain[6], cells[:3] = 0, 0.8
     with discretised(rough_medium(shape, brain), kind) as space:
         controls = Controls(space.state_from(cells.ravel()), np.array([[10, 40, 40]]))
-        end = space.means(Trajectory(space, [40], controls).states[0]).reshape(shape)
+        end = space.means(Trajectory(Timeline(space, [40]), controls).states[0]).reshape(shape)
     assert end[5].min() > 0.9
     assert np.abs(end[7:]).max() < 1e-6
 

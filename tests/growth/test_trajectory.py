@@ -3,6 +3,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
+from feglio.growth.sequence import Timeline
 from feglio.growth.tape import Tape
 from feglio.growth.timeline import Controls
 from feglio.growth.trajectory import Trajectory
@@ -22,7 +23,10 @@ def random_controls(space, seed):
 @pytest.mark.parametrize(("kind", "error"), [("stencil", 1e-5), ("assembled", 1e-10), ("spectral", 1e-10)])
 def test_the_adjoint_is_the_transpose_of_the_tangent(shape, kind, error):
     with options({"diffusion_ksp_rtol": 1e-13}), discretised(rough_medium(shape), kind) as space:
-        trajectory, direction = Trajectory(space, STEPS, random_controls(space, 0), VARIED), random_controls(space, 1)
+        trajectory, direction = (
+            Trajectory(Timeline(space, STEPS), random_controls(space, 0), VARIED),
+            random_controls(space, 1),
+        )
         loads = np.random.default_rng(2).random((3, space.mass.size)) * space.mass
         forward = np.vdot(loads, trajectory.tangent(direction).states)
         backward = sum(np.vdot(*pair) for pair in zip(astuple(trajectory.adjoint(loads)), astuple(direction)))
@@ -34,7 +38,7 @@ def test_checkpointing_changes_no_derivative(monkeypatch):
         loads, found = np.random.default_rng(2).random((3, space.mass.size)) * space.mass, []
         for budget in (2**30, 1):
             monkeypatch.setattr("feglio.growth.trajectory.TAPE_BYTES", budget)
-            trajectory = Trajectory(space, STEPS, random_controls(space, 0), VARIED)
+            trajectory = Trajectory(Timeline(space, STEPS), random_controls(space, 0), VARIED)
             changes = trajectory.tangent(random_controls(space, 1)).states
             found.append(np.concatenate([*changes, *map(np.ravel, astuple(trajectory.adjoint(loads)))]))
             assert (len(trajectory._tape._records) < 7) == (budget == 1)

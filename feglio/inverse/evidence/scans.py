@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array, block_mean, ratio
-from feglio.discretisation import Discretisation
+from feglio.growth.sequence import Timeline
 from feglio.inverse.evidence.cells import Bounds, Unseen, Values
 from feglio.inverse.evidence.misfit import Misfit
 from feglio.inverse.evidence.outline import Outline, Surface
@@ -19,21 +19,20 @@ SLACK = 2.0  # mm either side of an outline where the outline misfit speaks, and
 class Evidence:
     """Every mesh gets the same misfits in the same order, so their variances carry from one to another."""
 
-    def __init__(self, medium: Medium, observations: Sequence[Observation], values_only: bool) -> None:
-        self.medium, self.observations, self.values_only = medium, observations, values_only
-        self._usable = [observation.known & (medium.brain > 0) for observation in observations]
+    def __init__(self, media: Sequence[Medium], observations: Sequence[Observation], values_only: bool) -> None:
+        """`media` has the medium on each scan's day."""
+        self.box, self.observations, self.values_only = media[0].box, observations, values_only
+        self._usable = [observation.known & (medium.brain > 0) for observation, medium in zip(observations, media)]
         outlined = [n for n, observation in enumerate(observations) if not (values_only or observation.censored)]
         self._surfaces = {
-            n: {
-                level: Surface.of(share, self._usable[n], medium.box) for level, share in observations[n].levels.items()
-            }
+            n: {level: Surface.of(share, self._usable[n], self.box) for level, share in observations[n].levels.items()}
             for n in outlined
         }
         self._bounds = {n: self._bounds_of(observations[n], self._usable[n]) for n in outlined}
 
-    def misfits(self, space: Discretisation) -> list[Misfit]:
-        box = space.medium.box
-        factor = round(box.spacing[0] / self.medium.box.spacing[0])
+    def misfits(self, timeline: Timeline) -> list[Misfit]:
+        space, box = timeline.space, timeline.space.medium.box
+        factor = round(box.spacing[0] / self.box.spacing[0])
         factors, children = (factor,) * box.dimension, factor**box.dimension
 
         def own(cells: Array) -> Array:
@@ -55,7 +54,9 @@ class Evidence:
                 if observation.censored and not self.values_only:
                     misfits.append(Unseen(n, own(unseen * (share == 0)) * children, observation.threshold))
             for level, surface in self._surfaces.get(n, {}).items():
-                misfits.append(Outline(n, level, surface.merged(box) if factor > 1 else surface, space))
+                misfits.append(
+                    Outline(n, level, surface.merged(box) if factor > 1 else surface, timeline.space_after(n))
+                )
             if n in self._bounds:
                 lower, upper = (_loosest(side * bound, factor) * side for side, bound in zip((-1, 1), self._bounds[n]))
                 misfits.append(Bounds(n, own(lower), own(upper), box.cell_volume))
@@ -65,7 +66,7 @@ class Evidence:
         """A label bounds the concentration from below, and the next level from above."""
         ladder = np.array([-np.inf, *observation.levels, np.inf], np.float32)
         rung = np.sum([share >= 0.5 for share in observation.levels.values()], axis=0, dtype=np.uint8)
-        size = [2 * round(SLACK / h) + 1 for h in self.medium.box.spacing]
+        size = [2 * round(SLACK / h) + 1 for h in self.box.spacing]
         lower, upper = (
             ladder[scipy.ndimage.minimum_filter(rung, size)],
             ladder[scipy.ndimage.maximum_filter(rung, size) + 1],

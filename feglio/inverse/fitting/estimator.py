@@ -11,7 +11,7 @@ from feglio.growth.timeline import step_counts
 from feglio.inverse.fitting.origins import seeds_lose
 from feglio.inverse.fitting.progress import Candidate, Progress
 from feglio.inverse.fitting.rounds import Round, Stage, plan
-from feglio.inverse.meshes import Mesh, Meshes
+from feglio.inverse.meshes import Fidelity, Meshes
 from feglio.inverse.minimiser import stopping
 from feglio.inverse.minimiser.dense import DenseHessian
 from feglio.inverse.minimiser.objective import Counts, Objective, Products
@@ -91,13 +91,13 @@ class Estimator:
             self._objective = None
             self.meshes.suit(progress.front)
             unknowns = self.prior.unknowns if with_fields else replace(self.prior.unknowns, fields={})
-            coarse = self.meshes.functional(Mesh.COARSE, unknowns, progress.steps)
+            coarse = self.meshes.functional(Fidelity.COARSE, unknowns, progress.steps)
             if this.coarse:
                 self._objective = purpose, Objective(coarse, coarse, self._dense, Counts())
             else:
-                full, mean = self.meshes.functional(Mesh.FULL, unknowns, progress.steps), None
+                full, mean = self.meshes.functional(Fidelity.FULL, unknowns, progress.steps), None
                 if settings.preconditioner == "mean-diffusivity":
-                    mean = self.meshes.functional(Mesh.MEAN, unknowns, progress.steps)
+                    mean = self.meshes.functional(Fidelity.MEAN, unknowns, progress.steps)
                 self._objective = purpose, Objective(full, coarse, self._dense, progress.counts, mean)
         objective = self._objective[1]
         if this.coarse:

@@ -1,9 +1,11 @@
 """A fitted model, which no box enters: what model.json holds."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from feglio.arrays import Array
 from feglio.inverse.fitting.estimator import Estimator
@@ -11,7 +13,7 @@ from feglio.inverse.posterior import Posterior, posterior_precision
 from feglio.inverse.unknowns.layout import Field, Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.weights import lcurve, noise
-from feglio.model.rates import DIFFUSIVITIES, LENGTH_SPREAD, PROLIFERATION, Rates
+from feglio.model.rates import DIFFUSIVITIES, LENGTH_SPREAD, PROLIFERATION, RANGES, Rates
 
 USUAL_PATCHINESS = 0.2
 PROFILE_ERROR = 0.1  # of the rates that the depth of a front implies
@@ -79,6 +81,24 @@ class Fitted:
     @property
     def rates(self) -> Rates:
         return self.unknowns.rates_at(self.x)
+
+    def with_rates(self, names: Sequence[str], starts: Rates) -> "Fitted":
+        """With any of these rates that it lacks, as a later treatment needs them. No scan has spoken of them, so each
+        is as its prior has it, about a start that the case gives or else about the typical value."""
+        unknowns, at = self.unknowns, len(self.unknowns.estimated)
+        added = [name for name in names if name not in unknowns.estimated]
+        rates = {name: RANGES[name].typical for name in added} | starts | unknowns.rates
+        spreads = np.diag([RANGES[name].spread for name in added])
+        directions = np.insert(self.directions, [at] * len(added), 0, axis=1)
+        own = np.zeros((len(added), directions.shape[1]))
+        own[:, at : at + len(added)] = spreads
+        return replace(
+            self,
+            unknowns=replace(unknowns, rates=rates, estimated=[*unknowns.estimated, *added]),
+            x=np.insert(self.x, at, np.log([RANGES[name].clip(rates[name]) for name in added])),
+            rate_covariance=scipy.linalg.block_diag(self.rate_covariance.reshape(at, at), spreads**2),
+            directions=np.vstack([directions, own]),
+        )
 
     def to_json(self) -> dict[str, Any]:
         arrays = {name: value.tolist() for name, value in vars(self).items() if isinstance(value, np.ndarray)}

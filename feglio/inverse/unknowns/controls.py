@@ -23,7 +23,9 @@ class ControlMap:
         self._whiteness = samples.whiteness
         self.tumour = unknowns.origin.tumour(unknowns.shape(x), space, samples.distance)
         initial = self.tumour.concentration if self.tumour else None
-        self.controls = self._with_fields(Controls(initial, unknowns.exposures(x, days)), x, even_zero=True)
+        self.controls = self._with_fields(
+            Controls(initial, unknowns.exposures(x, days), response=unknowns.response(x)), x, even_zero=True
+        )
 
     @functools.cached_property
     def _exposure_slopes(self) -> Array:
@@ -32,6 +34,10 @@ class ControlMap:
     @functools.cached_property
     def _shape_slopes(self) -> Array:
         return self._by_scalars(self.unknowns.shape)
+
+    @functools.cached_property
+    def _response_slopes(self) -> Array:
+        return self._by_scalars(self.unknowns.response)
 
     @property
     def varied(self) -> Array:
@@ -44,12 +50,14 @@ class ControlMap:
         exposures = np.tensordot(scalars, self._exposure_slopes, 1).astype(direction.dtype)
         shape = np.tensordot(scalars, self._shape_slopes, 1).astype(direction.dtype)
         initial = self.tumour.tangent(shape) if self.tumour and shape.any() else None
-        return self._with_fields(Controls(initial, exposures), direction, even_zero=False)
+        response = (scalars @ self._response_slopes).astype(direction.dtype)
+        controls = Controls(initial, exposures, response=response if response.any() else None)
+        return self._with_fields(controls, direction, even_zero=False)
 
     def adjoint(self, gradient: Controls) -> Array:
-        assert gradient.initial is not None
+        assert gradient.initial is not None and gradient.response is not None
         space = self.space
-        scalars = np.tensordot(self._exposure_slopes, gradient.exposures, 2)
+        scalars = np.tensordot(self._exposure_slopes, gradient.exposures, 2) + self._response_slopes @ gradient.response
         if self.tumour:
             scalars += np.tensordot(self._shape_slopes, summed(space.comm, self.tumour.adjoint(gradient.initial)), 2)
         parts = [scalars]

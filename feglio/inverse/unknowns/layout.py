@@ -18,6 +18,7 @@ from feglio.inverse.unknowns.basis import Basis
 from feglio.inverse.unknowns.origin import Origin
 from feglio.model.box import Box
 from feglio.model.rates import PROLIFERATION, Rates
+from feglio.model.treatment import response
 
 
 class Field(StrEnum):
@@ -69,6 +70,9 @@ class Unknowns:
         """Those of `Controls`, for a first scan on the first of `days`."""
         rates = self.rates_at(x)
         return np.outer([self.lead(x), *np.diff(days)], [rates[name] for name in (PROLIFERATION, *self.mean_terms)])
+
+    def response(self, x: Array) -> Array:
+        return response(self.rates_at(x))
 
     def shape(self, x: Array) -> Array:
         """The parameters of the origin's tumour."""

@@ -17,7 +17,7 @@ from feglio.inverse.unknowns.origin import SLOWEST_CLOCK, FromGaussians, FromOut
 from feglio.model import front
 from feglio.model.box import Box
 from feglio.model.medium import Medium
-from feglio.model.observation import Observation
+from feglio.model.observation import Observation, mean_terms_around
 from feglio.model.rates import PROLIFERATION, RANGES, Rates, front_speed
 
 TAIL = 6.0  # mm beyond the outline that a basis covers: about two infiltration lengths
@@ -73,7 +73,7 @@ def place(
     """The unknowns, and a belief about each. The estimated `rates` are where the fit starts."""
     box, first = medium.box, observations[0]
     seen = np.any([observation.visible for observation in observations], axis=0)
-    mean_terms = medium.mean_terms(observations[-1].visible if observations[-1].visible.any() else seen)
+    mean_terms = mean_terms_around(medium, observations)
     beliefs = [_of_rate(name, rates[name], settings) for name in estimated]
     origin: Origin
     if layout.origin is Kind.GAUSSIANS:

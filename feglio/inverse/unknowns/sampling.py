@@ -3,10 +3,9 @@
 import functools
 from dataclasses import dataclass
 
-import numpy as np
-
-from feglio.arrays import Array, along_axes, ratio
+from feglio.arrays import Array
 from feglio.discretisation import Discretisation
+from feglio.growth.points import at_points
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.model.medium import Medium
@@ -33,8 +32,8 @@ class Sampler:
 
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         from_outline = unknowns.origin.kind is Kind.OUTLINE
-        distance = self._at_points(self._distance, space, sharpness=4) if from_outline else None
-        return Samples(self._at_points(self.whiteness(unknowns), space, sharpness=0), distance)
+        distance = at_points(self._distance, self.medium, space, sharpness=4) if from_outline else None
+        return Samples(at_points(self.whiteness(unknowns), self.medium, space), distance)
 
     def whiteness(self, unknowns: Unknowns) -> Array:
         """In each of the medium's cells."""
@@ -46,12 +45,3 @@ class Sampler:
         first, terrain = self.first, self.medium.terrain(self.relative)
         height = outline_height(first.levels[first.threshold], first.known & terrain.brain, noisy=first.censored)
         return terrain.distance(height, first.known)
-
-    def _at_points(self, cells: Array, space: Discretisation, sharpness: float) -> Array:
-        """A mean over the brain in the space's cells around each point; a sharp one is that of the nearest brain."""
-        box, kernels = self.medium.box, []
-        for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
-            gaps = np.abs(points[:, None] - centres)
-            kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / reach, 0))
-        brain = self.medium.brain.astype(float)
-        return ratio(along_axes(kernels, cells * brain), along_axes(kernels, brain)).ravel()

@@ -95,7 +95,8 @@ def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective,
         coarse = iterate if objective.on_coarse else objective.weighted(Iterate(objective.coarse, x))
         strengths = likeliest(prior, strengths, free, x, coarse.misfit_gradient(variances), objective.data_hessian(x))
     weights = replace(weights, strengths=strengths, strides=policy.strides)
-    if policy.marginal:
+    # Drawn outlines fix too few modes of the fields to bias the rates, and leave only noise in these slopes.
+    if policy.marginal and not all(scan.drawn for scan in problem.observations):
         objective.reweight(weights.weighting(prior, x.size))
         weights = replace(weights, occam_slopes=occam_slopes(objective, x))
     return weights

@@ -10,12 +10,13 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.inverse.functional import Iterate
 from feglio.inverse.minimiser.objective import Objective
+from feglio.model.rates import TREATMENT_RATES
 
 LONGEST_STEP = 0.05  # in a log rate
 
 
 def occam_slopes(objective: Objective, x: Array) -> list[float]:
-    """By each log rate, with all other unknowns following it, from differences on the coarse model."""
+    """By each log rate of growth, with all other unknowns following it, from differences on the coarse model."""
     variances, precision = objective.weighting.variances, objective.weighting.prior.precision
     unknowns = objective.coarse.unknowns
     fields, rates = slice(unknowns.scalars, None), len(unknowns.estimated)
@@ -25,6 +26,7 @@ def occam_slopes(objective: Objective, x: Array) -> list[float]:
     # A slope is at most about a quarter of the number of field modes that the data fix, and moves a rate by itself
     # times the rate's variance. Less than a quarter of a deviation is not worth a Hessian.
     worth = deviations * np.trace(covariance[fields] @ data[:, fields]) > 1
+    worth &= np.array([name not in TREATMENT_RATES for name in unknowns.estimated], bool)
     if not worth.any():
         return [0.0] * rates
 

@@ -13,6 +13,7 @@ from feglio.model.box import Box
 from feglio.model.rates import MARGIN_CUTOFF, UNITS
 from feglio.results import charts, slices
 from feglio.results.scene import Scene
+from feglio.results.words import milestone
 
 FILE = "report.html"
 VIEWER_CELLS = 4_000_000  # over all days; a larger tumour is shown on coarser cells
@@ -22,6 +23,10 @@ NAMES = {
     "fibre_diffusivity": "Diffusivity along fibres",
     "isotropic_diffusivity": "Isotropic part of the fibre tensor",
     "white_grey_ratio": "White to grey diffusivity ratio",
+    "radiosensitivity": "Radiosensitivity",
+    "chemosensitivity": "Chemosensitivity",
+    "clearance_time": "Clearance time of damaged cells",
+    "alpha_beta": "Alpha over beta, in Gy",
     "front_speed": "Front speed",
     "infiltration_length": "Infiltration length",
 }
@@ -42,6 +47,7 @@ def write(summary: dict[str, Any], scene: Scene, folder: Path) -> None:
     )
     environment.filters["figure"] = _figure
     environment.filters["percent"] = lambda share: f"{share:.1%}"
+    environment.filters["milestone"] = lambda entry: milestone(entry, summary["days"][-1])
     page = environment.get_template("page.html").render(
         result=summary,
         pictures=pictures,

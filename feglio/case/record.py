@@ -1,0 +1,132 @@
+"""A case's treatment record with its images read and checked, and the `Treatment` that it makes on a box."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array, bounding_window
+from feglio.case.schema import Case, Scheduled
+from feglio.case.treatments import HIGHEST_DOSE, LEAST_FRACTION, Chemotherapy, Radiotherapy, Surgery
+from feglio.errors import InputError
+from feglio.imaging.frame import Frame
+from feglio.imaging.log import Log
+from feglio.imaging.masks import read_mask
+from feglio.imaging.resample import resample
+from feglio.imaging.scans import Scan
+from feglio.imaging.volume import Source, Volume, read
+from feglio.model.box import Box
+from feglio.model.rates import CHEMOSENSITIVITY, RADIOSENSITIVITY
+from feglio.model.treatment import ALPHA_BETA, Regimen, Resection, Treatment, fraction_exposure
+
+NEAR = 5.0  # mm: a cavity that lies farther from every scan's tumour misses it
+
+
+class Record:
+    def __init__(self, case: Case, scans: Sequence[Scan], log: Log) -> None:
+        self._case, self._first_day = case, scans[0].day
+        self.cavities: list[tuple[float, Volume]] = []
+        self._doses: dict[str, Volume] = {}
+        for item in case.treatments:
+            last = f" to day {item.days[-1]}" * (len(item.days) > 1)
+            log.note(f"{item.key}: {item.entry.describe()}, {'from' if last else 'on'} day {item.days[0]}{last}")
+            if isinstance(item.entry, Surgery):
+                self.cavities.append((item.days[0], _cavity(item, item.entry, scans, log)))
+            elif isinstance(item.entry, Radiotherapy) and item.entry.dose is not None:
+                self._doses[item.key] = _dose(Source(f"{item.key}.dose", item.entry.dose), item.entry, scans, log)
+            if item.days[0] < self._first_day and not isinstance(item.entry, Surgery):
+                log.note(
+                    f"{item.key}: precedes the first scan, whose share of damaged cells is taken to be what these "
+                    "doses, "
+                    "clearance and regrowth leave of a uniform tumour"
+                )
+        for earlier, scan in zip([None, *scans], scans):
+            if not scan.known.all() and not any(day < scan.day for day, _ in self.cavities):
+                (log.warn if earlier and earlier.known.all() else log.note)(
+                    f"{scan.source.key}: shows a cavity, which is only left unobserved; to remove its cells and make "
+                    "it a wall, add a [[surgery]]"
+                )
+
+    def removed_before(self, day: float, frame: Frame, box: Box) -> Array:
+        """The cells of all cavities that a scan on that day would show."""
+        earlier = (frame.onto(box, cavity) >= 0.5 for when, cavity in self.cavities if when < day)
+        return np.any([np.zeros(box.shape, bool), *earlier], axis=0)
+
+    def on(self, frame: Frame, box: Box) -> Treatment:
+        regimens = []
+        for item in self._case.treatments:
+            if isinstance(item.entry, Chemotherapy):
+                regimens.append(Regimen(CHEMOSENSITIVITY, item.days, item.entry.dose))
+            elif isinstance(item.entry, Radiotherapy):
+                total = (
+                    frame.onto(box, self._doses[item.key]) if item.key in self._doses else item.entry.total_dose or 0
+                )
+                exposure = fraction_exposure(total / item.entry.fractions, self._case.model.alpha_beta or ALPHA_BETA)
+                regimens.append(Regimen(RADIOSENSITIVITY, item.days, exposure))
+        later = [(day, cavity) for day, cavity in self.cavities if day >= self._first_day]
+        return Treatment(
+            tuple(regimens), tuple(Resection(day, frame.onto(box, cavity) >= 0.5) for day, cavity in later)
+        )
+
+
+def _cavity(item: Scheduled, entry: Surgery, scans: Sequence[Scan], log: Log) -> Volume:
+    day = item.days[0]
+    later = [scan for scan in scans if scan.day > day]
+    if entry.cavity is not None:
+        name, cavity = str(source := Source(f"{item.key}.cavity", entry.cavity)), read_mask(source, log)
+    elif later and not later[0].known.all():
+        name, cavity = f"{item.key} (the cavity of {later[0].source.key})", Volume(~later[0].known, later[0].grid)
+    else:
+        raise InputError(
+            f"{item.key}: has no cavity, and "
+            f"{f'{later[0].source.key} labels none' if later else 'no scan follows it'}; "
+            'give cavity, a mask, or give the next scan a label whose level is "cavity"'
+        )
+    if not cavity.values.any():
+        raise InputError(f"{name}: is empty; give a mask of what was removed")
+    cavity = cavity.part(bounding_window(cavity.values))
+    room = np.ceil(NEAR / cavity.grid.voxel_size).astype(int) * (
+        np.array(scans[0].grid.shape).min() > 1 or np.array(cavity.grid.shape) > 1
+    )
+    around = cavity.grid.part(tuple(slice(-more, n + more) for more, n in zip(room, cavity.grid.shape)))
+    near = scipy.ndimage.distance_transform_edt(resample(cavity, around) < 0.5, around.voxel_size) <= NEAR
+    if not any((resample(Volume(scan.visible, scan.grid), around)[near] >= 0.5).any() for scan in scans):
+        if day >= scans[0].day:
+            raise InputError(f"{name}: misses the tumour, by over {NEAR:g} mm on every scan; register it to the scans")
+        log.warn(f"{name}: lies over {NEAR:g} mm from the tumour on every scan; check its registration")
+    for scan in later:
+        inside = (resample(Volume(scan.visible, scan.grid), cavity.grid)[cavity.values] >= 0.5).sum()
+        if inside * cavity.grid.voxel_volume > 0.1 * scan.size() > 0:
+            log.warn(
+                f"{scan.source.key}: {cavity.grid.describe_size(inside)} of its tumour lies in the cavity of "
+                f"{item.key}, "
+                "where the model has none; check the day of the surgery, and the cavity's registration"
+            )
+    log.note(f"{item.key}: removes {cavity.grid.describe_size(cavity.values.sum())}")
+    return cavity
+
+
+def _dose(source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
+    volume = read(source, log)
+    peak, total, fractions = float(volume.values.max()), entry.total_dose, entry.fractions
+    if volume.values.min() < -0.05 * peak or peak <= 0:
+        raise InputError(f"{source}: values from {volume.values.min():.3g} to {peak:.3g} are no doses; give Gy")
+    # Radiosurgery is prescribed to as little as half of the peak, and a fractionated course to nearly all of it.
+    if peak > min(HIGHEST_DOSE, (2.5 if fractions <= 5 else 1.5) * (total or np.inf)):
+        unit = "cGy" if peak > HIGHEST_DOSE else "percent, or several courses"
+        raise InputError(f"{source}: its peak of {peak:.4g} looks like {unit}; give this course's whole dose in Gy")
+    if peak < max(0.6 * (total or 0), LEAST_FRACTION * fractions):
+        raise InputError(
+            f"{source}: its peak of {peak:.3g} looks like the dose of one fraction, or a relative one; "
+            f"give the Gy of all {fractions} fractions{f', which is about {total:g}' if total else ''}"
+        )
+    tumour = Volume(scans[0].visible, scans[0].grid).part(bounding_window(scans[0].visible))
+    received = resample(volume, tumour.grid)[tumour.values]
+    if received.max() < 0.2 * peak:
+        raise InputError(
+            f"{source}: misses the tumour, which gets at most {received.max():.2g} Gy; register it to the scans"
+        )
+    if (bare := (received == 0).mean()) > 0.1:
+        log.warn(f"{source}: gives {bare:.0%} of the tumour no dose at all; check its extent and its registration")
+    log.note(f"{source.key}: a peak of {peak:.1f} Gy, and a median of {np.median(received):.1f} Gy in the tumour")
+    return Volume(volume.values.clip(0), volume.grid)

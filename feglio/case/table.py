@@ -1,0 +1,51 @@
+"""What every table of a case shares: it refuses unknown keys, and says which keys go together."""
+
+import difflib
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from feglio.case.values import Date, Day
+
+TABLES: dict[str, type["Table"]] = {}
+"""By their headings in a file. The schema fills it in."""
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        for key in table:
+            if key not in cls.model_fields:
+                homes = [name for name, other in TABLES.items() if key in other.model_fields]
+                nearest = difflib.get_close_matches(str(key).lower(), cls.model_fields, 1, 0.5)
+                mend = f"the keys here are {', '.join(cls.model_fields)}"
+                if homes or nearest:
+                    mend = f"it belongs under {homes[0]}" if homes else f'did you mean "{nearest[0]}"?'
+                raise ValueError(f'unknown key "{key}"; {mend}')
+        return {key: value for key, value in table.items() if value is not None}
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def one_of(self, *keys: str) -> str:
+        if len(found := self.given(*keys)) != 1:
+            raise ValueError(f"has {' and '.join(found) or 'none of the keys it needs'}; give one of {', '.join(keys)}")
+        return found[0]
+
+    def refuse(self, beside: str, *keys: str) -> None:
+        if found := self.given(*keys):
+            raise ValueError(f"{found[0]} does not go with {beside}; remove it")
+
+    def require(self, beside: str, key: str) -> None:
+        if not self.given(key):
+            raise ValueError(f"{beside} needs {key}, which is missing; add it")
+
+
+class Dated(Table):
+    day: Day | None = None
+    date: Date | None = None

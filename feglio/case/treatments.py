@@ -1,0 +1,79 @@
+"""The tables of a treatment, and the days on which it acts."""
+
+import itertools
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from feglio.case.table import Dated
+from feglio.case.values import LONGEST_TIMELINE, Count, Image, Positive
+
+HIGHEST_DOSE = 200.0  # Gy
+LEAST_FRACTION = 0.3  # Gy
+
+
+class Surgery(Dated):
+    cavity: Image = None
+
+    def offsets(self) -> list[float]:
+        """The days from its start on which it acts."""
+        return [0]
+
+    def describe(self) -> str:
+        return "surgery"
+
+
+class Radiotherapy(Dated):
+    fractions: Annotated[Count, Field(le=200)]
+    total_dose: Positive | None = None
+    dose: Image = None
+
+    @model_validator(mode="after")
+    def _in_gray(self) -> Self:
+        if (total := self.total_dose) is None:
+            if self.dose is None:
+                raise ValueError("has no dose; give total_dose in Gy, a dose map, or both")
+        elif total > HIGHEST_DOSE:
+            raise ValueError(f"total_dose {total:g} looks like cGy; give it in Gy, as {total / 100:g}")
+        elif total / self.fractions < LEAST_FRACTION:
+            raise ValueError(f"total_dose {total:g} looks like one fraction's; give the whole course's Gy")
+        return self
+
+    def offsets(self) -> list[float]:
+        """Monday to Friday. Without a date, the course starts on a Monday."""
+        weekday = self.date.weekday() if self.date else 0
+        working = (day for day in itertools.count() if day == 0 or (weekday + day) % 7 < 5)
+        return list(itertools.islice(working, self.fractions))
+
+    def describe(self) -> str:
+        dose = f"{self.total_dose:g} Gy" if self.total_dose else "a dose map"
+        return f"radiotherapy, {dose} in {self.fractions} fraction{'s' * (self.fractions > 1)}"
+
+
+class Chemotherapy(Dated):
+    cycles: Annotated[Count, Field(le=1000)] = 1
+    cycle_days: Count | None = None
+    days_on: Annotated[Count, Field(le=3660)]
+    dose: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _cycles_fit(self) -> Self:
+        if self.cycles > 1:
+            self.require("cycles", "cycle_days")
+        if self.cycle_days is not None and self.days_on > self.cycle_days:
+            raise ValueError(f"days_on is {self.days_on}, more than the {self.cycle_days} cycle_days; correct one")
+        if self.cycles * (self.cycle_days or 0) > LONGEST_TIMELINE:
+            raise ValueError("its cycles last over a century; give cycle_days in days")
+        if self.dose > 20:
+            raise ValueError(f"dose {self.dose:g} looks like mg; it is relative, so give 1 for the usual dose")
+        return self
+
+    def offsets(self) -> list[float]:
+        return [cycle * (self.cycle_days or 0) + day for cycle in range(self.cycles) for day in range(self.days_on)]
+
+    def describe(self) -> str:
+        return f"chemotherapy, {self.cycles * self.days_on} doses in {self.cycles} cycle{'s' * (self.cycles > 1)}"
+
+
+type Entry = Surgery | Radiotherapy | Chemotherapy
+KINDS = ("surgery", "radiotherapy", "chemotherapy")

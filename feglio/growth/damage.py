@@ -1,0 +1,207 @@
+"""The operations of a treatment, each with its exact discrete derivatives: doses, damaged cells and resections."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.discretisation import Discretisation
+from feglio.growth.operations import Curvature
+from feglio.growth.therapy import Survival
+from feglio.growth.timeline import Cells, Controls
+from feglio.growth.trend import Trend
+from feglio.model import logistic
+from feglio.model.treatment import CLEARANCE
+
+
+@dataclass(frozen=True)
+class _Pointwise:
+    """A map of each point's living and damaged cells. Its record is the cells before it."""
+
+    space: Discretisation
+    controls: Controls
+
+    def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, tuple[Array, Array]]:
+        assert cells.living is not None
+        damaged = np.zeros_like(cells.living) if cells.damaged is None else cells.damaged
+        return self._apply(cells.living, damaged), (cells.living, damaged)
+
+    def tangent(self, record: Any, change: Cells, direction: Controls) -> tuple[Cells, Cells]:
+        precision = direction.exposures.dtype
+        zero = np.zeros((*direction.exposures.shape[:-2], record[0].size), precision)
+        change = Cells(*(zero if part is None else part for part in change))
+        return self._push(Cells(*(part.astype(precision, copy=False) for part in record)), change, direction), change
+
+    def adjoint(
+        self, record: Any, dual: Cells, gradient: Controls, trend: Trend, curvature: Curvature | None = None
+    ) -> tuple[Cells, Cells]:
+        assert dual.living is not None
+        record = Cells(*(part.astype(dual.living.dtype, copy=False) for part in record))
+        before = self._pull(record, dual, gradient)
+        if curvature:  # the second derivatives of these closed forms, by central differences of the first
+            step = 1e-5 / self._size_of(curvature)
+            for shift in (step, -step):
+                moved = Cells(*(part + shift * change for part, change in zip(record, curvature.tangent_record)))
+                weighted = Cells(*(part / (2 * shift) for part in curvature.adjoint_record))
+                bend = self._moved(curvature.direction, shift)._pull(moved, weighted, gradient)
+                before = Cells(*(part + more for part, more in zip(before, bend)))
+        return before, dual
+
+    def _apply(self, living: Array, damaged: Array) -> Cells:
+        raise NotImplementedError
+
+    def _push(self, cells: Any, change: Any, direction: Controls) -> Cells:
+        raise NotImplementedError
+
+    def _pull(self, cells: Any, dual: Any, gradient: Controls) -> Any:
+        raise NotImplementedError
+
+    def _size_of(self, curvature: Curvature) -> float:
+        direction = curvature.direction
+        parts = [*curvature.tangent_record, direction.exposures, direction.patches]
+        if direction.response is not None:
+            parts.append(direction.response / (np.abs(self._response) + 1e-12))
+        return max(float(np.abs(part).max(initial=0)) for part in parts if part is not None) or 1
+
+    def _moved(self, direction: Controls, shift: float) -> Self:
+        changes = {name: getattr(direction, name) for name in ("exposures", "patches", "response")}
+        moved = {name: getattr(self.controls, name) + shift * by for name, by in changes.items() if by is not None}
+        return replace(self, controls=replace(self.controls, **moved))
+
+    @property
+    def _response(self) -> Array:
+        assert self.controls.response is not None
+        return self.controls.response
+
+
+@dataclass(frozen=True)
+class Damage(_Pointwise):
+    """Doses: all but the product of the `survivals` of the living cells become damaged."""
+
+    survivals: tuple[Survival, ...]
+    classes: Array
+
+    def _table(self, response: Array) -> Array:
+        return np.prod([survival(response) for survival in self.survivals], axis=0)
+
+    @functools.cached_property
+    def _shares(self) -> Array:
+        return self._table(self._response)
+
+    @functools.cached_property
+    def _slopes(self) -> Array:
+        """Of the table by each entry of the response, from complex steps."""
+        return np.imag([self._table(self._response + 1e-30j * unit) for unit in np.eye(self._response.size)]) * 1e30
+
+    def _apply(self, living: Array, damaged: Array) -> Cells:
+        left = living * self._shares.astype(living.dtype)[self.classes]
+        return Cells(left, damaged + (living - left))
+
+    def _push(self, cells: Any, change: Any, direction: Controls) -> Cells:
+        left = change.living * self._shares.astype(cells.living.dtype)[self.classes]
+        if direction.response is not None:
+            left += cells.living * (direction.response @ self._slopes).astype(left.dtype)[..., self.classes]
+        return Cells(left, change.damaged + (change.living - left))
+
+    def _pull(self, cells: Any, dual: Any, gradient: Controls) -> Cells:
+        worth = dual.living - dual.damaged  # of a cell that survives, over one that does not
+        by_share = self.space.mass * cells.living * worth
+        by_class = np.bincount(self.classes, by_share) if self.classes.size > 1 else by_share.sum(keepdims=True)
+        assert gradient.response is not None
+        gradient.response += self._slopes @ by_class
+        return Cells(dual.damaged + worth * self._shares.astype(worth.dtype)[self.classes], dual.damaged)
+
+
+@dataclass(frozen=True)
+class Clear(_Pointwise):
+    """The exact flow of du/dt = -rho u v and dv/dt = -v / tau, over so many `days`, which are a `share` of a leg."""
+
+    leg: int
+    share: float
+    days: float
+    growth: Array
+    """rho at each point, relative to the leg's own."""
+
+    def _terms(self) -> tuple[float, float, float]:
+        """What is left of v, its mean over the days as a share of its start, and that mean's slope by 1 / tau."""
+        decay = float(self._response[CLEARANCE]) * self.days
+        left, mean = np.exp(-decay), -np.expm1(-decay) / decay
+        return float(left), float(mean), float(self.days * (left - mean) / decay)
+
+    def _crowding(self, precision: Any) -> Array:
+        """The exponent that a unit of damaged cells would take from the living, were they not cleared."""
+        return self.growth.astype(precision, copy=False) * float(self.share * self.controls.exposures[self.leg, 0])
+
+    def _apply(self, living: Array, damaged: Array) -> Cells:
+        left, mean, _ = self._terms()
+        return Cells(living * logistic.gain_of(-mean * self._crowding(living.dtype) * damaged), left * damaged)
+
+    def _push(self, cells: Any, change: Any, direction: Controls) -> Cells:
+        (left, mean, by_clearance), precision = self._terms(), cells.living.dtype
+        crowding, damaged = self._crowding(precision), left * change.damaged
+        gain = logistic.gain_of(-mean * crowding * cells.damaged)
+        exponent = (mean * crowding) * change.damaged
+        if (exposure := direction.exposures[..., self.leg, 0, None]).any():
+            exponent += exposure * (mean * self.share * self.growth.astype(precision, copy=False) * cells.damaged)
+        if direction.patches is not None:
+            exponent += direction.patches * (
+                float(mean * self.share * self.controls.exposures[self.leg, 0]) * cells.damaged
+            )
+        if direction.response is not None and (clearance := direction.response[..., CLEARANCE, None]).any():
+            exponent += clearance * (by_clearance * crowding * cells.damaged)
+            damaged -= clearance * (self.days * left * cells.damaged)
+        exponent *= -cells.living
+        exponent += change.living
+        exponent *= gain
+        return Cells(exponent, damaged)
+
+    def _pull(self, cells: Any, dual: Any, gradient: Controls) -> Cells:
+        (left, mean, by_clearance), mass = self._terms(), self.space.mass
+        crowding = self._crowding(cells.living.dtype)
+        by_living = dual.living * logistic.gain_of(-mean * crowding * cells.damaged)
+        by_exponent = -by_living * cells.living
+        by_crowding = mass * (by_exponent * cells.damaged)
+        gradient.exposures[self.leg, 0] += mean * self.share * (by_crowding @ self.growth)
+        assert gradient.response is not None
+        gradient.response[CLEARANCE] += by_clearance * (by_crowding @ crowding) - self.days * left * (
+            mass @ (dual.damaged * cells.damaged)
+        )
+        if self.controls.patches is not None:
+            by_crowding *= mean * self.share * self.controls.exposures[self.leg, 0] * self.space.living
+            gradient.patches = by_crowding if gradient.patches is None else gradient.patches + by_crowding
+        return Cells(by_living, left * dual.damaged + mean * crowding * by_exponent)
+
+    def _moved(self, direction: Controls, shift: float) -> Self:
+        moved = super()._moved(direction, shift)
+        return replace(moved, growth=relative_growth(self.space, moved.controls))
+
+
+def relative_growth(space: Discretisation, controls: Controls) -> Array:
+    """After the first leg."""
+    return space.living * (1.0 if controls.patches is None else 1 + controls.patches)
+
+
+class Resect:
+    """Surgery: the cells at points that no brain touches any longer are removed, and `after` takes over."""
+
+    def __init__(self, before: Discretisation, after: Discretisation) -> None:
+        self._kept, self._back = after.living, after.living * after.mass / before.mass
+
+    def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, None]:
+        trend.forget()
+        return _times(cells, self._kept), None
+
+    def tangent(self, record: None, change: Cells, direction: Controls) -> tuple[Cells, None]:
+        return _times(change, self._kept), None
+
+    def adjoint(
+        self, record: None, dual: Cells, gradient: Controls, trend: Trend, curvature: Curvature | None = None
+    ) -> tuple[Cells, None]:
+        trend.forget()
+        return _times(dual, self._back), None
+
+
+def _times(cells: Cells, factor: Array) -> Cells:
+    return Cells(*(None if part is None else part * factor.astype(part.dtype, copy=False) for part in cells))

@@ -1,0 +1,17 @@
+"""Carry a field from a medium's cells to the points of any discretisation of it."""
+
+import numpy as np
+
+from feglio.arrays import Array, along_axes, ratio
+from feglio.discretisation import Discretisation
+from feglio.model.medium import Medium
+
+
+def at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: float = 0) -> Array:
+    """A mean over the brain in the space's cells around each point, flat. A sharp one is that of the nearest brain."""
+    box, kernels = medium.box, []
+    for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
+        gaps = np.abs(points[:, None] - centres)
+        kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / reach, 0))
+    brain = medium.brain.astype(float)
+    return ratio(along_axes(kernels, cells * brain), along_axes(kernels, brain)).ravel()

@@ -1,0 +1,83 @@
+"""The operations that make up a timeline, in order: Strang's steps (Eq. 42), and any treatment between them."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.discretisation import Discretisation
+from feglio.growth.damage import Clear, Damage, Resect, relative_growth
+from feglio.growth.operations import Diffuse, OnLiving, Operation, React, Shift
+from feglio.growth.therapy import Survival, Therapy
+from feglio.growth.timeline import Controls
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A row of legs on one mesh. The first leads up to the first scan, and is never treated."""
+
+    space: Discretisation
+    steps: Sequence[int]
+    """In each leg, were it untreated."""
+    therapy: Therapy | None = None
+    days: Sequence[float] = ()
+    """On which each leg ends. Only a therapy needs them."""
+
+    def space_after(self, leg: int) -> Discretisation:
+        return self.therapy.space_on(self.days[leg]) if self.therapy else self.space
+
+    def operations(self, leg: int, controls: Controls, varied: Array) -> list[Operation]:
+        """Derivatives will be taken by the `varied` exposures."""
+        if self.therapy and leg:
+            return list(self._treated(self.therapy, leg, controls, varied))
+        operations = (
+            _strang(self.space, controls, leg, self.steps[leg], varied) * self.steps[leg] if self.steps[leg] else []
+        )
+        if leg == 0 and controls.shift is not None:
+            operations.append(OnLiving(Shift(self.space, controls.shift)))
+        if self.therapy and (share := self.therapy.living_share(self.days[0])):
+            operations.append(Damage(self.space, controls, (share,), self.therapy.classes))
+        return operations
+
+    def _treated(self, therapy: Therapy, leg: int, controls: Controls, varied: Array) -> Iterator[Operation]:
+        """A step is Damage, Clear, Strang's three, Clear and Damage. Neighbours of one kind are merged."""
+        start, end = self.days[leg - 1], self.days[leg]
+        space, growth = self.space_after(leg - 1), relative_growth(self.space_after(leg - 1), controls)
+        uncleared, pending = 0.0, list[Survival]()
+
+        def due(*, until_next_step: float = 0) -> Iterator[Operation]:
+            """What is left of the last step, and the first half of the next one's clearance."""
+            nonlocal uncleared, pending
+            spans = [uncleared, until_next_step] if pending else [uncleared + until_next_step]
+            for n, days in enumerate(spans):
+                if n:
+                    yield Damage(space, controls, tuple(pending), therapy.classes)
+                if days:
+                    yield Clear(space, controls, leg, days / (end - start), days, growth)
+            uncleared, pending = until_next_step, []
+
+        for stretch in therapy.stretches(start, end, self.steps[leg]):
+            if any(resection.day == stretch.start for resection in therapy.treatment.resections):
+                yield from due()
+                before, space = space, therapy.space_on(stretch.end)
+                growth = relative_growth(space, controls)
+                yield Resect(before, space)
+            strang = _strang(
+                space, controls, leg, stretch.steps * (end - start) / (stretch.end - stretch.start), varied
+            )
+            for first, last in itertools.pairwise(np.linspace(stretch.start, stretch.end, stretch.steps + 1).tolist()):
+                shares = therapy.split(first, last)
+                pending += shares[:1] if shares else []
+                any_damaged = bool(therapy.doses) and therapy.doses[0].day < last
+                yield from due(until_next_step=any_damaged * (last - first) / 2)
+                yield from strang
+                pending += shares[1:] if shares else []
+        yield from due()
+
+
+def _strang(space: Discretisation, controls: Controls, leg: int, steps: float, varied: Array) -> list[Operation]:
+    """One step, of which the leg would hold so many."""
+    diffuse = OnLiving(Diffuse(space, controls.exposures, leg, 2 * steps, varied))
+    return [diffuse, OnLiving(React(space, controls, leg, steps)), diffuse]
