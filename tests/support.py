@@ -40,6 +40,17 @@ def like(image, values):
     return nib.Nifti1Image(np.asarray(values, np.float32), image.affine)
 
 
+def every_treatment(target):
+    """Tables for a target whose scans are 200 days or more apart: of each kind, and before its first scan too."""
+    first = target.truth[0]
+    tumour, across = first.get_fdata() > 0.3, np.indices(first.shape)[0]
+    return {
+        "surgery": [{"day": 60, "cavity": like(first, tumour & (across > across[tumour].mean()))}],
+        "radiotherapy": [{"day": 90, "fractions": 10, "dose": like(first, 5 + 15 * across / across.max())}],
+        "chemotherapy": [{"day": -30, "cycles": 4, "cycle_days": 40, "days_on": 3}],
+    }
+
+
 def environment(**more):
     """That of the tests, less what a started MPI leaves in it."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "OMPI_", "PETSC_OPT"))}

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 import feglio
-from support import command, difference, run
+from support import command, difference, every_treatment, run
 from targets import write_case
 
 ON_ONE_RANK = """
@@ -40,6 +40,13 @@ def test_so_is_a_fit(solid, ranks, tmp_path):
     alone, shared = feglio.fit(case), on_ranks("fit", case, ranks)
     assert difference(shared, alone) < 1e-3
     assert shared.intervals["proliferation"] == pytest.approx(alone.intervals["proliferation"], rel=1e-2)
+
+
+def test_so_is_a_fit_through_treatment(solid, tmp_path):
+    case = solid.case(solid.outlines(), ["proliferation"]) | every_treatment(solid)
+    alone, shared = feglio.fit(case), on_ranks("fit", write_case(case, tmp_path), 2)
+    assert difference(shared, alone) < 2e-3
+    assert shared.intervals["radiosensitivity"] == pytest.approx(alone.intervals["radiosensitivity"], rel=1e-2)
 
 
 def test_an_error_on_one_rank_ends_all_with_one_message(flat_case, tmp_path):

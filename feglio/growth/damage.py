@@ -146,9 +146,8 @@ class Clear(_Pointwise):
         if (exposure := direction.exposures[..., self.leg, 0, None]).any():
             exponent += exposure * (mean * self.share * self.growth.astype(precision, copy=False) * cells.damaged)
         if direction.patches is not None:
-            exponent += direction.patches * (
-                float(mean * self.share * self.controls.exposures[self.leg, 0]) * cells.damaged
-            )
+            by_patches = float(mean * self.share * self.controls.exposures[self.leg, 0])
+            exponent += direction.patches * (by_patches * self.space.living * cells.damaged)
         if direction.response is not None and (clearance := direction.response[..., CLEARANCE, None]).any():
             exponent += clearance * (by_clearance * crowding * cells.damaged)
             damaged -= clearance * (self.days * left * cells.damaged)

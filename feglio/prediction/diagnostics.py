@@ -27,7 +27,7 @@ def of_scans(region: Region, log: Log) -> None:
                 f"the tumour shrinks from day {earlier.day} to day {later.day}: {lost:.0%} of it is no longer seen. "
                 "The model cannot explain shrinkage without radiotherapy or a drug; "
                 "look for treatment that the case lacks, "
-                " for scans that are not registered, or for "
+                "for scans that are not registered, or for "
                 "necrosis that was left as a hole in the outline"
             )
 

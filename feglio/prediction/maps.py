@@ -96,6 +96,7 @@ class Maps:
     def scene(self) -> Scene:
         study, region, frame = self.study, self.course.region, self.study.frame
         head_box = study.domain.coarsened(int(np.ceil((study.domain.cells / HEAD_CELLS) ** (1 / self.box.dimension))))
+        removed = {day: study.record.removed_before(day, frame, self.box) for day in self.course.concentration}
         return Scene(
             self.box,
             tissue_picture(region.white, region.grey),
@@ -107,6 +108,7 @@ class Maps:
             self.thresholds,
             self.chances,
             {name: frame.onto(self.box, Volume(target, self.grid)) for name, target in self.targets.items()},
+            {day: cells for day, cells in removed.items() if cells.any()},
         )
 
     def _from_cells(self, cells: Array) -> Array:

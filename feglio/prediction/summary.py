@@ -107,7 +107,7 @@ def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
 
 
 def _treatment(job: Job, maps: Maps, curve: dict[str, list[float]]) -> dict[str, Any]:
-    """The response is followed from the start of the treatment that is still to end, or else of the first."""
+    """The response is followed from the start of the first treatment that is still to end, or else of the last."""
     study, course, items = job.study, maps.course, job.study.case.treatments
     if not items:
         return {}
@@ -116,7 +116,7 @@ def _treatment(job: Job, maps: Maps, curve: dict[str, list[float]]) -> dict[str,
         for item in items
     ]
     found: dict[str, Any] = {"treatments": rows}
-    current = [item for item in items if item.days[-1] >= study.scans[-1].day] or items
+    current = [item for item in items if item.days[-1] >= study.scans[-1].day] or items[-1:]
     if (since := max(current[0].days[0], study.days[0])) < study.days[-1]:
         found["response"] = curves.response(course, curve, since)
     if course.untreated:

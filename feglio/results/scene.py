@@ -23,6 +23,8 @@ class Scene:
     thresholds: dict[float, float]
     probability: dict[float, Array] = field(default_factory=dict)
     targets: dict[str, Array] = field(default_factory=dict)
+    cavities: dict[float, Array] = field(default_factory=dict)
+    """The tissue that surgery has removed, on each day on which there is any."""
 
     @property
     def centre(self) -> tuple[int, ...]:

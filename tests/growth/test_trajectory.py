@@ -1,5 +1,3 @@
-from dataclasses import astuple
-
 import numpy as np
 import pytest
 
@@ -19,6 +17,10 @@ def random_controls(space, seed):
     return Controls(initial, random.uniform(0.5, 1.5, (3, 3)), shift, patches)
 
 
+def parts(controls):
+    return [part for part in vars(controls).values() if part is not None]
+
+
 @pytest.mark.parametrize("shape", [(9, 8), (5, 6, 4)])
 @pytest.mark.parametrize(("kind", "error"), [("stencil", 1e-5), ("assembled", 1e-10), ("spectral", 1e-10)])
 def test_the_adjoint_is_the_transpose_of_the_tangent(shape, kind, error):
@@ -29,7 +31,7 @@ def test_the_adjoint_is_the_transpose_of_the_tangent(shape, kind, error):
         )
         loads = np.random.default_rng(2).random((3, space.mass.size)) * space.mass
         forward = np.vdot(loads, trajectory.tangent(direction).states)
-        backward = sum(np.vdot(*pair) for pair in zip(astuple(trajectory.adjoint(loads)), astuple(direction)))
+        backward = sum(np.vdot(*pair) for pair in zip(parts(trajectory.adjoint(loads)), parts(direction)))
     assert backward == pytest.approx(forward, rel=error)
 
 
@@ -40,7 +42,7 @@ def test_checkpointing_changes_no_derivative(monkeypatch):
             monkeypatch.setattr("feglio.growth.trajectory.TAPE_BYTES", budget)
             trajectory = Trajectory(Timeline(space, STEPS), random_controls(space, 0), VARIED)
             changes = trajectory.tangent(random_controls(space, 1)).states
-            found.append(np.concatenate([*changes, *map(np.ravel, astuple(trajectory.adjoint(loads)))]))
+            found.append(np.concatenate([*changes, *map(np.ravel, parts(trajectory.adjoint(loads)))]))
             assert (len(trajectory._tape._records) < 7) == (budget == 1)
     assert found[1] == pytest.approx(found[0], rel=1e-4, abs=1e-5)
 

@@ -9,7 +9,7 @@ from feglio.case.reading import read_case
 from feglio.case.study import Study
 from feglio.inverse.evidence.cells import Bounds
 from feglio.inverse.functional import Iterate
-from feglio.inverse.meshes import Mesh, Meshes
+from feglio.inverse.meshes import Fidelity, Meshes
 from feglio.inverse.minimiser.dense import DenseHessian
 from feglio.inverse.minimiser.schur import schur_solve
 from feglio.inverse.problem import Problem
@@ -18,6 +18,7 @@ from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.placement import Layout
 from feglio.petsc import MPI, options
 from feglio.spaces import Spaces
+from support import every_treatment
 
 RATES = ["proliferation", "white_diffusivity", "fibre_diffusivity", "isotropic_diffusivity"]
 EXACT = {"operator": "assembled"}
@@ -28,34 +29,36 @@ PROBLEMS = {
     "from the outline": ("flat", Kind.OUTLINE, EXACT | {"resolution": 2}),
     "Eq. 11": ("flat", Kind.GAUSSIANS, EXACT | {"resolution": 2}),
     "spectral": ("flat", Kind.SEEDS, SPECTRAL),
+    "treated": ("flat", Kind.OUTLINE, EXACT | {"resolution": 2}, True),
+    "treated, spectral": ("flat", Kind.SEEDS, SPECTRAL, True),
 }
 
 
 @contextlib.contextmanager
-def problem(target, origin, mesh):
+def problem(target, origin, mesh, treated=False):
     """An iterate away from the minimum, the variances, and a direction for each kind of unknown."""
     scans, settings = target.concentrations(), Settings("paper" if origin is Kind.GAUSSIANS else "default")
     if not settings.is_paper:  # values with a mask, values that censor themselves, and outlines
         scans = [scans[0], scans[1] | {"visible": None}, target.outlines()[1] | {"day": scans[1]["day"] + 40}]
-    study = Study(
-        read_case(target.case(scans, RATES, mesh=mesh, dti={"weighting": "von-mises"}, forecast={"days": []}))
-    )
+    case = target.case(scans, RATES, mesh=mesh, dti={"weighting": "von-mises"}, forecast={"days": []})
+    study = Study(read_case(case | (every_treatment(target) if treated else {})))
+    rates = study.case.estimated
     region, random = study.region(study.box(8)), np.random.default_rng(0)
-    posed = Problem(region.medium, region.observations, study.starting_rates(), RATES, settings)
+    posed = Problem(region.medium, region.observations, region.treatment, study.starting_rates(), rates, settings)
     prior = posed.prior(Layout(origin, 3))
     unknowns, index = prior.unknowns, np.arange(prior.start.size)
-    kinds = {name: index[n : n + 1] for n, name in enumerate(RATES)}
+    kinds = {name: index[n : n + 1] for n, name in enumerate(rates)}
     kinds |= {name: index[part] for name, part in unknowns.field_parts.items()}
     if not settings.is_paper:
-        kinds |= {"age": index[4:5], "tissue": index[-1:]}
+        kinds |= {"age": index[len(rates) :][:1], "tissue": index[-1:]}
     if origin is Kind.SEEDS:
-        seeds = index[5 : unknowns.scalars].reshape(len(unknowns.origin.radii), -1)
+        seeds = index[len(rates) + 1 : unknowns.scalars].reshape(len(unknowns.origin.radii), -1)
         kinds |= {"level": seeds[:, 0], "width": seeds[:, 1], "centre": seeds[:, 2:]}
     directions = {name: np.isin(index, own) * random.uniform(0.5, 1, index.size) for name, own in kinds.items()}
     directions["all"] = sum(directions.values())
     spaces = Spaces(study.case.mesh.method, study.case.mesh.operator, MPI.COMM_SELF)
     with options({"diffusion_ksp_rtol": 1e-13}), contextlib.closing(Meshes(posed, spaces)) as meshes:
-        functional = meshes.functional(Mesh.FULL, unknowns, [4 * (origin is Kind.SEEDS), 3, 2][: len(scans)])
+        functional = meshes.functional(Fidelity.FULL, unknowns, [4 * (origin is Kind.SEEDS), 3, 2][: len(scans)])
         iterate = Iterate(functional, prior.start + random.uniform(0.02, 0.1, index.size))
         yield iterate, np.maximum(iterate.squares, 0.01), directions
 

@@ -35,7 +35,7 @@ class Estimator:
 
     def __init__(self, problem: Problem, spaces: Spaces, progress: Progress | None = None) -> None:
         self.problem, self.comm, self.meshes = problem, spaces.comm, Meshes(problem, spaces)
-        self.rounds = plan(problem.settings, len(problem.observations))
+        self.rounds = plan(problem.settings, problem.observations)
         box = problem.medium.box
         origin = Kind.GAUSSIANS if problem.settings.is_paper else Kind.OUTLINE
         layout = Layout(origin, finest=0.6 * coarsening(box) * max(box.spacing))
@@ -129,14 +129,7 @@ class Estimator:
             progress.front = self.rates
         policy = replace(policy, strides=policy.strides * 3**progress.repeat)
         progress.weights = choose(policy, self.problem, self.prior, self.objective(this), self.x, progress.weights)
-        # Outlines alone are too rough to tell the detailed bases from the plain ones.
-        measured = any(deviation is not None for deviation in progress.weights.noise)
-        if (
-            this.refining
-            and measured
-            and not progress.layout.detailed
-            and is_well_off_model(progress.weights.strengths)
-        ):
+        if this.refining and not progress.layout.detailed and is_well_off_model(progress.weights.strengths):
             self._lay_out(replace(progress.layout, detailed=True), kept=self.prior.unknowns.scalars)
             self._begin(this)
         progress.begun = True

@@ -1,5 +1,6 @@
 """The plan of a fit: rounds that each choose the weights from the data and then minimise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from feglio.inverse.settings import Settings
 from feglio.inverse.weights.choice import Policy, Strengths
+from feglio.model.observation import Observation
 
 # A cost is half a chi-square, so a decrement of 0.1 leaves every unknown well within its deviation.
 ROUGH, CLOSE, CONVERGED = 2.0, 0.5, 0.1
@@ -41,13 +43,13 @@ class Round:
     """Whether the first field's weight is that of the L-curve's corner."""
 
 
-def plan(settings: Settings, scans: int) -> list[Round]:
+def plan(settings: Settings, scans: Sequence[Observation]) -> list[Round]:
     """The origin is chosen first. The regularisation is then continued from strong to weak, and the last rounds fit."""
     coarse, rounds = settings.warm_start, []
     if not settings.is_paper:
         scalars_only = Policy(Strengths.NO_FIELDS)
         rounds.append(Round(Stage.OUTLINE, coarse, scalars_only, CLOSE, repeats=4))
-        if scans > 1:
+        if len(scans) > 1:
             rounds += [
                 Round(Stage.SEEDS, coarse, scalars_only),
                 Round(Stage.SEEDS, coarse, scalars_only, CLOSE, repeats=4),
@@ -60,6 +62,11 @@ def plan(settings: Settings, scans: int) -> list[Round]:
     elif isinstance(chosen, float):
         rounds += [Round(Stage.CONTINUATION, coarse, Policy(first_weight=chosen * factor)) for factor in (100, 10, 1)]
         last = replace(last, first_weight=chosen)
+    elif all(scan.values is None for scan in scans):
+        # Outlines leave the rates loose enough to scale a fitted field, so only the first round can judge its strength.
+        rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15), CLOSE))
+        rounds.append(Round(Stage.SHAPE, coarse, Policy(Strengths.KEPT, strides=15, marginal=True), CLOSE))
+        last = Policy(Strengths.KEPT)
     else:
         # What the origin left is for the fields to explain. Taken for noise, it would silence that scan for good.
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15, correlated=False), refining=True))

@@ -40,6 +40,19 @@ class DenseHessian:
         self._x = x
         return self._grams
 
+    def gradient(self, iterate: Iterate, variances: Array) -> Array:
+        """Of the misfits, as the kept Jacobians have it.
+
+        The exact one has parts that an old Hessian knows nothing of, and these would pass for a very strong signal.
+        """
+        fixed = np.array([misfit.fixed_rows for misfit in iterate.functional.misfits])
+        gradient = np.zeros(iterate.x.size)
+        if iterate.squares[~fixed].any():
+            gradient += iterate.misfit_gradient(np.where(fixed, np.inf, variances))
+        for n in np.flatnonzero(fixed):
+            gradient += iterate.residuals[n].values @ self._jacobians[n] / variances[n]
+        return gradient
+
     def _renew_scalars(self, iterate: Iterate) -> None:
         scalars = iterate.functional.unknowns.parts[0]
         renewed = iterate.jacobians([scalars], self.workers)

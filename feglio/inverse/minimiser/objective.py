@@ -94,13 +94,12 @@ class Objective:
         cost = ((iterate.squares / variances).sum() + (x - prior.mean) @ pull) / 2
         return float(cost), self._gradient + pull
 
+    def coarse_iterate(self, x: Array) -> Iterate:
+        return self.iterate(x) if self.on_coarse else self.weighted(Iterate(self.coarse, x))
+
     def grams(self, x: Array, *, renew: bool = False) -> Array:
         """The coarse model's J' J for each misfit."""
-
-        def solved() -> Iterate:
-            return self.iterate(x) if self.on_coarse else self.weighted(Iterate(self.coarse, x))
-
-        return self.dense.at(x, solved, renew=renew or self.products is Products.DENSE)
+        return self.dense.at(x, lambda: self.coarse_iterate(x), renew=renew or self.products is Products.DENSE)
 
     def data_hessian(self, x: Array, *, renew: bool = False) -> Array:
         return np.tensordot(1 / self.weighting.variances, self.grams(x, renew=renew), 1)

@@ -6,7 +6,6 @@ from enum import Enum, auto
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.inverse.functional import Iterate
 from feglio.inverse.minimiser.objective import Objective, Weighting
 from feglio.inverse.prior import Gaussian, Prior, Strength
 from feglio.inverse.problem import Problem
@@ -91,12 +90,10 @@ def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective,
         free = free[1:]
     if free:
         objective.reweight(weights.weighting(prior, x.size))
-        # The marginal likelihood wants the gradient of the same model that the Hessian is of.
-        coarse = iterate if objective.on_coarse else objective.weighted(Iterate(objective.coarse, x))
-        strengths = likeliest(prior, strengths, free, x, coarse.misfit_gradient(variances), objective.data_hessian(x))
+        hessian, gradient = objective.data_hessian(x), objective.dense.gradient(objective.coarse_iterate(x), variances)
+        strengths = likeliest(prior, strengths, free, x, gradient, hessian)
     weights = replace(weights, strengths=strengths, strides=policy.strides)
-    # Drawn outlines fix too few modes of the fields to bias the rates, and leave only noise in these slopes.
-    if policy.marginal and not all(scan.drawn for scan in problem.observations):
+    if policy.marginal:
         objective.reweight(weights.weighting(prior, x.size))
         weights = replace(weights, occam_slopes=occam_slopes(objective, x))
     return weights

@@ -94,6 +94,7 @@ def _viewer(scene: Scene) -> dict[str, Any]:
             "root": np.sqrt(concentration),
             "observed": scene.observed.get(day),
             "chance": scene.probability.get(day),
+            "cavity": scene.cavities.get(day),
         }
         days.append(
             {"day": day, "threshold": scene.thresholds[day]}

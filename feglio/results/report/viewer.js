@@ -77,6 +77,7 @@ function view(plane) {
     context.reset();
     context.setTransform(scale, 0, 0, -scale, SIDE / 2 - scale * x, SIDE / 2 + scale * y);
     paint(context, scene.head, head, plane, (tissue) => [160 * tissue, 160 * tissue, 160 * tissue, 255]);
+    if (today.layers.cavity) paint(context, today.layers.cavity, scene.box, plane, (share) => [0, 0, 0, 255 * share]);
     const layer = byId("layer").value;
     paint(context, today.layers[layer], scene.box, plane, (stored) => {
       const value = layer === "root" ? stored ** 2 : stored;
