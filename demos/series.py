@@ -14,6 +14,7 @@ import numpy as np
 
 import feglio
 import targets
+from feglio.model.rates import equivalent_radius
 from feglio.results.baselines import uniform_growth
 from feglio.results.measures import dice
 from feglio.synthetic.patients import PATIENTS
@@ -55,12 +56,15 @@ class Series:
         voxel = self.image(f"truth_day{ahead}").header.get_zooms()
         true = self.image(f"truth_day{ahead}").get_fdata() >= EDGE
         forecast, band = result.concentration(ahead).get_fdata(), result.summary["volumes"][-1]
+        earlier = self.facts["scans"][-2]
+        before, after = (equivalent_radius(drawn[day].sum() * np.prod(voxel), 3) for day in (earlier, last))
+        gain = (after - before) * (ahead - last) / (last - earlier)
         return {
             "converged": result.converged,
             "fitted": [dice(result.concentration(day).get_fdata() >= EDGE, seen) for day, seen in drawn.items()],
             "forecast": dice(forecast >= EDGE, true),
             "no_change": dice(drawn[last], true),
-            "uniform_growth": dice(uniform_growth(drawn, ahead, forecast > 0, voxel), true),
+            "uniform_growth": dice(uniform_growth(drawn[last], gain, forecast > 0, np.array(voxel)), true),
             "change": dice((forecast >= EDGE) ^ drawn[last], true ^ drawn[last]),
             "margin_jaccard": feglio.margin_jaccard(result.concentration(last), self.image(f"truth_day{last}"), EDGE),
             "in_band": band["visible_low"] <= true.sum() * np.prod(voxel) / 1000 <= band["visible_high"],

@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from feglio.api.checking import Findings, check
     from feglio.api.demonstration import demo
     from feglio.api.verbs import fit, forecast, simulate
+    from feglio.results.cohort import Cohort, table
     from feglio.results.measures import margin_jaccard, relative_error
     from feglio.results.result import Result, load
 
 __all__ = [
+    "Cohort",
     "Findings",
     "InputError",
     "Result",
@@ -30,12 +32,14 @@ __all__ = [
     "margin_jaccard",
     "relative_error",
     "simulate",
+    "table",
 ]
 
 _HOMES = {
     "api.checking": ("Findings", "check"),
     "api.demonstration": ("demo",),
     "api.verbs": ("fit", "forecast", "simulate"),
+    "results.cohort": ("Cohort", "table"),
     "results.measures": ("margin_jaccard", "relative_error"),
     "results.result": ("Result", "load"),
 }

@@ -4,8 +4,11 @@ import importlib
 import re
 import sys
 
+import nibabel as nib
+import numpy as np
 import pytest
 
+import ball
 from support import ROOT, run
 
 
@@ -24,11 +27,12 @@ def rows(text):
 
 
 SCRIPTS = {"calibration": 3, "convergence": 3, "off_model": 2, "outlines": 4, "preconditioners": 10, "series": 1}
+SCRIPTS |= {"one_scan": 1}
 
 
 def test_no_demo_is_left_out():
     found = {path.stem for path in (ROOT / "demos").glob("*.py") if "def main(" in path.read_text()}
-    assert found == {*SCRIPTS, "paper_tables"}
+    assert found == {*SCRIPTS, "paper_tables", "predict_gbm"}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -59,3 +63,17 @@ def test_the_benchmark_prints_its_table(tmp_path):
     done = run(sys.executable, ROOT / "benchmarks" / "run.py", "--small", "--out", tmp_path, "--only", *parts)
     assert done.returncode == 0, done.stderr
     assert re.search(r"\d times faster \(.*\n.*% of \d+ GB/s.*(\n.*\| none \(.*){2}", done.stdout)
+
+
+def test_predict_gbm_writes_a_positive_ordered_tail_on_the_patients_grid(tmp_path):
+    (patient := tmp_path / "in" / "Patient-00000").mkdir(parents=True)
+    files = {"wm": ball.WHITE, "gm": ball.GREY, "csf": ball.FLUID, "tumorseg": ball.labels(), "pet": 0 * ball.DEPTH}
+    for name, values in files.items():
+        nib.save(ball.image(values), patient / f"00000-{name}.nii.gz")
+    done = run(sys.executable, ROOT / "demos" / "predict_gbm.py", patient.parent, tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    found = nib.load(tmp_path / "out" / "00000.nii.gz")
+    assert (found.get_data_dtype(), found.shape) == (np.float32, ball.DEPTH.shape)
+    values = np.asarray(found.dataobj)
+    assert values[(ball.WHITE | ball.GREY) & (ball.away() < 14 + 30)].min() > 0
+    assert (np.diff(values[16:32, 30, 30]) > 0).all()

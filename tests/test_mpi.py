@@ -44,6 +44,7 @@ def test_so_is_a_fit(solid, ranks, tmp_path):
 
 def test_so_is_a_fit_through_treatment(solid, tmp_path):
     case = solid.case(solid.outlines(), ["proliferation"]) | every_treatment(solid)
+    case["scan"][1]["pet"] = solid.truth[200]
     alone, shared = feglio.fit(case), on_ranks("fit", write_case(case, tmp_path), 2)
     assert difference(shared, alone) < 2e-3
     assert shared.intervals["radiosensitivity"] == pytest.approx(alone.intervals["radiosensitivity"], rel=1e-2)

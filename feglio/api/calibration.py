@@ -5,6 +5,7 @@ from typing import Any
 
 from feglio.api.run import Run
 from feglio.errors import InputError
+from feglio.inverse.fitting.clock import clocked
 from feglio.inverse.fitting.estimator import Estimator
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.fitting.progress import Progress
@@ -41,7 +42,9 @@ def calibrate(run: Run, checkpoint: dict[str, Any] | None) -> Fitted:
         run.say(f"fitting on {region.medium.box.describe()}")
         with contextlib.closing(Estimator(problem, run.spaces, progress)) as estimator, run.solve():
             if _finishes(run, estimator, checkpoint):
-                return Fitted.of(estimator, checkpoint)
+                fitted = Fitted.of(estimator, checkpoint)
+                needs_clock = case.model.front_speed or not case.has_clock
+                return clocked(fitted, estimator, case.model.front_speed) if needs_clock else fitted
         run.say("the tumour's tail reaches the wall: enlarging the box")
         progress = estimator.progress
 
@@ -55,7 +58,7 @@ def _finishes(run: Run, estimator: Estimator, checkpoint: dict[str, Any]) -> boo
             checkpoint["progress"] = progress.to_json()
             on_root(run.comm, lambda: run.destination.write_checkpoint(checkpoint) if run.destination else None)
         last = progress.history[-1]
-        rates = "".join(f", {name} {last[name]:.4g}" for name in estimator.problem.estimated)
+        rates = "".join(f", {name} {last[name]:.4g}" for name in estimator.problem.estimated if len(study.scans) > 1)
         run.say(f"{last['round']}{' (coarse)' * last['cheap']} {last['iteration']}: cost {last['cost']:.1f}{rates}")
 
     while not estimator.finished:

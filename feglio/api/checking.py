@@ -17,18 +17,19 @@ class Findings:
 
 
 def check(case: CaseLike) -> Findings:
-    """Raises `InputError` for whatever `fit`, or `simulate` for a case of one scan, would refuse."""
+    """Raises `InputError` for whatever `fit` would refuse, or `simulate` for one scan with every rate given."""
     study = Study(read_case(case))
     settings, log, rates = study.case, study.log, study.starting_rates()
-    simulating = len(study.scans) == 1
-    if simulating:
-        settings.require_rates()
+    if len(study.scans) > 1 or len(settings.given_rates) < len(rates):
+        settings.require_fittable()
     box = study.box(study.clearance(rates, study.days[-1] - study.scans[-1].day))
     diagnostics.of_scans(study.region(box), log)
-    for name, rate in rates.items():
-        role = "estimated from" if name in settings.estimated and not simulating else "fixed at"
+    if not settings.has_clock:
+        log.note("model: one scan has no clock, so a fit gives the margin and no rate or forecast")
+    for name, rate in rates.items() if settings.has_clock else ():
+        role = "estimated from" if name in settings.estimated else "fixed at"
         log.note(f"model.{name}: {role} {rate:.3g} {RANGES[name].unit}")
     memory = memory_needed(box, settings.mesh.operator, len(study.days)) / 1e9
     log.note(f"mesh: {box.describe()}, for about {max(memory, 0.1):.1f} GB")
-    log.note(f"maps for days {', '.join(map(str, study.days))}{'; one scan can be simulated, not fitted' * simulating}")
+    log.note(f"maps for days {', '.join(map(str, study.days))}")
     return Findings(log.notes, log.warnings)

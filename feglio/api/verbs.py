@@ -87,15 +87,16 @@ def forecast(
     with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options, plan) as run:
         if earlier._model is None:
             settings.require_rates()
+        else:
+            settings.require_fittable()
         return publish(run, *conclude(run, Fitted.from_json(earlier._model) if earlier._model else None))
 
 
 def calibrated(run: Run, checkpoint: dict[str, Any] | None) -> "Fitted":
     from feglio.api.calibration import calibrate
 
-    if len(run.study.scans) < 2:
-        raise InputError("scan: a fit needs two scans or more, and the case has one; add a [[scan]], or use simulate")
     study = run.study
+    study.case.require_fittable()
     study.box(study.clearance(study.starting_rates(), study.days[-1] - study.scans[-1].day))  # will the forecast fit?
     return calibrate(run, checkpoint)
 

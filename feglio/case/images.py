@@ -12,6 +12,7 @@ from feglio.imaging import tissue as tissue_files
 from feglio.imaging.adc import FREE_WATER, Adc
 from feglio.imaging.log import Log
 from feglio.imaging.masks import mask_on, specks_of
+from feglio.imaging.pet import with_uptake
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.segmentation import Segmentation
@@ -46,10 +47,12 @@ def water_tensors(case: Case, log: Log) -> Volume | None:
     )
 
 
-def scans(case: Case, log: Log) -> list[Scan]:
-    """In the order of their days."""
-    entries = {f"scan[{number}]": entry for number, entry in enumerate(case.scan, start=1)}
-    readings = {name: _reading(name, entry, day, log) for (name, entry), day in zip(entries.items(), case.scan_days)}
+def scans(case: Case, log: Log, *, held_out: bool = False) -> list[Scan]:
+    """Those that are fitted, or else those that are held out, in the order of their days."""
+    entries = {
+        f"scan[{number}]": entry for number, entry in enumerate(case.scan, start=1) if bool(entry.held_out) == held_out
+    }
+    readings = {name: _reading(name, entry, case.day_of_entry(entry), log) for name, entry in entries.items()}
     lowest_adc = min((reading.lowest() for reading in readings.values() if isinstance(reading, Adc)), default=0)
     found = []
     for name, entry in entries.items():
@@ -59,11 +62,10 @@ def scans(case: Case, log: Log) -> list[Scan]:
         _require_visible(scan, case)
         scan = scan.without(specks_of(scan.visible, scan.grid, scan.source, log, keep=bool(entry.keep_specks)))
         scan_files.judge_values(scan, log)
-        when, size = (
-            f"{scan.day}{f' ({entry.date})' if entry.date else ''}",
-            scan.grid.describe_size(scan.visible.sum()),
-        )
-        log.note(f"{name}: day {when}, {size} visible from {min(scan.levels):g}")
+        if entry.pet is not None:
+            scan = with_uptake(scan, _source(name, entry, "pet"), log)
+        when = f"day {scan.day}{f' ({entry.date})' if entry.date else ''}{', held out' * held_out}"
+        log.note(f"{name}: {when}, {scan.grid.describe_size(scan.visible.sum())} visible from {min(scan.levels):g}")
         found.append(scan)
     return sorted(found, key=lambda scan: scan.day)
 
@@ -97,7 +99,7 @@ def _reading(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
     meaning = entry.levels or entry.labels or float(entry.threshold or 0)
     segmentation = Segmentation.read(_source(name, entry, "segmentation"), meaning, log)
     scan = segmentation.scan(day, log)
-    return scan if entry.adc is None else Adc.within(segmentation.cellular_core(), scan, read(adc, log), adc, log)
+    return scan if entry.adc is None else Adc.within(scan.cellular_core(), scan, read(adc, log), adc, log)
 
 
 def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log) -> None:

@@ -15,6 +15,7 @@ from feglio.model.rates import (
     CHEMOSENSITIVITY,
     CLEARANCE_TIME,
     FIBRE,
+    GROWTH_RATES,
     ISOTROPIC,
     PROLIFERATION,
     RADIOSENSITIVITY,
@@ -25,7 +26,7 @@ from feglio.model.rates import (
 )
 
 IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen"}
-IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "cavity", "dose"}
+IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "pet", "cavity", "dose"}
 
 
 class TissueLabels(Table):
@@ -91,6 +92,7 @@ class Model(Table):
     chemosensitivity: NonNegative | None = None
     clearance_time: NonNegative | None = None
     alpha_beta: Positive | None = None
+    front_speed: Annotated[Positive, Field(ge=0.05, le=500)] | None = None
 
     @field_validator(*RANGES)
     @classmethod
@@ -147,6 +149,8 @@ class ScanEntry(Dated):
     adc_min: Annotated[Positive, Field(lt=0.01)] | None = None
     threshold: Annotated[NonNegative, Field(lt=1)] | None = None
     keep_specks: bool | None = None
+    pet: Image = None
+    held_out: bool | None = None
 
     @field_validator("levels")
     @classmethod
@@ -189,6 +193,8 @@ class Forecast(Table):
 class Margins(Table):
     width: Positive = 15.0
     coverage: Share = 0.95
+    around: Annotated[Literal["visible", "core"], AnyCase] = "visible"
+    barriers: bool = False
 
 
 class Output(Table):
@@ -233,7 +239,12 @@ class Case(Plan):
             self.require_same_clock(key, entry)
         if self.forecast.dates and self.first_date is None:
             raise ValueError("forecast.dates: the scans have no dates to count from; give forecast.days")
-        days = self.scan_days
+        days = [self.day_of_entry(scan) for scan in self.scan]
+        if self.scan[days.index(min(days))].held_out:
+            raise ValueError(
+                f"scan[{days.index(min(days)) + 1}].held_out: it is the earliest scan, and nothing can be forecast for "
+                "it; hold out a later one"
+            )
         for later, day in enumerate(days):
             if (earlier := days.index(day)) < later:
                 when = f"the date {self.scan[later].date}" if self.first_date else f"day {day}"
@@ -257,7 +268,36 @@ class Case(Plan):
                 raise ValueError(f"model.{name} is missing; give it in {RANGES[name].unit}, or add it to fit.estimate")
         if self.fit.formulation == "paper" and any(scan.segmentation is not None for scan in self.scan):
             raise ValueError('fit.formulation = "paper" fits concentrations, not segmentations; remove the key')
+        if self.fit.formulation == "paper" and any(scan.pet is not None for scan in self.scan):
+            raise ValueError('fit.formulation = "paper" fits concentrations, not PET; remove the key')
         return self
+
+    @model_validator(mode="after")
+    def _one_clock(self) -> Self:
+        if self.model.front_speed and len(self.scan_days) > 1:
+            raise ValueError("model.front_speed: is the clock for one scan, and two or more have their own; remove it")
+        if self.model.front_speed and (fixed := self._fixed_growth):
+            raise ValueError(f"model.front_speed and model.{fixed[0]} are both a clock for one scan; keep one of them")
+        return self
+
+    @property
+    def _fixed_growth(self) -> list[str]:
+        given = self.given_rates
+        return [name for name in GROWTH_RATES if given.get(name) and name not in self.estimated]
+
+    @property
+    def has_clock(self) -> bool:
+        """Whether anything says how fast the tumour grows. One scan alone does not."""
+        return len(self.scan_days) > 1 or bool(self.model.front_speed or self._fixed_growth)
+
+    def require_fittable(self) -> None:
+        if len(self.scan_days) == 1 and self.fit.formulation == "paper":
+            raise InputError('fit.formulation = "paper" needs two scans or more; add a [[scan]], or remove the key')
+        if not self.has_clock and (later := set(self.forecast_days) - set(self.scan_days)):
+            raise InputError(
+                f"forecast: one scan has no clock, so day {min(later)} cannot be forecast; give the case "
+                "model.front_speed in mm a year, a rate such as model.proliferation, or a second scan"
+            )
 
     @property
     def first_date(self) -> datetime.date | None:
@@ -265,8 +305,14 @@ class Case(Plan):
 
     @property
     def scan_days(self) -> list[float]:
-        """In the order of the file."""
-        return [self.day_of_entry(scan) for scan in self.scan]
+        """Of those that are not held out, in the order of the file."""
+        return [self.day_of_entry(scan) for scan in self.scan if not scan.held_out]
+
+    @property
+    def map_days(self) -> list[float]:
+        """A held-out scan's day is forecast, where anything can be."""
+        held_out = [self.day_of_entry(scan) for scan in self.scan if scan.held_out and self.has_clock]
+        return sorted({*self.scan_days, *self.forecast_days, *held_out})
 
     @property
     def forecast_days(self) -> list[float]:
@@ -322,7 +368,7 @@ class Case(Plan):
             if name not in self.given_rates:
                 raise InputError(
                     f"model.{name} is missing, and a simulation needs every rate; give it in {RANGES[name].unit}, "
-                    "or fit it to two scans or more"
+                    "or use fit"
                 )
 
     def day_of(self, date: datetime.date) -> int:

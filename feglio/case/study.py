@@ -27,6 +27,7 @@ from feglio.model.rates import (
     MARGIN_CUTOFF,
     PROLIFERATION,
     Rates,
+    equivalent_radius,
     reach,
     starting_rates,
     typical_diffusivity,
@@ -72,7 +73,9 @@ class Study:
         self.tissue = images.tissue(case, self.log)
         self.water = images.water_tensors(case, self.log)
         self.scans = images.scans(case, self.log)
-        self.days = sorted({*case.scan_days, *case.forecast_days})
+        self.held_out = images.scans(case, self.log, held_out=True)
+        """Nothing but their days may shape a result's maps."""
+        self.days = case.map_days
         first = self.scans[0]
         self.frame = Frame.of(first.grid)
         if self.frame.dimension < 2:
@@ -90,8 +93,13 @@ class Study:
         """The lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
         self.hole = self._lesion_hole()
-        for scan in self.scans:
+        for scan in (*self.scans, *self.held_out):
             images.require_in_brain(scan, self.tissue, self.hole, self.log)
+        last = self.scans[-1]
+        if case.margins.around == "core" and not (last.core.any() or cavities):
+            raise InputError(
+                f'margins.around: {last.source} shows no core and no cavity; give it a higher level, or use "visible"'
+            )
         if case.fit.basis_spacing:
             covered = float(np.prod(np.ptp(self.frame.bounds(first.corners()), axis=0) + 2 * BASIS_TAIL)) / 2
             require_room_for_basis(covered, case.fit.basis_spacing, self.frame.dimension, self._ranks)
@@ -106,9 +114,8 @@ class Study:
     def _observed_speed(self) -> float | None:
         """Of the equivalent radius in mm a day: before any treatment, or else the greatest between two scans."""
         if len(self.scans) < 2:
-            return None
-        ball = math.pi * (4 / 3 if self.frame.dimension == 3 else 1)
-        radii = np.array([(scan.size() / ball) ** (1 / self.frame.dimension) for scan in self.scans])
+            return self.case.model.front_speed and self.case.model.front_speed / DAYS_A_YEAR
+        radii = np.array([equivalent_radius(scan.size(), self.frame.dimension) for scan in self.scans])
         days = np.array([scan.day for scan in self.scans])
         untreated = days <= min((item.days[0] for item in self.case.treatments), default=math.inf)
         if untreated.sum() > 1:

@@ -40,6 +40,9 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
     if arguments.verb == "check":
         console.findings(feglio.check(arguments.case))
         return 0
+    if arguments.verb == "table":
+        console.cohort(feglio.table(arguments.results, arguments.out, overwrite=arguments.overwrite), arguments.out)
+        return 0
     verb = getattr(feglio, arguments.verb)
     with console.progress() as progress:
         result = verb(**{key: value for key, value in vars(arguments).items() if key != "verb"}, progress=progress)

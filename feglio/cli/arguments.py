@@ -20,8 +20,9 @@ VERBS = {
     "simulate": "grow the first scan forward with the given parameters",
     "fit": "calibrate the model to the scans, then forecast",
     "forecast": "add days or a plan of treatment to a result, without fitting again",
+    "table": "gather results into a CSV file, one row each",
 }
-DEMOS = ("concentrations", "outlines", "treated")
+DEMOS = ("concentrations", "outlines", "treated", "one-scan")
 FLAGS = ("--out", "--overwrite", "--resume", "--days", "--kind", "--plan")
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
@@ -47,6 +48,11 @@ def _parser() -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
     for name, purpose in VERBS.items():
         verb = verbs.add_parser(name, help=purpose, description=purpose, epilog=EPILOG, allow_abbrev=False)
+        if name == "table":
+            verb.add_argument("results", metavar="RESULT", nargs="+", help="result folders")
+            verb.add_argument("--out", metavar="FILE.csv", required=True, help="the table")
+            verb.add_argument("--overwrite", action="store_true", help="replace that file")
+            continue
         if name == "forecast":
             verb.add_argument("result", metavar="RESULT", help="a result folder")
             verb.add_argument("--days", type=float, nargs="+", required=True, metavar="DAY", help="the days to add")

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from feglio.model.rates import RANGES, UNITS
-from feglio.results.words import milestone
+from feglio.results.words import held_out, milestone
 
 if TYPE_CHECKING:
-    from feglio import Findings, Result
+    from feglio import Cohort, Findings, Result
 
 
 class Console:
@@ -39,16 +39,21 @@ class Console:
         self.warn(findings.warnings)
         self._print("the case is valid")
 
+    def cohort(self, cohort: "Cohort", out: str) -> None:
+        self.warn([f"left out of the table: {cause}" for cause in cohort.unread.values()])
+        self._print(f"wrote {out}, with {len(cohort.rows)} of {len(cohort.rows) + len(cohort.unread)} results")
+
     def result(self, result: "Result", out: str) -> None:
         summary = result.summary
         truth = summary.get("truth", {})
         rows = [(name, value, result.intervals.get(name)) for name, value in result.parameters.items() if name in UNITS]
         rows += [(name, entry["value"], entry.get("interval")) for name, entry in summary["front"].items()]
         titles = f"{'fitted' if result.intervals else 'value':>10}{'true' if truth else '':>10}"
-        self._print(f"\n{'':22}{titles}{'':11}{'90% interval' if result.intervals else ''}".rstrip())
+        self._print(f"\n{'':22}{titles}{'':11}{'90% interval' if 'intervals' in summary else ''}".rstrip())
         for name, value, interval in rows:
             true = f"{truth['parameters'][name]:.4g}" if name in truth.get("parameters", ()) else ""
-            span = f"{interval[0]:.3g} to {interval[1]:.3g}" if interval else "given" if name in RANGES else ""
+            source = "implied by the clock" if name in summary.get("implied", ()) else "given" * (name in RANGES)
+            span = f"{interval[0]:.3g} to {interval[1]:.3g}" if interval else source
             self._print(f"{name:22}{value:10.4g}{true:>10}  {UNITS[name]:9}{span}")
         self._print("")
         for n, entry in enumerate(summary["volumes"]):
@@ -65,6 +70,8 @@ class Console:
             self._print(
                 f"{name.replace('_', ' ')}: {milestone(summary['response'][f'day_of_{name}'], summary['days'][-1])}"
             )
+        for row in summary.get("held_out", ()):
+            self._print(f"held out, day {row['day']}: {held_out(row)}")
         self.warn(result.warnings)
         self._print(f"\nOpen {out}/report.html. Research software, not a medical device.")
 

@@ -9,6 +9,7 @@ from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
 from feglio.imaging.masks import mask_on, touching
+from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Source, Volume, read
 from feglio.model.box import Box
 from feglio.model.observation import Observation
@@ -30,10 +31,21 @@ class Scan:
     measured: Array | None = None
     censored: bool = False
     drawn: bool = False
+    necrosis: Array | np.bool_ = np.False_
+    uptake: Array | None = None
 
     @property
     def visible(self) -> Array:
         return self.levels[min(self.levels)]
+
+    @property
+    def core(self) -> Array:
+        """The tumour from the highest level up. With one level there is none."""
+        return self.levels[max(self.levels)] & (len(self.levels) > 1)
+
+    def cellular_core(self) -> Array:
+        """The highest level, less any necrosis."""
+        return self.levels[max(self.levels)] & ~self.necrosis
 
     def corners(self) -> Array:
         """The world corners of a box around the visible tumour, and any fainter one that was measured."""
@@ -74,11 +86,17 @@ class Scan:
         )
         return not cut_through and window == tuple(slice(0, n) for n in self.grid.shape)
 
+    def known_on(self, grid: Grid) -> Array:
+        """The share of each voxel of another grid that the scan speaks of."""
+        if self._is_cropped_to_the_tumour:
+            return 1 - resample(Volume(~self.known, self.grid), grid)
+        return resample(Volume(self.known, self.grid), grid)
+
     def observation(self, frame: Frame, box: Box) -> Observation:
         def onto(values: Array) -> Array:
             return frame.onto(box, Volume(values, self.grid))
 
-        known = 1 - onto(~self.known) if self._is_cropped_to_the_tumour else onto(self.known)
+        known = self.known_on(frame.grid(box)).reshape(box.shape)
         levels = {level: ratio(onto(reached), known) for level, reached in self.levels.items()}
         values = None
         if self.values is not None and self.measured is not None:
@@ -86,7 +104,11 @@ class Scan:
             values = np.where(
                 share > 0.999 * np.maximum(known, 0.5), ratio(onto(self.values), share), np.float32("nan")
             )
-        return Observation(self.day, levels, known > 0.5, values, self.censored, self.drawn)
+        uptake = None
+        if self.uptake is not None:
+            share = onto(np.isfinite(self.uptake))
+            uptake = np.where(share > 0.5, ratio(onto(np.nan_to_num(self.uptake)), share), np.float32("nan"))
+        return Observation(self.day, levels, known > 0.5, values, self.censored, self.drawn, uptake)
 
 
 def from_concentration(source: Source, day: float, threshold: float | None, mask: Source | None, log: Log) -> Scan:

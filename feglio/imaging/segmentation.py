@@ -28,7 +28,7 @@ PRESETS: dict[str, dict[Label, Level]] = {
 }
 NECROSIS = 1  # in every preset
 MOST_CHANNELS = 8
-NEARLY_ALL = 0.9
+MOSTLY, NEARLY_ALL = 0.7, 0.9
 LARGE_HOLE = 0.05  # of the tumour
 
 
@@ -72,12 +72,27 @@ class Segmentation:
         if reached[ladder[0]].any():
             self._judge_order(reached, log)
             self._fill_necrosis(reached, log)
-        return Scan(self.source, day, self.grid, reached, ~cavity, drawn=True)
+        necrosis = reached[ladder[0]] & ~self._union(lambda _: True) | self._labelled_necrosis(log)
+        return Scan(self.source, day, self.grid, reached, ~cavity, drawn=True, necrosis=necrosis)
 
-    def cellular_core(self) -> Array:
-        """The highest level, less any necrosis."""
+    def _labelled_necrosis(self, log: Log) -> Array | np.bool_:
+        """A preset names it. Otherwise it is a label of the core that the core's other labels wrap."""
+        if self.necrosis is not None:
+            return self.masks.get(self.necrosis, np.False_)
         highest = max(level for level in self.levels.values() if level != "cavity")
-        return self._union(lambda level: level == highest) & ~self.masks.get(self.necrosis or 0, np.False_)
+        labels = [label for label, mask in self.masks.items() if self.levels[label] == highest and mask.any()]
+        if len(labels) < 2 or len(set(self.levels.values()) - {0, "cavity"}) < 2:
+            return np.False_
+        core = self._union(lambda level: level == highest)
+        window = bounding_window(core, 1)
+        for label in labels:
+            own = self.masks[label][window]
+            if (around := touching(own) & ~own).any() and core[window][around].mean() > MOSTLY:
+                log.note(
+                    f"{self.source.key}: label {label} lies within the rest of the core, and is taken for necrosis"
+                )
+                return self.masks[label]
+        return np.False_
 
     def _union(self, wanted: Callable[..., bool]) -> Array:
         union = np.zeros(self.grid.shape, bool, order="F")

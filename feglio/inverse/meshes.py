@@ -5,11 +5,12 @@ from enum import Enum, auto
 
 import numpy as np
 
+from feglio.discretisation import Discretisation
 from feglio.inverse.evidence.misfit import Misfit
 from feglio.inverse.functional import Functional
 from feglio.inverse.problem import Problem
 from feglio.inverse.unknowns.layout import Unknowns
-from feglio.inverse.unknowns.sampling import Sampler
+from feglio.inverse.unknowns.sampling import Sampler, Samples
 from feglio.model.rates import Rates, relative_to_white_matter
 from feglio.spaces import Mesh, Spaces
 
@@ -41,10 +42,14 @@ class Meshes:
         timeline = self._meshes[fidelity].timeline(steps, problem.days)
         if fidelity not in self._misfits:
             self._misfits[fidelity] = problem.evidence.misfits(timeline)
+        return Functional(timeline, unknowns, self._misfits[fidelity], self.samples(timeline.space, unknowns))
+
+    def samples(self, space: Discretisation, unknowns: Unknowns) -> Samples:
+        problem = self.problem
         relative = relative_to_white_matter(self._front or problem.rates, unknowns.mean_terms)
         if self._sampler is None or self._sampler.relative != relative:
             self._sampler = Sampler(problem.medium, problem.observations[0], relative)
-        return Functional(timeline, unknowns, self._misfits[fidelity], self._sampler.at(timeline.space, unknowns))
+        return self._sampler.at(space, unknowns)
 
     def close(self) -> None:
         while self._meshes:

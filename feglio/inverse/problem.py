@@ -43,5 +43,7 @@ class Problem:
         # With a given rate, the front's speed fixes its length.
         growth = [name for name in (PROLIFERATION, *self.medium.terms) if self.rates[name] or name == PROLIFERATION]
         unfixed = {WHITE, *growth} <= set(self.estimated)
-        shown = any(observation.shows_depth for observation in self.observations)
+        if len(self.observations) == 1:  # it has no speed
+            unfixed = bool(set(growth) & set(self.estimated))
+        shown = any(observation.shows_depth(self.medium.brain > 0) for observation in self.observations)
         return Tail.HELD if unfixed and not shown else Tail.GUIDED

@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import scipy.ndimage
+
 from feglio.arrays import Array
 from feglio.model.medium import Medium
+
+CORE_AT_THE_EDGE = 0.2  # of its surface: more than outlines that stray by a millimetre would bring there
 
 
 @dataclass(frozen=True)
@@ -20,16 +24,24 @@ class Observation:
     """The noisy values decided what is visible, so an unseen cell may lie a little above the threshold."""
     drawn: bool = False
     """The outlines are somebody's judgement, and not the edge of measured values."""
+    uptake: Array | None = None
+    """Of a PET tracer, in any unit, and NaN where it says nothing of the concentration."""
 
     @property
     def threshold(self) -> float:
         return min(self.levels)
 
-    @property
-    def shows_depth(self) -> bool:
-        """Whether it says how steep the front is, by measured values or by an inner outline."""
-        inner = list(self.levels.values())[1:]
-        return self.values is not None or any((share >= 0.5).any() for share in inner)
+    def shows_depth(self, brain: Array) -> bool:
+        """Whether it says how steep the front is, by measured values or by an inner outline.
+
+        No front lets a core reach the tumour's edge, but at a wall. One that does in many places was outlined by
+        another rule than a level of concentration.
+        """
+        if self.values is not None or len(self.levels) == 1:
+            return self.values is not None
+        core, usable = list(self.levels.values())[1] >= 0.5, self.known & brain
+        surface, edge = (core & scipy.ndimage.binary_dilation(usable & ~mask) for mask in (core, self.visible))
+        return bool(edge.sum() < CORE_AT_THE_EDGE * surface.sum())
 
     @property
     def visible(self) -> Array:

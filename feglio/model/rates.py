@@ -8,6 +8,7 @@ WHITE = "white_diffusivity"
 FIBRE = "fibre_diffusivity"
 ISOTROPIC = "isotropic_diffusivity"
 DIFFUSIVITIES = (WHITE, FIBRE, ISOTROPIC)
+GROWTH_RATES = (PROLIFERATION, *DIFFUSIVITIES)
 RADIOSENSITIVITY = "radiosensitivity"
 CHEMOSENSITIVITY = "chemosensitivity"
 CLEARANCE_TIME = "clearance_time"
@@ -40,6 +41,7 @@ class Range:
 # Gliomas differ tenfold in speed, but their tails are alike: 90% of this prior on sqrt(k / rho) in white matter lies
 # between 1 and 4 mm.
 TYPICAL_LENGTH, LENGTH_SPREAD = 2.0, 0.4
+MOSTLY_PRIOR = 0.25  # of that prior's variance: with more left, the scans have not even halved the interval
 RANGES = {
     PROLIFERATION: Range("1/day", 1e-4, 0.01, 0.5),
     WHITE: Range("mm2/day", 1e-4, 0.04, 5.0),
@@ -62,6 +64,11 @@ def infiltration_length(proliferation: float, diffusivity: float) -> float:
     return math.sqrt(diffusivity / max(proliferation, RANGES[PROLIFERATION].lowest))
 
 
+def equivalent_radius(size: float, dimension: int) -> float:
+    """Of a ball of that volume, or a disc of that area."""
+    return float((size / math.pi / (4 / 3 if dimension == 3 else 1)) ** (1 / dimension))
+
+
 def white_matter_terms(mean_terms: Rates) -> Rates:
     """What a unit of each diffusivity adds to K in white matter, from what it adds around the tumour."""
     return mean_terms | {WHITE: 1.0}
@@ -80,7 +87,7 @@ def relative_to_white_matter(rates: Rates, mean_terms: Rates) -> Rates:
 
 def same_front(first: Rates, second: Rates) -> bool:
     """Whether two sets of rates give fronts of nearly one shape, whatever their speeds."""
-    names = [name for name in (PROLIFERATION, *DIFFUSIVITIES) if first.get(name)]
+    names = [name for name in GROWTH_RATES if first.get(name)]
     changes = [math.log(second[name] / first[name]) for name in names]
     return max(changes, default=0) - min(changes, default=0) < 0.3
 
@@ -99,8 +106,9 @@ def reach(proliferation: float, diffusivity: float, days: float, fall: float) ->
 def starting_rates(names: list[str], given: Rates, speed: float | None) -> Rates:
     """Fill in the rates that are not `given`, so that the front moves at the observed `speed` in mm a day."""
     rates = {name: given.get(name, RANGES[name].typical) for name in names}
-    if speed is None:
-        return rates
+    if speed is None:  # then it is that of a front of the typical length
+        known = given.get(PROLIFERATION) or typical_diffusivity(rates) / TYPICAL_LENGTH**2
+        speed = 2 * known * TYPICAL_LENGTH / 1.5
     speed = max(1.5 * speed, SLOWEST_FRONT)  # a young, curved front lags behind 2 sqrt(rho k) by about a third
     missing = [name for name in names if name in DIFFUSIVITIES and name not in given]
     if missing:

@@ -53,10 +53,15 @@ def cells_of(state: Array, space: Discretisation) -> Array:
     return gathered(space.comm, slab).clip(0, 1) * space.medium.brain
 
 
-def on_a_box_that_holds_it(job: Job, rates: Rates, days_unseen: float, grow: Callable[[Region], Course]) -> Course:
-    """Enlarge the box until the tumour stays clear of its walls, and warn of any wall that cannot move."""
+def on_a_box_that_holds_it(
+    job: Job, rates: Rates, days_unseen: float, grow: Callable[[Region], Course], least: float = 0
+) -> Course:
+    """Enlarge the box from a clearance of at `least` so many mm, until the tumour stays clear of its walls.
+
+    A wall that cannot move gets a warning.
+    """
     study = job.study
-    clearance = max(study.clearance(rates, days_unseen), 1.5 * study.case.margins.width)
+    clearance = max(study.clearance(rates, days_unseen), 1.5 * study.case.margins.width, least)
     while True:
         box = study.box(clearance)
         job.say(f"growing to day {study.days[-1]} on {box.describe()}")

@@ -5,13 +5,13 @@ from typing import Any
 
 from feglio.case.study import Region
 from feglio.imaging.log import Log
-from feglio.model.rates import RANGES
+from feglio.model.rates import MOSTLY_PRIOR, RANGES
 
 SHRINKAGE = 0.05  # of the visible volume; less is within what outlines differ by
 RETREAT = 0.25  # of the earlier visible tumour that is no longer seen
 POOR_DICE = 0.7
 SLIGHT = 0.02  # of the visible volume: the Dice of a smaller core says little
-MOSTLY = 0.25  # of the prior variance: with more left, the scans have not even halved the interval
+WEAK_UPTAKE = 0.2  # a correlation
 
 
 def of_scans(region: Region, log: Log) -> None:
@@ -37,7 +37,7 @@ def of_summary(summary: dict[str, Any], log: Log) -> None:
         cause = summary.get("failure_cause") or "fit it again"
         log.warnings.insert(0, f"the fit did not converge ({summary['failure']}), so this is its last iterate: {cause}")
     length, spacing = summary["front"]["infiltration_length"]["value"], max(summary["mesh"]["spacing"])
-    if 0 < length < spacing:
+    if 0 < length < spacing and len(summary["days"]) > 1:  # with one day, no front moves over the mesh
         log.warn(
             f"the mesh is too coarse for the front: cells of {spacing:.2g} mm against an infiltration length of "
             f"{length:.2g} mm do not resolve it; set mesh.resolution to {0.7 * length:.2g} or less"
@@ -61,12 +61,17 @@ def of_summary(summary: dict[str, Any], log: Log) -> None:
             log.warn(
                 f"{item['text']} starts on day {item['start']}, and no map is of a later day; forecast further ahead"
             )
-    if summary.get("length_from_prior", 0) > MOSTLY:
+    if summary.get("length_from_prior", 0) > MOSTLY_PRIOR:
         log.warn(
             "the scans hardly fix the infiltration length, so the physiological prior sets it, and with it the width "
             "of the invisible margin; read that with its band"
         )
     for scan in summary["scans"] if "intervals" in summary else ():
+        if (correlation := scan.get("pet", {}).get("correlation", 1)) < WEAK_UPTAKE:
+            log.warn(
+                f"the PET of day {scan['day']} hardly rises with the concentration (correlation {correlation:.2f}), "
+                "so it counts for little; check its registration"
+            )
         for outline in scan["outlines"]:
             overlap = outline.get("dice_expected", outline["dice"])
             largest = max(outline["observed_volume"], outline["model_volume"])

@@ -55,12 +55,13 @@ class Maps:
             relative = (1 + course.patches) * course.region.medium.brain
             self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
 
-        last = study.scans[-1]
-        core = seen[-1] | self.on_grid(~last.known, last.grid)
+        last, wanted = study.scans[-1], study.case.margins
+        core = self.on_grid(last.core, last.grid) if wanted.around == "core" else seen[-1]
+        core = core | self.on_grid(~last.known, last.grid)
         for day, cavity in study.record.cavities:
             core |= day < last.day and self.on_grid(cavity.values, cavity.grid)
-        margins = Margins(self.concentration(last.day), core, self.brain, self.grid.affine[:3, :3])
-        self.targets = margins.targets(study.case.margins.width, study.case.margins.coverage)
+        margins = Margins(self.concentration(last.day), core, self.brain, self.grid.affine[:3, :3], wanted.barriers)
+        self.targets = margins.targets(wanted.width, wanted.coverage)
         self._parts |= {f"target_{name}": target for name, target in self.targets.items()}
         table = {
             name: {"volume": self.volume(target), "coverage": margins.coverage(target)}
@@ -109,6 +110,7 @@ class Maps:
             self.chances,
             {name: frame.onto(self.box, Volume(target, self.grid)) for name, target in self.targets.items()},
             {day: cells for day, cells in removed.items() if cells.any()},
+            {scan.day: frame.onto(self.box, Volume(scan.visible, scan.grid)) >= 0.5 for scan in study.held_out},
         )
 
     def _from_cells(self, cells: Array) -> Array:

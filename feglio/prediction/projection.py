@@ -22,6 +22,8 @@ from feglio.prediction.job import Job
 from feglio.prediction.spread import Spread
 from feglio.spaces import Mesh
 
+RANKED_TAIL = 31.0  # mm: a map from one scan serves to rank voxels, so its tail reaches beyond any clinical margin
+
 
 def projected(job: Job, fitted: Fitted) -> Course:
     """With its uncertainty."""
@@ -31,7 +33,8 @@ def projected(job: Job, fitted: Fitted) -> Course:
         with job.spaces.full(region.medium, region.treatment, fitted.front, COURSE_TOLERANCE) as mesh, job.solve():
             return _Projection(job, fitted, region).course(mesh)
 
-    return on_a_box_that_holds_it(job, fitted.rates, study.days[-1] - study.scans[-1].day, grow)
+    least = RANKED_TAIL if len(study.scans) == 1 else 0
+    return on_a_box_that_holds_it(job, fitted.rates, study.days[-1] - study.scans[-1].day, grow, least)
 
 
 class _Projection:

@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from feglio.arrays import Array
+from feglio.case.schema import Case
+from feglio.imaging.resample import resample
+from feglio.imaging.volume import Grid, Volume
 from feglio.model.observation import mean_terms_around
-from feglio.model.rates import DAYS_A_YEAR, PROLIFERATION, front_speed, infiltration_length
+from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, front_speed, infiltration_length
 from feglio.model.treatment import ALPHA_BETA
 from feglio.petsc import PETSc
 from feglio.prediction import curves
 from feglio.prediction.course import Course
 from feglio.prediction.curves import NINETY
+from feglio.prediction.held_out import scored
 from feglio.prediction.job import Job
 from feglio.prediction.maps import Maps
 from feglio.results.formats import FORMAT
@@ -51,6 +56,10 @@ def summarise(job: Job, maps: Maps, fitted: "Fitted | None") -> dict[str, Any]:
     if fitted:
         informed = study.case.rate_names_before(study.scans[-1].day)
         summary |= fitted.record | {"from_prior": [name for name in summary["intervals"] if name not in informed]}
+        if len(study.scans) == 1:
+            _without_fitted_rates(summary, study.case)
+    if study.held_out:
+        summary["held_out"] = [scored(scan, maps, summary) for scan in study.held_out]
     return summary | {"versions": _versions()}
 
 
@@ -87,8 +96,25 @@ def _rates(course: Course, fitted: "Fitted | None") -> dict[str, Any]:
     }
 
 
+def _without_fitted_rates(summary: dict[str, Any], case: Case) -> None:
+    """One scan fits no rate. Those of growth are `implied` by a clock and the length, and any other is its prior's."""
+    estimated, front = list(summary["intervals"]), summary["front"]
+    from_prior = [name for name in estimated if name not in GROWTH_RATES and case.has_clock]
+    implied = [name for name in estimated if name in GROWTH_RATES and case.has_clock]
+    summary["parameters"] = {
+        name: value for name, value in summary["parameters"].items() if case.has_clock or name not in estimated
+    }
+    summary["intervals"] = {name: summary["intervals"][name] for name in from_prior}
+    summary["history"] = [{key: row[key] for key in row if key not in estimated} for row in summary["history"]]
+    summary |= {"implied": implied, "from_prior": from_prior, "undetermined": from_prior, "correlations": {}}
+    if case.model.front_speed:
+        front["front_speed"] = {"value": case.model.front_speed}
+    elif not case.has_clock:
+        del front["front_speed"]
+
+
 def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
-    dates = {day: str(entry.date) for day, entry in zip(job.study.case.scan_days, job.study.case.scan) if entry.date}
+    dates = {job.study.case.day_of_entry(entry): str(entry.date) for entry in job.study.case.scan if entry.date}
     rows = []
     for scan in job.study.scans:
         known, outlines = maps.on_grid(scan.known, scan.grid), []
@@ -102,8 +128,24 @@ def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
             if expected is not None:
                 outlines[-1]["dice_expected"] = dice(seen, (expected >= level) & known)
         row = {"day": scan.day, "observed_volume": outlines[0]["observed_volume"], "outlines": outlines}
+        if scan.uptake is not None:
+            row["pet"] = _uptake(scan.uptake, scan.grid, Volume(maps.concentration(scan.day), maps.grid))
         rows.append(row | ({"date": dates[scan.day]} if dates else {}))
     return rows
+
+
+def _uptake(uptake: Array, grid: Grid, concentration: Volume) -> dict[str, float]:
+    """The line through the uptake against the concentration."""
+    read = np.isfinite(uptake)
+    pairs = np.array([resample(concentration, grid)[read], uptake[read]], float)
+    (variance, covariance), (_, other) = np.cov(pairs) + 1e-30
+    scale = covariance / variance
+    offset = pairs[1].mean() - scale * pairs[0].mean()
+    return {
+        "scale": float(scale),
+        "offset": float(offset),
+        "correlation": float(covariance / np.sqrt(variance * other)),
+    }
 
 
 def _treatment(job: Job, maps: Maps, curve: dict[str, list[float]]) -> dict[str, Any]:

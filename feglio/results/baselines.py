@@ -1,23 +1,21 @@
 """The obvious forecast, which a model has to beat."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array
+from feglio.model.rates import equivalent_radius
 
 
-def uniform_growth(outlines: dict[float, Array], day: float, brain: Array, voxel_size: Sequence[float]) -> Array:
-    """The last outline, widened or narrowed alike everywhere in the brain.
-
-    Its equivalent radius goes on at the speed that it had between the last two outlines.
-    """
-    (earlier_day, earlier), (last_day, last) = sorted(outlines.items(), key=lambda pair: pair[0])[-2:]
-    dimension = sum(length > 1 for length in last.shape)
-    before, now = (int(mask.sum()) ** (1 / dimension) for mask in (earlier, last))
-    voxels = max(now + (now - before) * (day - last_day) / (last_day - earlier_day), 0) ** dimension
+def uniform_growth(last: Array, gain: float, brain: Array, voxel_size: Array) -> Array:
+    """An outline, widened or narrowed alike everywhere in the brain, until its equivalent radius has `gain` mm more."""
+    widths = [width for width, length in zip(voxel_size, last.shape) if length > 1]
+    if not last.any():
+        return last
+    radius = equivalent_radius(int(last.sum()) * math.prod(widths), len(widths))
+    voxels = np.count_nonzero(last) * max(1 + gain / radius, 0) ** len(widths)
     outside = scipy.ndimage.distance_transform_edt(~last, voxel_size)
     inside = scipy.ndimage.distance_transform_edt(last | ~brain, voxel_size)
     # Among voxels equally far from the outline, those with more tumour around them come first.

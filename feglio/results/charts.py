@@ -27,6 +27,9 @@ def volumes(summary: dict[str, Any]) -> Figure:
     scans = summary["scans"]
     _draw_treatment(axes, summary)
     axes.plot([scan["day"] for scan in scans], [scan["observed_volume"] for scan in scans], "ko", label="observed")
+    if unseen := [scan for scan in summary.get("held_out", ()) if "observed_volume" in scan]:
+        points = ([scan[key] for scan in unseen] for key in ("day", "observed_volume"))
+        axes.plot(*points, "ko", markerfacecolor="white", label="held out")
     axes.set_ylim(0, 1.25 * axes.get_ylim()[1])  # room for the legend
     axes.legend(frameon=False, loc="upper left", ncols=1 + ("treatments" in summary), fontsize="small")
     return figure

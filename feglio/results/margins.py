@@ -7,17 +7,21 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array
+from feglio.model.box import Box
+from feglio.model.travel import Terrain
 
 
 @dataclass(frozen=True)
 class Margins:
-    """Each target holds the `core`, which is the visible tumour and any cavity, and adds brain to it."""
+    """Each target holds the `core`, which is what the margin is drawn around, and adds brain to it."""
 
     concentration: Array
     core: Array
     brain: Array
     edges: Array
     """A voxel's, in the world, one a column."""
+    barriers: bool = False
+    """Whether the width is measured along paths inside the brain."""
 
     @property
     def around(self) -> Array:
@@ -38,9 +42,23 @@ class Margins:
         )[0]
         return distance
 
+    def _detour(self, width: float) -> Array:
+        """How much longer the path from the core is inside the brain than straight, wherever that is within `width`.
+
+        Both are marched alike, so the method's own error cancels, and open tissue keeps the exact straight distance.
+        """
+        box = Box((0.0,) * 3, tuple(np.linalg.norm(self.edges, axis=0).tolist()), self.core.shape)
+        everywhere, height = np.ones(box.shape, bool), self.core - np.float32(0.5)
+        inside, straight = (
+            Terrain(box, everywhere[None].astype(np.float32), brain).distance(height, everywhere, 1.5 * width + 5)
+            for brain in (self.brain | self.core, everywhere)
+        )
+        return np.maximum(inside - straight, 0)
+
     def targets(self, width: float, coverage: float) -> dict[str, Array]:
         """The uniform margin; the likeliest voxels, as many as it has; and the fewest that hold `coverage`."""
-        uniform = self.core | (self.around & (self.distance <= width + 1e-4))
+        distance = self.distance + self._detour(width) if self.barriers else self.distance
+        uniform = self.core | (self.around & (distance <= width + 1e-4))
         ranked = np.sort(self.concentration[self.around])[::-1]
         cells = np.cumsum(ranked, dtype=float)
         needed = int(np.searchsorted(cells, coverage * cells[-1])) + 1 if cells.size else 0

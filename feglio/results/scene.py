@@ -25,6 +25,15 @@ class Scene:
     targets: dict[str, Array] = field(default_factory=dict)
     cavities: dict[float, Array] = field(default_factory=dict)
     """The tissue that surgery has removed, on each day on which there is any."""
+    held_out: dict[float, Array] = field(default_factory=dict)
+
+    def outline(self, day: float) -> Array | None:
+        """What a scan showed on that day, be it fitted or held out."""
+        return self.observed.get(day, self.held_out.get(day))
+
+    def title(self, day: float) -> str:
+        kind = "scan" if day in self.observed else "held out" if day in self.held_out else "forecast"
+        return f"day {day:.10g} ({kind})"
 
     @property
     def centre(self) -> tuple[int, ...]:

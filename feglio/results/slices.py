@@ -24,23 +24,31 @@ def write(scene: Scene, path: Path) -> None:
     """All panels share one pair of axes, which draws several times faster than a grid of them."""
     days = list(scene.concentration)
     if len(days) > MOST_DAYS:
-        days = sorted({*scene.observed, *(days[n] for n in np.linspace(0, len(days) - 1, MOST_DAYS).astype(int))})
-    extent = np.multiply(scene.box.shape, scene.box.spacing)
+        days = sorted(
+            {
+                *scene.observed,
+                *(set(scene.held_out) & set(days)),
+                *(days[n] for n in np.linspace(0, len(days) - 1, MOST_DAYS).astype(int)),
+            }
+        )
+    extent, planes = np.multiply(scene.box.shape, scene.box.spacing), scene.planes
     gap, pitch = 0.03 * extent.max(), 1.03 * extent[: scene.box.dimension - 1].max()
-    heights = [extent[up] + gap for _, up in scene.planes]
-    width, top, foot = max(len(days), 3) * pitch, 0.12 * pitch, 0.2 * pitch
+    # A column a day. A single day has its views side by side instead.
+    columns = [(day, planes) for day in days] if len(days) > 1 else [(days[0], [plane]) for plane in planes]
+    height = max(sum(extent[up] + gap for _, up in shown) for _, shown in columns)
+    width, top, foot = max(len(columns), 3) * pitch, 0.12 * pitch, 0.2 * pitch
     inches = 2.9 / pitch
-    figure = Figure((width * inches, (sum(heights) + top + foot) * inches), dpi=110, facecolor="black")
+    figure = Figure((width * inches, (height + top + foot) * inches), dpi=110, facecolor="black")
     axes = figure.add_axes((0, 0, 1, 1))
     axes.set_axis_off()
-    for column, day in enumerate(days):
-        left = column * pitch + gap / 2
-        kind = "scan" if day in scene.observed else "forecast"
-        axes.text(left + pitch / 2, top / 3, f"day {day:.10g} ({kind})", color="white", ha="center", size=11)
-        for row, plane in enumerate(scene.planes):
-            _panel(axes, scene, day, plane, np.array([left, -sum(heights[: row + 1]) + gap]))
-    _legend(axes, -sum(heights) - foot / 3, width)
-    axes.set(xlim=(0, width), ylim=(-sum(heights) - foot, top))
+    for column, (day, shown) in enumerate(columns):
+        left, bottom = column * pitch + gap / 2, gap
+        axes.text(left + pitch / 2, top / 3, scene.title(day), color="white", ha="center", size=11)
+        for plane in shown:
+            bottom -= extent[plane[1]] + gap
+            _panel(axes, scene, day, plane, np.array([left, bottom]))
+    _legend(axes, -height - foot / 3, width)
+    axes.set(xlim=(0, width), ylim=(-height - foot, top))
     figure.savefig(path, pil_kwargs={"compress_level": 3})
 
 
@@ -54,8 +62,8 @@ def _panel(axes: Any, scene: Scene, day: float, plane: tuple[int, int], corner: 
     picture = (1 - opacity) * 0.62 * tissue.T[..., None] + opacity * COLOURS[(255 * tumour).astype(int)]
     axes.imshow(picture, origin="lower", extent=(corner[0], far[0], corner[1], far[1]), interpolation="nearest")
     lines = [(tumour, MARGIN_CUTOFF, MARGIN, "solid"), (tumour, scene.thresholds[day], FITTED, "dashed")]
-    if day in scene.observed:
-        lines.insert(1, (scene.observed[day][cut].T.astype(float), 0.5, OBSERVED, "solid"))
+    if (outline := scene.outline(day)) is not None:
+        lines.insert(1, (outline[cut].T.astype(float), 0.5, OBSERVED, "solid"))
     for values, level, colour, style in lines:
         paths = [
             corner + (np.asarray(line) + 0.5) * spacing for line in contourpy.contour_generator(z=values).lines(level)

@@ -11,3 +11,12 @@ def milestone(entry: dict[str, Any], last_day: float) -> str:
 
     low, high = entry.get("interval", (None, None))
     return day(entry["value"]) + ("" if low is None else f" (90%: {day(low)} to {day(high)})")
+
+
+def held_out(row: dict[str, Any]) -> str:
+    covered = ", ".join(f"{name.replace('_', ' ')} {share:.0%}" for name, share in row["coverage"].items())
+    if "dice" not in row:
+        return f"the targets cover: {covered}"
+    obvious = f"no change {row['dice_no_change']:.3f}, uniform growth {row['dice_uniform_growth']:.3f}"
+    band = {True: ", inside its band", False: ", outside its band", None: ""}[row.get("in_band")]
+    return f"Dice {row['dice']:.3f} ({obvious}){band}; the targets cover: {covered}"

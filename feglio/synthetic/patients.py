@@ -15,6 +15,7 @@ CENTRE = (-26.0, 2.0, 30.0)  # in the left frontal white matter
 NOISE = 0.05  # of measured values
 STRAY, STRETCH = 0.6, 4.0  # mm: how far drawn outlines are off, and over what length
 SLOW = {"proliferation": 0.005, "white_diffusivity": 0.016}
+FAST = {"proliferation": 0.025, "white_diffusivity": 0.08}
 IRREGULAR: dict[str, Any] = {"radius": 11, "patchiness": 0.2, "unevenness": 0.3, "seed": 3}
 
 
@@ -27,7 +28,7 @@ class Patient:
     def examined(self, template: dict[str, Any]) -> tuple[dict[str, Any], dict[float, Any]]:
         """The template's case with its images made, and the true concentration on each of its days."""
         phantom, rim = Phantom.around(CENTRE, (self.side + 24,) * 3), slice(12, self.side + 12)
-        days = [*(scan["day"] for scan in template["scan"]), *template["forecast"]["days"]]
+        days = [*(scan["day"] for scan in template["scan"]), *template.get("forecast", {}).get("days", ())]
         treatment = Treatment(tuple(map(_irradiation, template.get("radiotherapy", ()))))
         truth, random = (
             phantom.grow(self.tumour, days, phantom.grid.part((rim,) * 3), treatment),
@@ -58,6 +59,7 @@ PATIENTS = {
         Tumour([CENTRE], {"proliferation": 0.007, "white_diffusivity": 0.012, "fibre_diffusivity": 0.02}, age=520), 56
     ),
     "outlines": Patient(Tumour([CENTRE], SLOW, age=300, **IRREGULAR), 72),
+    "one-scan": Patient(Tumour([CENTRE], FAST, age=110, **IRREGULAR), 64),
     "treated": Patient(
         Tumour([CENTRE], SLOW | {"radiosensitivity": 0.045, "clearance_time": 260}, age=300, **IRREGULAR), 64
     ),

@@ -18,7 +18,7 @@ from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.placement import Layout
 from feglio.petsc import MPI, options
 from feglio.spaces import Spaces
-from support import every_treatment
+from support import every_treatment, like
 
 RATES = ["proliferation", "white_diffusivity", "fibre_diffusivity", "isotropic_diffusivity"]
 EXACT = {"operator": "assembled"}
@@ -29,7 +29,7 @@ PROBLEMS = {
     "from the outline": ("flat", Kind.OUTLINE, EXACT | {"resolution": 2}),
     "Eq. 11": ("flat", Kind.GAUSSIANS, EXACT | {"resolution": 2}),
     "spectral": ("flat", Kind.SEEDS, SPECTRAL),
-    "treated": ("flat", Kind.OUTLINE, EXACT | {"resolution": 2}, True),
+    "treated, with PET": ("flat", Kind.OUTLINE, EXACT | {"resolution": 2}, True),
     "treated, spectral": ("flat", Kind.SEEDS, SPECTRAL, True),
 }
 
@@ -40,6 +40,8 @@ def problem(target, origin, mesh, treated=False):
     scans, settings = target.concentrations(), Settings("paper" if origin is Kind.GAUSSIANS else "default")
     if not settings.is_paper:  # values with a mask, values that censor themselves, and outlines
         scans = [scans[0], scans[1] | {"visible": None}, target.outlines()[1] | {"day": scans[1]["day"] + 40}]
+    if treated:
+        scans[2] |= {"pet": like(target.truth[0], 3 + list(target.truth.values())[1].get_fdata())}
     case = target.case(scans, RATES, mesh=mesh, dti={"weighting": "von-mises"}, forecast={"days": []})
     study = Study(read_case(case | (every_treatment(target) if treated else {})))
     rates = study.case.estimated

@@ -31,3 +31,16 @@ def test_the_papers_measures():
     assert feglio.margin_jaccard([0.005, 0.05, 0.1, 0.15, 0.3], [0.02, 0.05, 0.1, 0.25, 0.3], 0.2) == 0.5
     with pytest.raises(feglio.InputError, match="different grids"):
         feglio.relative_error([1, 2], [1, 2, 3])
+
+
+def test_with_barriers_the_margin_goes_around_a_wall_and_is_unchanged_elsewhere():
+    x, y, z = np.indices((50, 50, 30))
+    core, brain = (x - 20) ** 2 + (y - 25) ** 2 + (z - 15) ** 2 < 25, ~((x == 27) & (y < 30))
+    straight, around = (
+        Margins(0.1 * brain, core, brain, np.eye(3), barriers).targets(12, 0.9)["uniform"] for barriers in (False, True)
+    )
+    assert straight[29, 18, 15]
+    assert not around[29, 18, 15]
+    assert around[29, 30, 15]
+    assert np.array_equal(straight[:27], around[:27])
+    assert not (around & ~straight).any()

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 import scipy.sparse
 
 from feglio.arrays import Array
@@ -15,23 +14,23 @@ class Residuals:
 
     values: Array
     jacobian: scipy.sparse.csr_array
-    rank_one: tuple[Array, Array, Array] | None = None
-    """A column, some cells and a row over them, whose product is added to the sparse `jacobian`."""
+    low_rank: tuple[Array, Array, Array] | None = None
+    """A few columns, some cells and as many rows over them, whose product is added to the sparse `jacobian`."""
 
     def push(self, change: Array) -> Array:
         """The derivative times a change in the cell means; for a stack of changes, one column each."""
         rows = self.jacobian.astype(change.dtype, copy=False) @ change.T
-        if self.rank_one:
-            column, cells, row = self.rank_one
-            rows += np.multiply.outer(column, change[..., cells] @ row)
+        if self.low_rank:
+            left, cells, right = self.low_rank
+            rows += left @ (right @ change[..., cells].T)
         return rows
 
     def pull(self, rows: Array) -> Array:
         """The transpose of `push`."""
         load = self.jacobian.T @ rows
-        if self.rank_one:
-            column, cells, row = self.rank_one
-            load[cells] += (column @ rows) * row
+        if self.low_rank:
+            left, cells, right = self.low_rank
+            load[cells] += (rows @ left) @ right
         return load
 
 

@@ -100,7 +100,7 @@ class Outline:
         return Residuals(
             np.sqrt(self.measure) * OUTLIER * np.arcsinh(distance / OUTLIER),
             scipy.sparse.csr_array(entries, shape=(self.measure.size, self._size)),
-            (-scale * distance * both[-1] / steepness, self._cells, self._slope * by_mean),
+            ((-scale * distance * both[-1] / steepness)[:, None], self._cells, (self._slope * by_mean)[None]),
         )
 
 

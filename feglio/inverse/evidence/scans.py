@@ -10,6 +10,7 @@ from feglio.growth.sequence import Timeline
 from feglio.inverse.evidence.cells import Bounds, Unseen, Values
 from feglio.inverse.evidence.misfit import Misfit
 from feglio.inverse.evidence.outline import Outline, Surface
+from feglio.inverse.evidence.uptake import Uptake
 from feglio.model.medium import Medium
 from feglio.model.observation import Observation
 
@@ -60,6 +61,9 @@ class Evidence:
             if n in self._bounds:
                 lower, upper = (_loosest(side * bound, factor) * side for side, bound in zip((-1, 1), self._bounds[n]))
                 misfits.append(Bounds(n, own(lower), own(upper), box.cell_volume))
+            if observation.uptake is not None and not self.values_only:
+                uptake = np.where(usable, observation.uptake, np.nan)
+                misfits += [Uptake(n, uptake, self.box, space)] if np.isfinite(uptake).any() else []
         return misfits
 
     def _bounds_of(self, observation: Observation, usable: Array) -> tuple[Array, Array]:

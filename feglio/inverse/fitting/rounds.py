@@ -54,6 +54,7 @@ def plan(settings: Settings, scans: Sequence[Observation]) -> list[Round]:
                 Round(Stage.SEEDS, coarse, scalars_only),
                 Round(Stage.SEEDS, coarse, scalars_only, CLOSE, repeats=4),
             ]
+    measured = any(scan.values is not None for scan in scans)
     chosen = settings.regularisation or ("l-curve" if settings.is_paper else None)
     last = Policy(Strengths.KEPT if coarse else Strengths.LIKELIEST)
     if chosen == "l-curve":
@@ -62,14 +63,14 @@ def plan(settings: Settings, scans: Sequence[Observation]) -> list[Round]:
     elif isinstance(chosen, float):
         rounds += [Round(Stage.CONTINUATION, coarse, Policy(first_weight=chosen * factor)) for factor in (100, 10, 1)]
         last = replace(last, first_weight=chosen)
-    elif all(scan.values is None for scan in scans):
+    elif not measured and all(scan.uptake is None for scan in scans):
         # Outlines leave the rates loose enough to scale a fitted field, so only the first round can judge its strength.
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15), CLOSE))
         rounds.append(Round(Stage.SHAPE, coarse, Policy(Strengths.KEPT, strides=15, marginal=True), CLOSE))
         last = Policy(Strengths.KEPT)
     else:
         # What the origin left is for the fields to explain. Taken for noise, it would silence that scan for good.
-        rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15, correlated=False), refining=True))
+        rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15, correlated=False), refining=measured))
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15, marginal=True)))
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15), CLOSE))
     rounds.append(Round(Stage.FIT, False, last, ROUGH, iterations=1, at_corner=chosen == "l-curve"))

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from feglio.arrays import Array
 from feglio.inverse.evidence.cells import Unseen, Values
 from feglio.inverse.evidence.outline import Outline
+from feglio.inverse.evidence.uptake import Uptake
 from feglio.inverse.functional import Iterate
 from feglio.inverse.problem import Problem
 from feglio.model.box import Box
@@ -20,6 +21,7 @@ from feglio.parallel import summed
 
 MESH_ERROR = 0.001  # for each mm of cell width: no mesh is trusted more closely on a whole patch's concentration
 FRONT_WIDTH = 20.0  # mm for each unit of concentration, at the outline: turns that error into a distance
+UPTAKE_ERROR = 0.1  # of its deviation over the tumour: no patch's uptake is trusted more closely
 STRAY = 0.1  # by which a whole patch must break its bounds to count as one standard deviation
 
 
@@ -50,6 +52,9 @@ def estimate(iterate: Iterate, problem: Problem) -> Variances:
             if problem.observations[misfit.scan].drawn:
                 least += problem.settings.outline_error**2 * patch_area
             independent[n] = correlated[n] = max(_power(misfit, found.values, box, patch, MPI.COMM_SELF), least)
+        elif isinstance(misfit, Uptake):
+            independent[n] = max(iterate.squares[n] / found.values.size, UPTAKE_ERROR**2 * patch_volume)
+            correlated[n] = max(_power(misfit, found.values, box, patch, MPI.COMM_SELF), independent[n])
         elif isinstance(misfit, Unseen):  # it follows the values of its scan
             independent[n], correlated[n] = independent[n - 1], correlated[n - 1]
         else:
@@ -78,7 +83,7 @@ def of_last_outline(iterate: Iterate) -> float:
     return math.sqrt(squares / max(outline.measure.sum(), 1e-9))
 
 
-def _power(misfit: Values | Outline, residuals: Array, box: Box, patch: float, comm: MPI.Intracomm) -> float:
+def _power(misfit: Values | Outline | Uptake, residuals: Array, box: Box, patch: float, comm: MPI.Intracomm) -> float:
     """The variance of the white noise that is as strong as the residuals at their worst wavelength.
 
     It is judged from their sums over patches, half patches and quarter patches, less what chance would add.

@@ -10,7 +10,7 @@ import tomli_w
 
 from feglio.arrays import Array, block_mean
 from feglio.model.box import Box
-from feglio.model.rates import MARGIN_CUTOFF, UNITS
+from feglio.model.rates import MARGIN_CUTOFF, MOSTLY_PRIOR, UNITS
 from feglio.results import charts, slices
 from feglio.results.scene import Scene
 from feglio.results.words import milestone
@@ -36,7 +36,8 @@ def write(summary: dict[str, Any], scene: Scene, folder: Path) -> None:
     """Write the figures, and the page that embeds them."""
     slices.write(scene, folder / slices.FILE)
     pictures = {"slices": _address("png", (folder / slices.FILE).read_bytes())}
-    pictures["volumes"] = _address("svg+xml", charts.as_svg(charts.volumes(summary)))
+    if len(summary["days"]) > 1:
+        pictures["volumes"] = _address("svg+xml", charts.as_svg(charts.volumes(summary)))
     if summary.get("history"):
         pictures["convergence"] = _address("svg+xml", charts.as_svg(charts.convergence(summary)))
     if summary.get("l_curve"):
@@ -54,6 +55,7 @@ def write(summary: dict[str, Any], scene: Scene, folder: Path) -> None:
         viewer=_viewer(scene),
         names=NAMES,
         units=UNITS,
+        mostly=MOSTLY_PRIOR,
         settings=tomli_w.dumps(summary["settings"]),
     )
     (folder / FILE).write_text(page, encoding="utf-8", errors="replace")
@@ -92,12 +94,12 @@ def _viewer(scene: Scene) -> dict[str, Any]:
     for day, concentration in scene.concentration.items():
         layers = {
             "root": np.sqrt(concentration),
-            "observed": scene.observed.get(day),
+            "observed": scene.outline(day),
             "chance": scene.probability.get(day),
             "cavity": scene.cavities.get(day),
         }
         days.append(
-            {"day": day, "threshold": scene.thresholds[day]}
+            {"day": day, "title": scene.title(day), "fitted": day in scene.observed, "threshold": scene.thresholds[day]}
             | {"layers": {name: packed(values) for name, values in layers.items() if values is not None}}
         )
     return {

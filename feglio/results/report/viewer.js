@@ -11,7 +11,7 @@ const LINES = [
 ];
 const byId = (id) => document.getElementById(id);
 const point = scene.centre;
-let today = scene.days.findLast((day) => day.layers.observed) ?? scene.days[0];
+let today = scene.days.findLast((day) => day.fitted) ?? scene.days[0];
 
 function unpack(text, box) {
   const pairs = atob(text), values = new Uint8Array(box.shape.reduce((a, b) => a * b));
@@ -118,8 +118,7 @@ function start() {
   for (const layers of [scene.targets, ...scene.days.map((day) => day.layers)])
     for (const name in layers) layers[name] = unpack(layers[name], scene.box);
   for (const day of scene.days) {
-    const textContent = `day ${day.day} (${day.layers.observed ? "scan" : "forecast"})`;
-    byId("days").append(Object.assign(document.createElement("button"), { textContent, onclick: () => { today = day; draw(); } }));
+    byId("days").append(Object.assign(document.createElement("button"), { textContent: day.title, onclick: () => { today = day; draw(); } }));
   }
   for (const line of LINES) {
     const label = document.createElement("label");

@@ -1,0 +1,48 @@
+"""The misfit of a PET scan: uptake = scale * concentration + offset, with the scale and offset that fit best.
+
+Those two are projected out at every iterate (Golub and Pereyra, 1973), so they are no unknowns of the minimiser. The
+residuals are orthogonal to both, which makes the gradient exact with the scale held still.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+
+from feglio.arrays import Array
+from feglio.discretisation import Discretisation
+from feglio.inverse.evidence.misfit import Residuals
+from feglio.model.box import Box
+from feglio.parallel import summed
+
+RESOLUTION = 4.0  # mm: uptake is compared in blocks about as wide as a scanner's blur
+
+
+class Uptake:
+    """`uptake` lies on the cells of the `fine` box, and is compared in units of its own deviation."""
+
+    shared, fixed_rows = True, True
+
+    def __init__(self, scan: int, uptake: Array, fine: Box, space: Discretisation) -> None:
+        box, index = space.medium.box, np.argwhere(np.isfinite(uptake))
+        points, values = fine.position(index), uptake[tuple(index.T)].astype(float)
+        _, block, counts = np.unique(points // RESOLUTION, axis=0, return_inverse=True, return_counts=True)
+        cells = np.ravel_multi_index(tuple(np.floor(box.index(points) + 0.5).astype(int).T), box.shape, mode="clip")
+        averaging = scipy.sparse.csr_array((1 / counts[block], (block, np.arange(block.size))))
+        self.scan, self.measure, self.positions = scan, counts * fine.cell_volume, averaging @ points
+        self._root, self._comm = np.sqrt(self.measure), space.comm
+        self._values = self._root * (averaging @ ((values - values.mean()) / (values.std() or 1)))
+        plane = math.prod(box.shape[1:])
+        blocks = scipy.sparse.csr_array(((self._root / counts)[block], (block, cells)), shape=(counts.size, box.cells))
+        self._blocks = blocks[:, space.planes.start * plane : space.planes.stop * plane]
+        self._cells = np.unique(self._blocks.indices)
+
+    def residuals(self, means: Array) -> Residuals:
+        flat = self._root / np.linalg.norm(self._root)
+        model = summed(self._comm, self._blocks @ means)
+        model = model - flat * (flat @ model)
+        size = np.linalg.norm(model) + 1e-12
+        scale = max(model @ self._values, 0) / size**2  # uptake that falls with the concentration says nothing
+        both = np.column_stack([flat, model / size])
+        projected = (-scale * both, self._cells, (self._blocks.T @ both)[self._cells].T)
+        return Residuals(scale * model - self._values, scale * self._blocks, projected)

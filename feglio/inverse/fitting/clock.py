@@ -1,0 +1,62 @@
+"""The clock of a fit to one scan.
+
+One scan fixes the ratios of the growth rates, and nothing of their common scale: multiplying them all by one factor
+only makes the same course run faster. That scale is therefore taken out of the posterior, and set from outside.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.special
+
+from feglio.arrays import Array
+from feglio.errors import InputError
+from feglio.growth.timeline import step_counts
+from feglio.growth.trajectory import Trajectory
+from feglio.inverse.fitting.estimator import Estimator
+from feglio.inverse.fitting.fitted import Fitted
+from feglio.inverse.unknowns.controls import ControlMap
+from feglio.model.logistic import soft_logit
+from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, equivalent_radius
+from feglio.model.treatment import Treatment
+
+
+def clocked(fitted: Fitted, estimator: Estimator, radial_speed: float | None) -> Fitted:
+    """With a speed that is certain: the `radial_speed` in mm a year, or else that of wherever the fit ended."""
+    names, rates, terms = fitted.unknowns.estimated, fitted.rates, fitted.unknowns.mean_terms
+    growth = np.array([name in GROWTH_RATES for name in names], float)
+    diffusivity = sum(rates[name] * scale for name, scale in terms.items())
+    by_rates = np.array(
+        [1 if name == PROLIFERATION else rates[name] * terms.get(name, 0) / diffusivity for name in names]
+    )
+    steady = np.eye(len(names)) - np.outer(growth, by_rates / 2)  # takes the change of speed out of a change of rates
+    x, directions = fitted.x.copy(), fitted.directions.copy()
+    directions[:, : len(names)] = directions[:, : len(names)] @ steady.T
+    if radial_speed:
+        x[: len(names)] += growth * math.log(radial_speed / DAYS_A_YEAR / _radial_speed(fitted, estimator))
+    return replace(fitted, x=x, directions=directions, rate_covariance=steady @ fitted.rate_covariance @ steady.T)
+
+
+def _radial_speed(fitted: Fitted, estimator: Estimator) -> float:
+    """Of the visible tumour's equivalent radius over one e-folding of untreated growth, in mm a day.
+
+    It is less than that of a plane front, as the outline is young and curved, and ends at walls.
+    """
+    problem, meshes = estimator.problem, estimator.meshes
+    days = [problem.days[0], problem.days[0] + 1 / fitted.rates[PROLIFERATION]]
+    with meshes.spaces.full(problem.medium, Treatment(), fitted.front) as mesh:
+        space, box = mesh.space, problem.medium.box
+        controls = ControlMap(fitted.unknowns, fitted.x, space, days, meshes.samples(space, fitted.unknowns)).controls
+        states = Trajectory(mesh.timeline(step_counts(problem.medium, fitted.rates, days), days), controls).states
+        brain = problem.medium.brain[space.planes].ravel()
+
+        def radius(state: Array) -> float:
+            height = soft_logit(space.means(state))[0] - soft_logit(np.array(problem.observations[0].threshold))[0]
+            cells = space.comm.allreduce(float(scipy.special.expit(10 * height) @ brain))
+            return equivalent_radius(cells * box.cell_volume, box.dimension)
+
+        gain = radius(states[1]) - radius(states[0])
+    if gain <= 0.01 * min(box.spacing):
+        raise InputError("model.front_speed: the tumour is too small or too walled in to grow; give a rate instead")
+    return gain / (days[1] - days[0])

@@ -1,0 +1,99 @@
+"""Many results in one table, a row each."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from feglio.errors import InputError
+from feglio.results.result import load
+
+type Folder = str | os.PathLike[str]
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """What `table` returns."""
+
+    rows: list[dict[str, Any]]
+    """One for each result that could be read, by column. A result lacks the columns that do not apply to it."""
+    unread: dict[str, str]
+    """Why each other folder could not be read."""
+
+
+def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, overwrite: bool = False) -> Cohort:
+    """Gather result folders into one row each, and write those as a CSV file `out` if it is given.
+
+    Lengths are in mm, times in days, and volumes in each row's `volume_unit`.
+    """
+    rows, unread = [], {}
+    for folder in [results] if isinstance(results, str | os.PathLike) else results:
+        try:
+            rows.append({"folder": os.fspath(folder)} | _row(load(folder).summary))
+        except InputError as error:
+            unread[os.fspath(folder)] = str(error)
+        except (KeyError, TypeError, IndexError, AttributeError, StopIteration) as error:
+            unread[os.fspath(folder)] = f"{folder}: its result.json is damaged ({error!r}); restore it"
+    if not rows:
+        raise InputError(f"table: no folder holds a result: {'; '.join(unread.values()) or 'name one or more'}")
+    if out is not None:
+        _write(rows, Path(os.path.expanduser(out)), overwrite)
+    return Cohort(rows, unread)
+
+
+def _row(summary: dict[str, Any]) -> dict[str, Any]:
+    last_scan, volumes = summary["margins"]["day"], summary["volumes"]
+    row = {"version": summary["versions"]["feglio"], "converged": summary["converged"]}
+    row |= {"scans": len(summary["scans"]), "last_scan_day": last_scan, "volume_unit": summary["volume_unit"]}
+
+    def add(name: str, value: float, interval: list[float] | None) -> None:
+        row.update({name: value} | dict(zip((f"{name}_low", f"{name}_high"), interval or ())))
+
+    for name, value in summary["parameters"].items():
+        add(name, value, summary.get("intervals", {}).get(name))
+    for name, entry in summary["front"].items():
+        add(name, entry["value"], entry.get("interval"))
+    row["length_from_prior"] = summary.get("length_from_prior")
+    now, ahead = next(entry for entry in volumes if entry["day"] == last_scan), volumes[-1]
+    row |= {"visible_volume": now["visible"], "invisible_volume": now["margin"] - now["visible"]}
+    if ahead is not now:
+        row["forecast_day"] = ahead["day"]
+        add(
+            "forecast_volume", ahead["visible"], [ahead[key] for key in ("visible_low", "visible_high") if key in ahead]
+        )
+    row |= {f"target_{name}_volume": target["volume"] for name, target in summary["margins"]["targets"].items()}
+    for number, scan in enumerate(summary.get("held_out", ()), start=1):
+        prefix = f"held_out{number if number > 1 else ''}"
+        for key, value in scan.items():
+            parts = (
+                {f"{key}_{name}": share for name, share in value.items()} if isinstance(value, dict) else {key: value}
+            )
+            row |= {f"{prefix}_{name}": part for name, part in parts.items()}
+    return row | {"warnings": " | ".join(summary["warnings"])}
+
+
+def _write(rows: list[dict[str, Any]], path: Path, overwrite: bool) -> None:
+    if path.is_dir() or (path.exists() and not overwrite):
+        raise InputError(f"--out {path}: {'is a folder; name a file' if path.is_dir() else 'exists; add --overwrite'}")
+    columns = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "warnings")
+    writer = csv.DictWriter(text := io.StringIO(), columns, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writeheader()
+    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_text(text.getvalue(), encoding="utf-8", errors="backslashreplace", newline="")
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"--out {path}: cannot be written ({error.strerror}); choose another place") from None
+
+
+def _as_text(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
+    dangerous = isinstance(value, str) and (value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r")))
+    return f"'{value}" if dangerous else value
