@@ -14,6 +14,7 @@ dependencies:
   - mpich
   - c-compiler
   - contourpy>=1.2
+  - highdicom>=0.25
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - meshio>=5.3.5
@@ -22,8 +23,10 @@ dependencies:
   - numpy>=2.0
   - psutil>=6
   - pydantic>=2.10
+  - pydicom>=3.0.1
   - rich>=13
   - scipy>=1.14
+  - simpleitk>=2.4
   - threadpoolctl>=3.5
   - tomli-w>=1.1
   - pip

@@ -62,7 +62,7 @@ def run(*words, ranks=1, cwd=None, **variables):
     return subprocess.run(
         [str(word) for word in (*launcher, *words)],
         capture_output=True,
-        text=True,
+        errors="replace",
         timeout=300,
         cwd=cwd,
         env=environment(**variables),

@@ -1,12 +1,20 @@
 """Read and validate a case as a run would, and solve nothing."""
 
-from dataclasses import dataclass
+import contextlib
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
+from feglio.case.archive import Archive
 from feglio.case.limits import memory_needed
+from feglio.case.preparation import Prepared, prepared
 from feglio.case.reading import CaseLike, read_case
 from feglio.case.study import Study
 from feglio.model.rates import RANGES
 from feglio.prediction import diagnostics
+from feglio.results.folder import Destination
+from feglio.results.ownership import write_index
+from feglio.version import __version__
 
 
 @dataclass(frozen=True)
@@ -16,9 +24,29 @@ class Findings:
     warnings: list[str]
 
 
-def check(case: CaseLike) -> Findings:
-    """Raises `InputError` for whatever `fit` would refuse, or `simulate` for one scan with every rate given."""
-    study = Study(read_case(case))
+def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Findings:
+    """Read and register a case as a run would. `out` gets its images on the first scan's grid, and a picture of them.
+
+    Raises `InputError` for whatever `fit` would refuse, or `simulate` for one scan with every rate given.
+    """
+    settings = read_case(case)
+    if out is None:
+        return _findings(prepared(settings))[0]
+    from feglio.prediction import aligned
+
+    with contextlib.closing(Destination(Path(out), aligned.INDEX)) as destination:
+        destination.require_free(overwrite, aligned.FILES)
+        findings, study = _findings(ready := prepared(settings))
+        aligned.write(study, destination.staging)
+        destination.spare(Archive(ready.case).originals)
+        summary = {"versions": {"feglio": __version__}, "registration": ready.registration} | asdict(findings)
+        write_index(summary, destination.staging, aligned.INDEX)
+        destination.publish()
+    return findings
+
+
+def _findings(ready: Prepared) -> tuple[Findings, Study]:
+    study = Study(ready.case, log=ready.log)
     settings, log, rates = study.case, study.log, study.starting_rates()
     if len(study.scans) > 1 or len(settings.given_rates) < len(rates):
         settings.require_fittable()
@@ -32,4 +60,4 @@ def check(case: CaseLike) -> Findings:
     memory = memory_needed(box, settings.mesh.operator, len(study.days)) / 1e9
     log.note(f"mesh: {box.describe()}, for about {max(memory, 0.1):.1f} GB")
     log.note(f"maps for days {', '.join(map(str, study.days))}")
-    return Findings(log.notes, log.warnings)
+    return Findings(log.notes, log.warnings), study

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from feglio.case.archive import Archive
 from feglio.case.limits import Ranks
+from feglio.case.preparation import Inherited, Prepared, prepared
 from feglio.case.schema import Case
 from feglio.case.study import Study
 from feglio.petsc import options, own_errors
@@ -23,7 +24,16 @@ from feglio.results.folder import Destination
 type Out = str | os.PathLike[str] | None
 type Say = Callable[[str], None]
 
-OUTPUTS = ("result.json", "model.json", "model.vtu", "report.html", "slices.png", "l_curve.png", "inputs/*")
+OUTPUTS = (
+    "result.json",
+    "model.json",
+    "model.vtu",
+    "report.html",
+    "slices.png",
+    "l_curve.png",
+    "targets.dcm",
+    "inputs/*",
+)
 MAPS = (
     *(f"{kind}_day*.nii.gz" for kind in ("concentration", "margin", "probability")),
     "relative_proliferation.nii.gz",
@@ -42,6 +52,7 @@ class Claim(NamedTuple):
 @dataclass
 class Run(Job):
     archive: Archive
+    prepared: Prepared
     destination: Destination | None
 
 
@@ -66,13 +77,20 @@ def claimed(out: Out, overwrite: bool, progress: Say | None) -> Iterator[Claim]:
 
 @contextlib.contextmanager
 def running(
-    case: Case, claim: Claim, petsc_options: Mapping[str, Any] | None, case_file: object = None
+    case: Case,
+    claim: Claim,
+    petsc_options: Mapping[str, Any] | None,
+    case_file: object = None,
+    inherited: Inherited | None = None,
 ) -> Iterator[Run]:
     """Read the case's images, and copy them into the result before anything is solved."""
     (comm, destination, say), started = claim, time.perf_counter()
     machines = comm.allgather(MPI.Get_processor_name())
     ranks = Ranks(comm.size, machines.count(machines[comm.rank]))
-    study, archive = together(comm, lambda: (Study(case, ranks), Archive(case)))
+    if case.registration and inherited is None:
+        say("reading and registering the images")
+    ready = on_root(comm, lambda: prepared(case, inherited))
+    study, archive = together(comm, lambda: (Study(ready.case, ranks, ready.log), Archive(ready.case)))
 
     def store() -> None:
         if destination:
@@ -84,4 +102,4 @@ def running(
     on_root(comm, store)
     # The dense algebra is small, and BLAS threads that spin between its calls would starve the kernel's.
     with options(petsc_options or {}), own_errors(), threadpool_limits(1, "blas"):
-        yield Run(study, comm, say, started, archive, destination)
+        yield Run(study, comm, say, started, archive, ready, destination)

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import feglio.petsc  # noqa: F401  (ahead of MPI)
 from feglio.api.run import Out, Run, Say, claimed, running
 from feglio.case.archive import Archive
+from feglio.case.preparation import Inherited
 from feglio.case.reading import CaseLike, read_case, validated, with_plan
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.prediction import diagnostics
 from feglio.prediction.maps import Maps
+from feglio.prediction.pictures import scene_of
 from feglio.prediction.simulation import simulated
 from feglio.prediction.summary import summarise
 from feglio.ranks import on_root, together, world
@@ -84,7 +86,8 @@ def forecast(
         return earlier, case if plan is None else with_plan(case, plan)
 
     earlier, settings = together(world(), continued)
-    with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options, plan) as run:
+    inherited = Inherited(earlier.summary.get("registration", []), earlier._structure_set)
+    with claimed(out, overwrite, progress) as claim, running(settings, claim, petsc_options, plan, inherited) as run:
         if earlier._model is None:
             settings.require_rates()
         else:
@@ -112,11 +115,15 @@ def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
     course = projected(run, fitted) if fitted else simulated(run)
     maps = together(run.comm, lambda: Maps(study, course))
     summary = summarise(run, maps, fitted) | {"inputs": run.archive.inputs, "settings": run.archive.settings}
+    if run.prepared.registration:
+        summary["registration"] = run.prepared.registration
+    reference = run.prepared.reference
+    structure_set = on_root(run.comm, lambda: maps.structure_set(reference)) if reference else None
     summary["seconds"] = run.seconds()
     diagnostics.of_scans(course.region, study.log)
     diagnostics.of_summary(summary, study.log)
     summary |= {"margins": maps.margins, "notes": study.log.notes, "warnings": study.log.warnings}
-    return Result(summary, maps.images(), model, study.case), maps
+    return Result(summary, maps.images(), model, study.case, structure_set), maps
 
 
 def publish(run: Run, result: Result, maps: Maps) -> Result:
@@ -126,7 +133,7 @@ def publish(run: Run, result: Result, maps: Maps) -> Result:
         with results.writing(result, staging):
             from feglio.results import report
 
-            report.write(result.summary, maps.scene(), staging)
+            report.write(result.summary, scene_of(maps), staging)
             if run.study.case.output.paraview:
                 fields = {map_name("concentration", day): cells for day, cells in course.concentration.items()}
                 paraview.write(staging, run.study.frame, course.region.medium, course.rates, fields)

@@ -12,7 +12,8 @@ import nibabel as nib
 import numpy as np
 import tomli_w
 
-from feglio.case.schema import IMAGE_KEYS, Case
+from feglio.case.schema import Case
+from feglio.case.table import IMAGE_KEYS
 from feglio.errors import InputError
 from feglio.imaging.dti import eigen_files
 from feglio.imaging.volume import Source, forms_of
@@ -78,7 +79,7 @@ class Archive:
     def _add(self, source: Source) -> str:
         stem = source.key.replace("[", "").replace("]", "").replace(".", "_")
         if not isinstance(source.image, Path):
-            self._keep(source.key, f"{stem}.nii.gz", _as_file(source.image))
+            self._keep(source.key, f"{stem}.nii.gz", _as_file(source.image), source.origin or "memory")
             return f"{stem}.nii.gz"
         if source.key == "dti.eigen":
             for part in eigen_files(source):
@@ -93,13 +94,13 @@ class Archive:
                 self._keep(source.key, stem + _ending(path), path)
         return stem + _ending(source.image)
 
-    def _keep(self, key: str, name: str, content: Path | bytes) -> None:
+    def _keep(self, key: str, name: str, content: Path | bytes, origin: str = "") -> None:
         self._contents[name] = content
         if isinstance(content, Path):
             with content.open("rb") as file:
                 origin, digest = str(content), hashlib.file_digest(file, "sha256")
         else:
-            origin, digest = "memory", hashlib.sha256(content)
+            digest = hashlib.sha256(content)
         self.inputs.append({"key": key, "source": origin, "copy": f"{FOLDER}/{name}", "sha256": digest.hexdigest()})
 
 
@@ -116,7 +117,8 @@ def _ending(path: Path) -> str:
 
 
 def _as_file(image: Any) -> bytes:
-    copy = nib.Nifti1Image(np.asarray(image.dataobj, np.float32), image.affine)
+    values = np.asarray(image.dataobj)
+    copy = nib.Nifti1Image(values if values.dtype == np.uint8 else values.astype(np.float32), image.affine)
     if forms := forms_of(image):
         copy.set_qform(forms.to_qform @ image.affine, forms.qform_code)
         copy.set_sform(image.affine, forms.sform_code)

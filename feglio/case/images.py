@@ -1,6 +1,9 @@
 """Read the images that a case names."""
 
+from dataclasses import replace
+
 import numpy as np
+import scipy.linalg
 
 from feglio.arrays import bounding_window
 from feglio.case.schema import Case, ScanEntry
@@ -18,14 +21,18 @@ from feglio.imaging.scans import Scan
 from feglio.imaging.segmentation import Segmentation
 from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Source, Volume, read
+from feglio.model import tensors
 from feglio.model.medium import is_brain
 from feglio.model.rates import FLAIR_LEVEL
+
+ATLAS_HINT = '. The built-in atlas needs anatomy.space = "sri24" for BraTS files, and registration.atlas for others'
 
 
 def tissue(case: Case, log: Log) -> Tissue:
     anatomy = case.anatomy
     if anatomy.atlas:
-        return tissue_files.from_atlas(log)
+        transform = np.array(anatomy.transform) if anatomy.transform else None
+        return tissue_files.from_atlas(log, tissue_files.ICBM152_TO_SRI24 if anatomy.space == "sri24" else transform)
     if anatomy.labels is not None:
         labels = anatomy.labels if isinstance(anatomy.labels, str) else anatomy.labels.model_dump()
         found = tissue_files.from_labels(_source("anatomy", anatomy, "label_map"), labels, log)
@@ -33,7 +40,7 @@ def tissue(case: Case, log: Log) -> Tissue:
         white, grey = (_source("anatomy", anatomy, key) for key in ("white_matter", "grey_matter"))
         found = tissue_files.from_probabilities(white, grey, log)
     log.note(f"anatomy: {found.describe()}")
-    return found
+    return found.moved(case.transform_of(anatomy))
 
 
 def water_tensors(case: Case, log: Log) -> Volume | None:
@@ -41,9 +48,14 @@ def water_tensors(case: Case, log: Log) -> Volume | None:
         log.note("dti: none, so the model is isotropic")
         return None
     if case.dti.eigen is not None:
-        return dti.from_eigen_files(_source("dti", case.dti, "eigen"), case.dti.frame, log, case.dti.flip)
-    return dti.from_tensor_file(
-        _source("dti", case.dti, "tensor"), str(case.dti.convention), case.dti.frame, log, case.dti.flip
+        water = dti.from_eigen_files(_source("dti", case.dti, "eigen"), case.dti.frame, log, case.dti.flip)
+    else:
+        source = _source("dti", case.dti, "tensor")
+        water = dti.from_tensor_file(source, str(case.dti.convention), case.dti.frame, log, case.dti.flip)
+    if (transform := case.transform_of(case.dti)) is None:
+        return water
+    return Volume(
+        tensors.transformed(water.values, scipy.linalg.polar(transform[:3, :3])[0]), water.grid.moved(transform)
     )
 
 
@@ -66,7 +78,9 @@ def scans(case: Case, log: Log, *, held_out: bool = False) -> list[Scan]:
             scan = with_uptake(scan, _source(name, entry, "pet"), log)
         when = f"day {scan.day}{f' ({entry.date})' if entry.date else ''}{', held out' * held_out}"
         log.note(f"{name}: {when}, {scan.grid.describe_size(scan.visible.sum())} visible from {min(scan.levels):g}")
-        found.append(scan)
+        if entry.image is not None:
+            scan = replace(scan, image=read(_source(name, entry, "image"), log))
+        found.append(scan.moved(case.transform_of(entry)))
     return sorted(found, key=lambda scan: scan.day)
 
 
@@ -120,7 +134,7 @@ def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log)
     if in_brain < 0.2 or in_view < 0.5:
         raise InputError(
             f"{scan.source}: the tumour misses the anatomy ({in_brain:.0%} of it lies in or against the brain); "
-            "register the scan to the tissue maps, and check the affines of both"
+            f"register the scan to the tissue maps, and check the affines of both{ATLAS_HINT}"
         )
     if in_brain < 0.5 or in_view < 0.98:
         log.warn(

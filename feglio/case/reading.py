@@ -10,8 +10,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from feglio.case.schema import IMAGE_KEYS, Case, Plan
-from feglio.case.table import Table
+from feglio.case.schema import Case, Plan
+from feglio.case.table import IMAGE_KEYS, Table
 from feglio.case.treatments import KINDS
 from feglio.errors import InputError
 

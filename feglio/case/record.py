@@ -26,19 +26,22 @@ class Record:
     def __init__(self, case: Case, scans: Sequence[Scan], log: Log) -> None:
         self._case, self._first_day = case, scans[0].day
         self.cavities: list[tuple[float, Volume]] = []
-        self._doses: dict[str, Volume] = {}
+        self.doses: dict[str, Volume] = {}
         for item in case.treatments:
             last = f" to day {item.days[-1]}" * (len(item.days) > 1)
             log.note(f"{item.key}: {item.entry.describe()}, {'from' if last else 'on'} day {item.days[0]}{last}")
             if isinstance(item.entry, Surgery):
-                self.cavities.append((item.days[0], _cavity(item, item.entry, scans, log)))
+                self.cavities.append(
+                    (item.days[0], _cavity(item, item.entry, case.transform_of(item.entry), scans, log))
+                )
             elif isinstance(item.entry, Radiotherapy) and item.entry.dose is not None:
-                self._doses[item.key] = _dose(Source(f"{item.key}.dose", item.entry.dose), item.entry, scans, log)
+                source = Source(f"{item.key}.dose", item.entry.dose)
+                dose = read(source, log).moved(case.transform_of(item.entry))
+                self.doses[item.key] = _checked_dose(dose, source, item.entry, scans, log)
             if item.days[0] < self._first_day and not isinstance(item.entry, Surgery):
                 log.note(
                     f"{item.key}: precedes the first scan, whose share of damaged cells is taken to be what these "
-                    "doses, "
-                    "clearance and regrowth leave of a uniform tumour"
+                    "doses, clearance and regrowth leave of a uniform tumour"
                 )
         for earlier, scan in zip([None, *scans], scans):
             if not scan.known.all() and not any(day < scan.day for day, _ in self.cavities):
@@ -58,9 +61,7 @@ class Record:
             if isinstance(item.entry, Chemotherapy):
                 regimens.append(Regimen(CHEMOSENSITIVITY, item.days, item.entry.dose))
             elif isinstance(item.entry, Radiotherapy):
-                total = (
-                    frame.onto(box, self._doses[item.key]) if item.key in self._doses else item.entry.total_dose or 0
-                )
+                total = frame.onto(box, self.doses[item.key]) if item.key in self.doses else item.entry.total_dose or 0
                 exposure = fraction_exposure(total / item.entry.fractions, self._case.model.alpha_beta or ALPHA_BETA)
                 regimens.append(Regimen(RADIOSENSITIVITY, item.days, exposure))
         later = [(day, cavity) for day, cavity in self.cavities if day >= self._first_day]
@@ -69,11 +70,12 @@ class Record:
         )
 
 
-def _cavity(item: Scheduled, entry: Surgery, scans: Sequence[Scan], log: Log) -> Volume:
+def _cavity(item: Scheduled, entry: Surgery, transform: Array | None, scans: Sequence[Scan], log: Log) -> Volume:
     day = item.days[0]
     later = [scan for scan in scans if scan.day > day]
     if entry.cavity is not None:
-        name, cavity = str(source := Source(f"{item.key}.cavity", entry.cavity)), read_mask(source, log)
+        source = Source(f"{item.key}.cavity", entry.cavity)
+        name, cavity = str(source), read_mask(source, log).moved(transform)
     elif later and not later[0].known.all():
         name, cavity = f"{item.key} (the cavity of {later[0].source.key})", Volume(~later[0].known, later[0].grid)
     else:
@@ -99,15 +101,13 @@ def _cavity(item: Scheduled, entry: Surgery, scans: Sequence[Scan], log: Log) ->
         if inside * cavity.grid.voxel_volume > 0.1 * scan.size() > 0:
             log.warn(
                 f"{scan.source.key}: {cavity.grid.describe_size(inside)} of its tumour lies in the cavity of "
-                f"{item.key}, "
-                "where the model has none; check the day of the surgery, and the cavity's registration"
+                f"{item.key}, where the model has none; check the day of the surgery, and the cavity's registration"
             )
     log.note(f"{item.key}: removes {cavity.grid.describe_size(cavity.values.sum())}")
     return cavity
 
 
-def _dose(source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
-    volume = read(source, log)
+def _checked_dose(volume: Volume, source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
     peak, total, fractions = float(volume.values.max()), entry.total_dose, entry.fractions
     if volume.values.min() < -0.05 * peak or peak <= 0:
         raise InputError(f"{source}: values from {volume.values.min():.3g} to {peak:.3g} are no doses; give Gy")

@@ -2,14 +2,33 @@
 
 import datetime
 import math
+import os
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, field_validator, model_validator
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from feglio.case.table import TABLES, Dated, Table
+from feglio.arrays import Array
+from feglio.case.table import TABLES, Attached, Dated, Table
 from feglio.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
-from feglio.case.values import AnyCase, Date, Day, Image, Level, NonNegative, Number, OneOrMany, Positive, Share
+from feglio.case.values import (
+    AnyCase,
+    Date,
+    Day,
+    Image,
+    Label,
+    Level,
+    NonNegative,
+    Number,
+    OneOrMany,
+    Positive,
+    Share,
+    Transform,
+    located,
+)
+from feglio.clinic.kinds import is_dicom
 from feglio.errors import InputError
+from feglio.imaging.volume import Source
 from feglio.model.medium import PENALTY
 from feglio.model.rates import (
     CHEMOSENSITIVITY,
@@ -25,9 +44,6 @@ from feglio.model.rates import (
     Rates,
 )
 
-IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen"}
-IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "pet", "cavity", "dose"}
-
 
 class TissueLabels(Table):
     white: Annotated[list[int], OneOrMany]
@@ -40,12 +56,14 @@ class TissueLabels(Table):
         return self
 
 
-class Anatomy(Table):
+class Anatomy(Attached):
     white_matter: Image = None
     grey_matter: Image = None
     label_map: Image = None
     labels: Annotated[Literal["fast", "freesurfer"] | TissueLabels | None, AnyCase] = None
     atlas: Annotated[Literal["icbm152"] | None, AnyCase] = None
+    space: Annotated[Literal["icbm152", "sri24"] | None, AnyCase] = None
+    transform: Transform | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -59,10 +77,11 @@ class Anatomy(Table):
             )
         if kind != "label_map":
             self.refuse(kind, "labels")
+        self.refuse(kind, *(["scan"] if kind == "atlas" else ["space", "transform"]))
         return self
 
 
-class Dti(Table):
+class Dti(Attached):
     tensor: Image = None
     eigen: Image = None
     convention: Annotated[Literal["fsl", "mrtrix", "ants", "dipy"] | None, AnyCase] = None
@@ -80,6 +99,11 @@ class Dti(Table):
         if self.eigen is not None and (self.convention not in (None, "fsl") or hasattr(self.eigen, "affine")):
             raise ValueError("eigen is the path prefix of FSL's _L1 to _V3 files; for anything else give a tensor")
         return self
+
+
+class Registration(Table):
+    scans: bool = False
+    atlas: bool = False
 
 
 class Model(Table):
@@ -141,7 +165,7 @@ class ScanEntry(Dated):
     concentration: Image = None
     visible: Image = None
     segmentation: Image = None
-    levels: Annotated[dict[Annotated[int, Field(ge=0)], Level], Field(min_length=1)] | None = None
+    levels: Annotated[dict[Label, Level], Field(min_length=1)] | None = None
     labels: Annotated[Literal["brats2021", "brats2023", "brats2024"] | None, AnyCase] = None
     adc: Image = None
     mask: Image = None
@@ -151,6 +175,20 @@ class ScanEntry(Dated):
     keep_specks: bool | None = None
     pet: Image = None
     held_out: bool | None = None
+    image: Image = None
+    transform: Transform | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dated_by_dicom(cls, table: Any, info: ValidationInfo) -> Any:
+        if not isinstance(table, dict) or any(table.get(key) is not None for key in ("day", "date")):
+            return table
+        for key in ("image", "segmentation", "adc"):
+            if isinstance(table.get(key), str | os.PathLike) and is_dicom(path := located(table[key], info)):
+                from feglio.clinic.dicom import date_of
+
+                return table | {"date": date_of(Source(key, path))}
+        return table
 
     @field_validator("levels")
     @classmethod
@@ -199,6 +237,7 @@ class Margins(Table):
 
 class Output(Table):
     paraview: bool = False
+    rtstruct: bool = False
 
 
 class Plan(Table):
@@ -223,6 +262,7 @@ class Scheduled(NamedTuple):
 class Case(Plan):
     anatomy: Anatomy
     dti: Dti | None = None
+    registration: Registration | None = None
     model: Model = Model()
     fit: Fit = Fit()
     mesh: Mesh = Mesh()
@@ -279,6 +319,52 @@ class Case(Plan):
         if self.model.front_speed and (fixed := self._fixed_growth):
             raise ValueError(f"model.front_speed and model.{fixed[0]} are both a clock for one scan; keep one of them")
         return self
+
+    @model_validator(mode="after")
+    def _can_be_aligned(self) -> Self:
+        for key, table in self.attached.items():
+            if (table.scan or 1) > len(self.scan):
+                raise ValueError(f"{key}.scan: there is no scan[{table.scan}]; count the [[scan]] tables from 1")
+        if self.scan[self.first_scan - 1].transform:
+            raise ValueError(f"scan[{self.first_scan}].transform: the others move onto the first scan; remove it")
+        wanted = self.registration or Registration()
+        if wanted.atlas and not self.anatomy.atlas:
+            raise ValueError(
+                'registration.atlas: moves the built-in atlas; give anatomy.atlas = "icbm152", or remove it'
+            )
+        if self.anatomy.space == "sri24" and (wanted.atlas or self.anatomy.transform):
+            raise ValueError("anatomy.space: already places the atlas; remove it, or what else moves the atlas")
+        for number, scan in enumerate(self.scan, start=1):
+            moves_scans = wanted.scans and len(self.scan) > 1 and not scan.transform
+            if scan.image is None and (moves_scans or (wanted.atlas and number == self.first_scan)):
+                raise ValueError(f"scan[{number}].image is missing, and registration needs that date's MRI; add it")
+        return self
+
+    @property
+    def first_scan(self) -> int:
+        """The number of the earliest, counted from 1 in the order of the file."""
+        return self.scan_number(min(self.scan_days))
+
+    def scan_number(self, day: float) -> int:
+        return [self.day_of_entry(scan) for scan in self.scan].index(day) + 1
+
+    @property
+    def attached(self) -> dict[str, Attached]:
+        """The tables whose images move with a scan, by their keys."""
+        tables = {"anatomy": None if self.anatomy.atlas else self.anatomy, "dti": self.dti, **self.entries}
+        return {key: table for key, table in tables.items() if isinstance(table, Attached) and table.given_images}
+
+    def with_table(self, key: str, changes: dict[str, Any]) -> Self:
+        """With changes to one table, such as dti or scan[2]. They are not validated."""
+        name, _, number = key.removesuffix("]").partition("[")
+        tables = list(getattr(self, name)) if number else [getattr(self, name)]
+        tables[int(number or 1) - 1] = tables[int(number or 1) - 1].model_copy(update=changes)
+        return self.model_copy(update={name: tables if number else tables[0]})
+
+    def transform_of(self, table: Attached | ScanEntry) -> Array | None:
+        """From the world of a table's images to that of the first scan."""
+        scan = table if isinstance(table, ScanEntry) else self.scan[(table.scan or self.first_scan) - 1]
+        return np.array(scan.transform) if scan.transform else None
 
     @property
     def _fixed_growth(self) -> list[str]:
@@ -378,6 +464,7 @@ class Case(Plan):
 TABLES |= {
     "[anatomy]": Anatomy,
     "[dti]": Dti,
+    "[registration]": Registration,
     "[model]": Model,
     "[fit]": Fit,
     "[mesh]": Mesh,

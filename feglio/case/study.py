@@ -66,10 +66,10 @@ class Region:
 
 
 class Study:
-    """Reads and checks every image. The `ranks` share the job, and its memory."""
+    """Reads and checks every image of a prepared case. The `ranks` share the job, and its memory."""
 
-    def __init__(self, case: Case, ranks: Ranks | None = None) -> None:
-        self.case, self.log, self._ranks = case, Log(), ranks or Ranks()
+    def __init__(self, case: Case, ranks: Ranks | None = None, log: Log | None = None) -> None:
+        self.case, self.log, self._ranks = case, log or Log(), ranks or Ranks()
         self.tissue = images.tissue(case, self.log)
         self.water = images.water_tensors(case, self.log)
         self.scans = images.scans(case, self.log)

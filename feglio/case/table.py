@@ -5,8 +5,10 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from feglio.case.values import Date, Day
+from feglio.case.values import Count, Date, Day
 
+IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen"}
+IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "pet", "image", "cavity", "dose"}
 TABLES: dict[str, type["Table"]] = {}
 """By their headings in a file. The schema fills it in."""
 
@@ -32,6 +34,11 @@ class Table(BaseModel):
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]
 
+    @property
+    def given_images(self) -> dict[str, Any]:
+        """By their keys. A drug's `dose` is a number."""
+        return {key: value for key, value in self if key in IMAGE_KEYS and not isinstance(value, float | None)}
+
     def one_of(self, *keys: str) -> str:
         if len(found := self.given(*keys)) != 1:
             raise ValueError(f"has {' and '.join(found) or 'none of the keys it needs'}; give one of {', '.join(keys)}")
@@ -49,3 +56,9 @@ class Table(BaseModel):
 class Dated(Table):
     day: Day | None = None
     date: Date | None = None
+
+
+class Attached(Table):
+    """Its images move with one of the scans."""
+
+    scan: Count | None = None

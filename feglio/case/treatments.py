@@ -5,14 +5,14 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from feglio.case.table import Dated
+from feglio.case.table import Attached, Dated
 from feglio.case.values import LONGEST_TIMELINE, Count, Image, Positive
 
 HIGHEST_DOSE = 200.0  # Gy
 LEAST_FRACTION = 0.3  # Gy
 
 
-class Surgery(Dated):
+class Surgery(Dated, Attached):
     cavity: Image = None
 
     def offsets(self) -> list[float]:
@@ -23,7 +23,7 @@ class Surgery(Dated):
         return "surgery"
 
 
-class Radiotherapy(Dated):
+class Radiotherapy(Dated, Attached):
     fractions: Annotated[Count, Field(le=200)]
     total_dose: Positive | None = None
     dose: Image = None

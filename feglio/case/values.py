@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 DATE_FORMS = ("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y", "%d-%b-%Y")
@@ -33,7 +34,7 @@ def _whole_if_whole(day: float) -> float:
     return int(day) if day == int(day) else day
 
 
-def _image(value: Any, info: ValidationInfo) -> Any:
+def located(value: Any, info: ValidationInfo) -> Any:
     """An image in memory as it is, and a path made absolute from the case's folder."""
     if hasattr(value, "affine") and hasattr(value, "dataobj"):
         return value
@@ -44,6 +45,19 @@ def _image(value: Any, info: ValidationInfo) -> Any:
     spellings = (text, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD")))
     paths = [(info.context or {}).get("folder", Path.cwd()) / os.path.expanduser(spelling) for spelling in spellings]
     return next((path for path in paths if os.path.exists(path)), paths[1])
+
+
+def _number_if_digits(label: Any) -> Any:
+    """The keys of a TOML table are all text."""
+    return int(label) if isinstance(label, str) and re.fullmatch(r"-?[0-9]+", label) else label
+
+
+def _affine(rows: list[list[float]]) -> list[list[float]]:
+    if [len(row) for row in rows] != [4] * 4 or rows[3] != [0, 0, 0, 1] or not 0.2 < np.linalg.det(rows) < 5:
+        raise ValueError(
+            "is no affine of a head; give four rows of four numbers, the last [0, 0, 0, 1], with no mirror"
+        )
+    return rows
 
 
 def _date(value: Any) -> datetime.date:
@@ -73,4 +87,6 @@ Level = Annotated[Annotated[Number, Field(ge=0, lt=1)] | Literal["cavity"], AnyC
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
 Day = Annotated[Number, Field(ge=-LONGEST_TIMELINE, le=LONGEST_TIMELINE), AfterValidator(_whole_if_whole)]
 Date = Annotated[datetime.date, BeforeValidator(_date)]
-Image = Annotated[Any, AfterValidator(_image)]
+Image = Annotated[Any, AfterValidator(located)]
+Label = Annotated[Annotated[int, Field(ge=0)] | Annotated[str, Field(min_length=1)], BeforeValidator(_number_if_digits)]
+Transform = Annotated[list[list[Number]], OneOrMany, AfterValidator(_affine)]

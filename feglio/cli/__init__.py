@@ -38,7 +38,7 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
         if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # as under nohup
             signal.signal(number, _stop)
     if arguments.verb == "check":
-        console.findings(feglio.check(arguments.case))
+        console.findings(feglio.check(arguments.case, arguments.out, overwrite=arguments.overwrite), arguments.out)
         return 0
     if arguments.verb == "table":
         console.cohort(feglio.table(arguments.results, arguments.out, overwrite=arguments.overwrite), arguments.out)

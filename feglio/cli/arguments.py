@@ -61,11 +61,13 @@ def _parser() -> argparse.ArgumentParser:
             verb.add_argument("--kind", choices=DEMOS, default=DEMOS[0], help="what the patient's scans are")
         else:
             verb.add_argument("case", metavar="CASE.toml", help="the case file")
-        if name != "check":
+        if name == "check":
+            verb.add_argument("--out", metavar="DIR", help="also write the aligned inputs, and a picture of them")
+        else:
             verb.add_argument(
                 "--out", metavar="DIR", default="feglio-demo", required=name != "demo", help="the result folder"
             )
-            verb.add_argument("--overwrite", action="store_true", help="replace a result that is already in DIR")
+        verb.add_argument("--overwrite", action="store_true", help="replace what feglio wrote into DIR before")
         if name == "fit":
             verb.add_argument("--resume", action="store_true", help="carry on from the last iterate of a fit into DIR")
     return parser

@@ -33,11 +33,11 @@ class Console:
         with Terminal().status("reading the case") as status:
             yield lambda text: status.update(Text(stamped(text)))
 
-    def findings(self, findings: "Findings") -> None:
+    def findings(self, findings: "Findings", out: str | None) -> None:
         for note in findings.notes:
             self._print(note)
         self.warn(findings.warnings)
-        self._print("the case is valid")
+        self._print("the case is valid" + (f"; look at {out}/alignment.png" if out else ""))
 
     def cohort(self, cohort: "Cohort", out: str) -> None:
         self.warn([f"left out of the table: {cause}" for cause in cohort.unread.values()])

@@ -82,3 +82,9 @@ def _bend(stored: Volume, convention: Convention, voxels: Array) -> Array:
     step = max(4.0, 1.5 * grid.voxel_size.max()) * here @ np.linalg.inv(grid.affine[:3, :3]).T
     ends = (np.clip(np.rint(voxels + sign * step).astype(int), 0, np.array(grid.shape) - 1) for sign in (1, -1))
     return np.mean([1 - (here * direction(end)).sum(axis=1) ** 2 for end in ends], axis=0)
+
+
+def mrtrix_components(water: Array) -> Array:
+    """Tensors in world RAS and 1e-3 mm2/s, as MRtrix stores them: last, in its order, and in mm2/s."""
+    order = [LAYOUTS["fsl"][0].split().index(part) for part in LAYOUTS["mrtrix"][0].split()]
+    return np.moveaxis(water[order], 0, -1) * np.float32(1e-3)

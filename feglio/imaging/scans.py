@@ -1,5 +1,6 @@
 """A tumour scan of any kind: levels that were reached, and values that were measured."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +34,8 @@ class Scan:
     drawn: bool = False
     necrosis: Array | np.bool_ = np.False_
     uptake: Array | None = None
+    image: Volume | None = None
+    """That date's MRI, on a grid of its own."""
 
     @property
     def visible(self) -> Array:
@@ -63,6 +66,9 @@ class Scan:
         """The visible volume in mm3, or the area in mm2 for a single slice."""
         return np.count_nonzero(self.visible) * self.grid.voxel_volume
 
+    def moved(self, transform: Array | None) -> "Scan":
+        return replace(self, grid=self.grid.moved(transform), image=self.image and self.image.moved(transform))
+
     def without(self, voxels: Array) -> "Scan":
         """As if nothing had been seen there."""
         if not voxels.any():
@@ -72,7 +78,7 @@ class Scan:
             return replace(self, levels=levels)
         return replace(self, levels=levels, values=self.values * ~voxels, measured=self.measured & ~voxels)
 
-    @property
+    @functools.cached_property
     def _is_cropped_to_the_tumour(self) -> bool:
         """Then what lies beyond its border was seen, and was no tumour."""
         if not (self.drawn and self.visible.any()):
@@ -84,7 +90,10 @@ class Scan:
             if n > 1
             for end in (0, -1)
         )
-        return not cut_through and window == tuple(slice(0, n) for n in self.grid.shape)
+        sections = (self.visible.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+        # A DICOM SEG leaves out its empty slices, and so ends with the tumour's own caps.
+        capped = any(0 < min(sizes[[0, -1]]) <= max(sizes[[0, -1]]) < 0.6 * sizes.max() for sizes in sections)
+        return not cut_through and (capped or window == tuple(slice(0, n) for n in self.grid.shape))
 
     def known_on(self, grid: Grid) -> Array:
         """The share of each voxel of another grid that the scan speaks of."""

@@ -14,6 +14,15 @@ from feglio.imaging.masks import unblurred
 from feglio.imaging.volume import Source, Volume, read, whole_labels
 from feglio.model.medium import is_brain
 
+# From ICBM152's world to that of BraTS's files. demos/registration.py measures it, from the two atlases' T1 images.
+ICBM152_TO_SRI24 = np.array(
+    [
+        [0.9230, -0.0089, -0.0032, -119.07],
+        [-0.0110, 0.9361, -0.1876, 125.55],
+        [-0.0066, 0.1929, 0.8436, 71.69],
+        [0, 0, 0, 1],
+    ]
+)
 CORTEX = (*range(1000, 3000), *range(11100, 12176))
 LABELS: dict[str, dict[str, Sequence[int]]] = {
     "fast": {"white": [3], "grey": [2], "other": [1]},
@@ -29,6 +38,9 @@ LABELS: dict[str, dict[str, Sequence[int]]] = {
 class Tissue:
     white: Volume
     grey: Volume
+
+    def moved(self, transform: Array | None) -> "Tissue":
+        return Tissue(self.white.moved(transform), self.grey.moved(transform))
 
     def describe(self) -> str:
         white, grey = (part.grid.describe_size(round(part.values.sum(dtype=float))) for part in (self.white, self.grey))
@@ -94,16 +106,20 @@ def _is_fractional(volume: Volume) -> bool:
     return bool(np.abs(values - np.rint(values)).max() > 0.05)
 
 
-def from_atlas(log: Log) -> Tissue:
-    """ICBM152 2009a at 1 mm. The files are taken from nilearn's folder, as importing nilearn takes seconds."""
+def from_atlas(log: Log, transform: Array | None = None) -> Tissue:
+    """ICBM152 2009a at 1 mm, in its own space or carried to another."""
+    where = "the scans must be in its space" if transform is None else "it is carried into the scans' space"
+    log.note(f"anatomy.atlas: ICBM152 2009a tissue at 1 mm; {where}")
+    return from_probabilities(atlas_file("wm"), atlas_file("gm"), Log()).moved(transform)
+
+
+def atlas_file(kind: str) -> Source:
+    """From nilearn's folder, as importing nilearn takes seconds."""
     package = importlib.util.find_spec("nilearn")
     if package is None or package.origin is None:
         raise InputError("anatomy.atlas: nilearn, which ships the atlas, is missing; install it")
     folder = Path(package.origin).parent / "datasets" / "data"
-    files = (folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz" for name in ("wm", "gm"))
-    white, grey = (Source("anatomy.atlas", file) for file in files)
-    log.note("anatomy.atlas: ICBM152 2009a tissue at 1 mm; the scans must be in its space")
-    return from_probabilities(white, grey, Log())
+    return Source("anatomy.atlas", folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
 
 
 def _judge_order(values: Array, table: Mapping[str, Sequence[int]], source: Source, log: Log) -> None:

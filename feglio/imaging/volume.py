@@ -26,8 +26,13 @@ class Source:
     key: str
     image: Path | Any
 
+    @property
+    def origin(self) -> str | None:
+        """Its path, or what an image in memory was converted from."""
+        return str(self.image) if isinstance(self.image, Path) else getattr(self.image, "extra", {}).get("origin")
+
     def __str__(self) -> str:
-        return f"{self.key} ({self.image if isinstance(self.image, Path) else 'in memory'})"
+        return f"{self.key} ({self.origin or 'in memory'})"
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,10 @@ class Grid:
         shift = nib.affines.from_matvec(np.eye(3), [cut.start for cut in window])
         return replace(self, affine=self.affine @ shift, shape=tuple(cut.stop - cut.start for cut in window))
 
+    def moved(self, transform: Array | None) -> "Grid":
+        """The same voxels, carried to another world."""
+        return self if transform is None else Grid(transform @ self.affine, self.shape)
+
     def describe(self) -> str:
         sizes = " x ".join(f"{size:.3g}" for size in self.voxel_size)
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm, {''.join(nib.aff2axcodes(self.affine))}"
@@ -115,6 +124,9 @@ class Volume:
     def part(self, window: Window) -> "Volume":
         return Volume(np.ascontiguousarray(within(self.values, window)), self.grid.part(window))
 
+    def moved(self, transform: Array | None) -> "Volume":
+        return Volume(self.values, self.grid.moved(transform))
+
 
 def open_image(source: Source) -> Any:
     """The image with its header read and its voxels not yet."""
@@ -129,10 +141,18 @@ def open_image(source: Source) -> Any:
     except ImportError:  # nibabel reads MINC2 only through h5py
         raise InputError(f"{source}: is a MINC file; convert it to NIfTI, as mnc2nii does") from None
     except (*UNREADABLE, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError) as error:
-        raise InputError(f"{source}: not a readable image ({error}); give a whole NIfTI or MGZ file") from None
+        raise InputError(
+            f"{source}: not a readable image ({error}); give a whole NIfTI, NRRD, MHA or MGZ file, or DICOM"
+        ) from None
     if not isinstance(image, nib.spatialimages.SpatialImage):
         raise InputError(f"{source}: not a voxel image; give a NIfTI or MGZ volume")
     return image
+
+
+def grid_of(source: Source) -> Grid:
+    """From the header alone."""
+    image = open_image(source)
+    return _grid(image, (*(int(n) for n in image.shape), 1, 1)[:3], source, Log())
 
 
 def components_of(source: Source) -> int:

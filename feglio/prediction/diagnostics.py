@@ -3,8 +3,13 @@
 import itertools
 from typing import Any
 
+import numpy as np
+
+from feglio.arrays import bounding_window
 from feglio.case.study import Region
 from feglio.imaging.log import Log
+from feglio.imaging.shifts import apparent_shift
+from feglio.model.observation import Observation
 from feglio.model.rates import MOSTLY_PRIOR, RANGES
 
 SHRINKAGE = 0.05  # of the visible volume; less is within what outlines differ by
@@ -17,6 +22,7 @@ WEAK_UPTAKE = 0.2  # a correlation
 def of_scans(region: Region, log: Log) -> None:
     for earlier, later in itertools.pairwise(region.observations):
         comparable = [level for level in earlier.levels if level >= later.threshold]
+        _of_shift(earlier, later, region, log)
         if not comparable or region.treatment.before(later.day).regimens:
             continue
         both = earlier.known & later.known & (region.medium_on(later.day).brain > 0)
@@ -30,6 +36,19 @@ def of_scans(region: Region, log: Log) -> None:
                 "for scans that are not registered, or for "
                 "necrosis that was left as a hole in the outline"
             )
+
+
+def _of_shift(earlier: Observation, later: Observation, region: Region, log: Log) -> None:
+    both = earlier.known & later.known & ~((region.medium.brain > 0) & (region.medium_on(later.day).brain == 0))
+    masks = [scan.visible & both for scan in (earlier, later)]
+    if not all(mask.any() for mask in masks):
+        return
+    window = bounding_window(masks[0] | masks[1])
+    if shift := apparent_shift(masks[0][window], masks[1][window], np.array(region.medium.box.spacing)):
+        log.warn(
+            f"the scans of days {earlier.day} and {later.day} look shifted against each other, by {shift:.0f} mm or "
+            "more; register them, or give each its image and set registration.scans = true"
+        )
 
 
 def of_summary(summary: dict[str, Any], log: Log) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 import numpy as np
@@ -10,16 +10,17 @@ import numpy as np
 from feglio.arrays import Array, Window, bounding_window, ratio
 from feglio.case.study import Region, Study
 from feglio.imaging.resample import resample, span
-from feglio.imaging.volume import Grid, Volume
+from feglio.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.model.medium import is_brain
 from feglio.model.rates import MARGIN_CUTOFF
 from feglio.prediction.course import Course
 from feglio.results.margins import Margins
 from feglio.results.measures import invisible_margin
 from feglio.results.result import map_name
-from feglio.results.scene import Scene, tissue_picture
 
-HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain
+if TYPE_CHECKING:
+    from feglio.clinic.export import Reference
+
 NOTABLE_CHANCE = 0.05
 
 
@@ -94,24 +95,21 @@ class Maps:
         kept, placed = _within(self._whole, self._window), _within(self._window, self._whole)
         return {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
 
-    def scene(self) -> Scene:
-        study, region, frame = self.study, self.course.region, self.study.frame
-        head_box = study.domain.coarsened(int(np.ceil((study.domain.cells / HEAD_CELLS) ** (1 / self.box.dimension))))
-        removed = {day: study.record.removed_before(day, frame, self.box) for day in self.course.concentration}
-        return Scene(
-            self.box,
-            tissue_picture(region.white, region.grey),
-            head_box,
-            tissue_picture(frame.onto(head_box, study.tissue.white), frame.onto(head_box, study.tissue.grey)),
-            "".join("RAS"[axis] for axis in frame.nearest_axes),
-            self.course.concentration,
-            {observation.day: observation.visible for observation in region.observations},
-            self.thresholds,
-            self.chances,
-            {name: frame.onto(self.box, Volume(target, self.grid)) for name, target in self.targets.items()},
-            {day: cells for day, cells in removed.items() if cells.any()},
-            {scan.day: frame.onto(self.box, Volume(scan.visible, scan.grid)) >= 0.5 for scan in study.held_out},
-        )
+    def structure_set(self, reference: "Reference") -> bytes:
+        """The targets on the last scan's own series, and in its own world."""
+        from feglio.clinic.export import structure_set
+
+        case, last = self.study.case, self.study.scans[-1]
+        assert last.image is not None
+        masks = {}
+        for name, target in self.targets.items():
+            masks[f"target_{name}"] = mask = resample(Volume(target, self.grid), last.image.grid) >= 0.5
+            if last.image.grid.size(mask.sum()) < 0.95 * self.volume(target):
+                self.study.log.warn(
+                    "targets.dcm: the last scan's series does not hold the whole targets, and cuts them"
+                )
+        own = grid_of(Source("image", case.scan[case.scan_number(last.day) - 1].image))
+        return structure_set(masks, own.affine, reference)
 
     def _from_cells(self, cells: Array) -> Array:
         return resample(self.study.frame.volume(self.box, cells), self.grid)

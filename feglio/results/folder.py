@@ -23,7 +23,8 @@ class Destination:
     meanwhile is completed by the next.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, index: str = SUMMARY) -> None:
+        self._index = index
         self.folder = Path(os.path.expanduser(folder)).resolve()
         inside, beside = self.folder / WORKSPACE, self.folder.parent / f".{self.folder.name}{WORKSPACE}"
         self._workspace = inside if os.path.isdir(self.folder) and not os.path.isdir(beside) else beside
@@ -53,16 +54,18 @@ class Destination:
 
     @property
     def has_result(self) -> bool:
-        return (self.folder / SUMMARY).exists()
+        return (self.folder / self._index).exists()
 
     def require_free(self, overwrite: bool, patterns: tuple[str, ...]) -> None:
         """Refuse a result that may not be replaced, and any file but feglio's own that one of ours would replace."""
-        if self.has_result and (summary := own_summary(self.folder)) is None:
-            raise InputError(f"--out {self.folder}: its {SUMMARY} is not feglio's, or is damaged; name another folder")
+        if self.has_result and (summary := own_summary(self.folder, self._index)) is None:
+            raise InputError(
+                f"--out {self.folder}: its {self._index} is not feglio's, or is damaged; name another folder"
+            )
         if self.has_result and not overwrite:
             raise InputError(f"--out {self.folder}: holds a result already; name another folder, or add --overwrite")
         found = {str(path.relative_to(self.folder)) for pattern in patterns for path in self.folder.glob(pattern)}
-        if foreign := found - unchanged_files(self.folder):
+        if foreign := found - unchanged_files(self.folder, self._index):
             name = min(foreign)
             cause = (
                 "has been changed"
@@ -88,7 +91,7 @@ class Destination:
 
     def offer(self, name: str, text: str) -> bool:
         """Write a file for the user to edit, unless one of theirs has that name."""
-        if free := not (self.folder / name).exists() or name in unchanged_files(self.folder):
+        if free := not (self.folder / name).exists() or name in unchanged_files(self.folder, self._index):
             (self.staging / name).write_text(text, encoding="utf-8")
         return free
 
@@ -103,7 +106,7 @@ class Destination:
     def publish(self) -> None:
         if self.folder.exists():
             (self._workspace / "previous.json").write_text(
-                json.dumps(sorted(unchanged_files(self.folder) - self._spared))
+                json.dumps(sorted(unchanged_files(self.folder, self._index) - self._spared))
             )
             self.staging.rename(self._ready)
             self._move_in()
@@ -124,7 +127,7 @@ class Destination:
                 (self.folder / name).unlink(missing_ok=True)
             previous.unlink()
         files = [path.relative_to(self._ready) for path in self._ready.rglob("*") if path.is_file()]
-        for name in sorted(files, key=lambda name: str(name) == SUMMARY):
+        for name in sorted(files, key=lambda name: str(name) == self._index):
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
             if os.path.lexists(self.folder / name):  # the user made or changed it while the run went on
                 aside = (self.folder / name).with_name(f"kept-{time.strftime('%Y%m%d-%H%M%S')}-{name.name}")

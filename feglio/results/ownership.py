@@ -17,22 +17,29 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def own_summary(folder: Path) -> dict[str, Any] | None:
-    """The folder's result.json, if it is feglio's."""
+def write_index(summary: dict[str, Any], folder: Path, index: str = SUMMARY) -> None:
+    """Add the folder's files and their hashes to the summary, and write it last of all."""
+    summary["files"] = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    summary["sha256"] = {name: digest(folder / name) for name in summary["files"]}
+    (folder / index).write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
+
+
+def own_summary(folder: Path, index: str = SUMMARY) -> dict[str, Any] | None:
+    """The `index` that lists the folder's files, if it is feglio's."""
     try:
-        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        summary = json.loads((folder / index).read_text(encoding="utf-8"))
         return summary if "feglio" in summary["versions"] and isinstance(summary["files"], list) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def unchanged_files(folder: Path) -> set[str]:
-    if (summary := own_summary(folder)) is None:
+def unchanged_files(folder: Path, index: str = SUMMARY) -> set[str]:
+    if (summary := own_summary(folder, index)) is None:
         return set()
     paths = {name: folder / name for name in summary["files"]}
     present = [name for name, path in paths.items() if path.is_file() and path.resolve() == folder / name]
     if "sha256" in summary:
-        return {SUMMARY, *(name for name in present if summary["sha256"].get(name) == digest(paths[name]))}
+        return {index, *(name for name in present if summary["sha256"].get(name) == digest(paths[name]))}
     return {SUMMARY, *(name for name in present if _looks_unchanged(name, folder, summary))}
 
 

@@ -13,9 +13,9 @@ import nibabel as nib
 
 from feglio.errors import InputError
 from feglio.results.formats import FORMAT, upgraded_model
-from feglio.results.ownership import SUMMARY, digest
+from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 
-MODEL = "model.json"
+MODEL, STRUCTURE_SET = "model.json", "targets.dcm"
 ENDING = ".nii.gz"
 
 
@@ -23,11 +23,16 @@ class Result:
     """What `simulate`, `fit`, `forecast`, `demo` and `load` return."""
 
     def __init__(
-        self, summary: dict[str, Any], maps: Mapping[str, Callable[[], Any]], model: dict[str, Any] | None, case: Any
+        self,
+        summary: dict[str, Any],
+        maps: Mapping[str, Callable[[], Any]],
+        model: dict[str, Any] | None,
+        case: Any,
+        structure_set: bytes | None = None,
     ) -> None:
         self.summary = summary
         """The contents of result.json."""
-        self._maps, self._model, self._case = maps, model, case
+        self._maps, self._model, self._case, self._structure_set = maps, model, case, structure_set
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -79,13 +84,11 @@ def writing(result: Result, folder: Path) -> Iterator[None]:
         saved = helper.map(lambda name: nib.save(result.image(name), folder / f"{name}{ENDING}"), result.maps)
         yield
         list(saved)
+    if result._structure_set is not None:
+        (folder / STRUCTURE_SET).write_bytes(result._structure_set)
     if result._model is not None:
         (folder / MODEL).write_text(json.dumps(result._model))
-    result.summary["files"] = sorted(
-        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
-    )
-    result.summary["sha256"] = {name: digest(folder / name) for name in result.summary["files"]}
-    (folder / SUMMARY).write_text(json.dumps(result.summary, indent=1, allow_nan=False) + "\n")
+    write_index(result.summary, folder)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -110,4 +113,5 @@ def load(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{folder}: is no whole result ({error}); name a folder that feglio wrote") from None
     names = (name for name in summary["files"] if name.endswith(ENDING) and "/" not in name)
     maps = {name.removesuffix(ENDING): partial(nib.load, folder / name) for name in names}
-    return Result(summary, maps, model, folder / "inputs" / "case.toml")
+    kept = STRUCTURE_SET in summary["files"] and (folder / STRUCTURE_SET).exists()  # it may be removed before sharing
+    return Result(summary, maps, model, folder / STORED_CASE, (folder / STRUCTURE_SET).read_bytes() if kept else None)

@@ -11,8 +11,8 @@ from feglio.model.box import Box
 @dataclass
 class Scene:
     box: Box
-    anatomy: Array
-    """A picture of the tissue on `box`: 0 outside the brain, up to 1 in white matter."""
+    anatomy: dict[float, Array]
+    """For each day, a picture on `box` of the patient's MRI or else of the tissue: 0 is black, and 1 light grey."""
     head_box: Box
     head: Array
     """The same picture of the whole brain, perhaps on coarser cells."""
@@ -37,18 +37,31 @@ class Scene:
 
     @property
     def centre(self) -> tuple[int, ...]:
-        """The cell whose slices show most: along each axis in turn, the one richest in the first day's tumour."""
-        tumour, centre = next(iter(self.concentration.values())) ** 2, []
-        for _ in self.box.shape:
-            centre.append(int(np.argmax(tumour.reshape(len(tumour), -1).sum(axis=1))))
-            tumour = tumour[centre[-1]]
-        return tuple(centre)
+        return richest_cell(next(iter(self.concentration.values())) ** 2)
 
     @property
     def planes(self) -> list[tuple[int, int]]:
-        """The axes that run across and up in each view: axial, coronal, sagittal."""
-        return [(0, 1), (0, 2), (1, 2)] if self.box.dimension == 3 else [(0, 1)]
+        return planes_of(self.box)
+
+
+def richest_cell(tumour: Array) -> tuple[int, ...]:
+    """The cell whose slices show most: along each axis in turn, the one richest in tumour."""
+    centre = []
+    while tumour.ndim:
+        centre.append(int(np.argmax(tumour.reshape(len(tumour), -1).sum(axis=1))))
+        tumour = tumour[centre[-1]]
+    return tuple(centre)
+
+
+def planes_of(box: Box) -> list[tuple[int, int]]:
+    """The axes that run across and up in each view: axial, coronal, sagittal."""
+    return [(0, 1), (0, 2), (1, 2)] if box.dimension == 3 else [(0, 1)]
 
 
 def tissue_picture(white: Array, grey: Array) -> Array:
-    return np.clip(white + 0.55 * grey, 0, 1)
+    return np.clip(white + np.float32(0.55) * grey, 0, 1)
+
+
+def mri_picture(values: Array) -> Array:
+    low, high = np.percentile(values[(slice(None, None, 2),) * values.ndim], [1, 99.5])
+    return np.clip((values - low) / (high - low or 1), 0, 1)

@@ -58,7 +58,7 @@ def _panel(axes: Any, scene: Scene, day: float, plane: tuple[int, int], corner: 
     tumour = scene.concentration[day][cut].T
     far = corner + spacing * tumour.shape[::-1]
     opacity = np.clip(1.6 * np.sqrt(tumour), 0, 0.9)[..., None]
-    tissue = scene.anatomy[cut] * ~scene.cavities[day][cut] if day in scene.cavities else scene.anatomy[cut]
+    tissue = scene.anatomy[day][cut] * (~scene.cavities[day][cut] if day in scene.cavities else 1)
     picture = (1 - opacity) * 0.62 * tissue.T[..., None] + opacity * COLOURS[(255 * tumour).astype(int)]
     axes.imshow(picture, origin="lower", extent=(corner[0], far[0], corner[1], far[1]), interpolation="nearest")
     lines = [(tumour, MARGIN_CUTOFF, MARGIN, "solid"), (tumour, scene.thresholds[day], FITTED, "dashed")]

@@ -13,7 +13,7 @@ from feglio.arrays import Array, block_mean, random_field, within
 from feglio.fem.diffusion import FiniteElements
 from feglio.growth.timeline import Controls, exposures, step_counts
 from feglio.growth.trajectory import Trajectory
-from feglio.imaging.conventions import LAYOUTS
+from feglio.imaging.conventions import mrtrix_components
 from feglio.imaging.dti import fibres_in
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
@@ -88,8 +88,7 @@ class Phantom:
 
     def images(self) -> dict[str, Any]:
         """White and grey matter, and the tensors in MRtrix's convention."""
-        order = [LAYOUTS["fsl"][0].split().index(part) for part in LAYOUTS["mrtrix"][0].split()]
-        tensor = np.moveaxis(self.water.values[order], 0, -1) * np.float32(1e-3)
+        tensor = mrtrix_components(self.water.values)
         fields = {"wm": self.tissue.white.values, "gm": self.tissue.grey.values, "tensor": tensor}
         return {name: self.grid.image(values) for name, values in fields.items()}
 

@@ -1,0 +1,64 @@
+"""From a case as its user wrote it to one of NIfTI images and known transforms, which a result can store."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from feglio.case.alignment import Alignment
+from feglio.case.conversion import Conversion
+from feglio.case.schema import Case
+from feglio.errors import InputError
+from feglio.imaging.log import Log
+
+if TYPE_CHECKING:
+    from feglio.clinic.export import Reference
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """What a forecast takes from the result that it continues, whose original files are gone."""
+
+    registration: list[dict[str, Any]]
+    structure_set: bytes | None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    case: Case
+    log: Log = field(default_factory=Log)
+    registration: list[dict[str, Any]] = field(default_factory=list)
+    reference: "Reference | None" = None
+    """The last scan's series, if targets are to be written for it."""
+
+
+def prepared(case: Case, inherited: Inherited | None = None) -> Prepared:
+    conversion = Conversion(case, log := Log())
+    reference = _reference(conversion, inherited, log) if case.output.rtstruct else None
+    alignment = Alignment(conversion.case, conversion.frames, log, compare=inherited is None)
+    rows = [*(inherited.registration if inherited else ()), *alignment.rows]
+    for row in rows:
+        if "transform" in row:
+            log.note(
+                f"{row['key']}: registered onto the first scan, by {row['degrees']:.1f} degrees and {row['shift']:.1f} "
+                f"mm at the tumour, with an agreement of {row['agreement']:.2f}"
+            )
+        if "warning" in row:
+            log.warn(row["warning"])
+    return Prepared(alignment.case, log, rows, reference)
+
+
+def _reference(conversion: Conversion, inherited: Inherited | None, log: Log) -> "Reference | None":
+    from feglio.clinic.export import Reference
+
+    case = conversion.case
+    key = f"scan[{case.scan_number(max(case.scan_days))}].image"
+    if len(slices := conversion.slices.get(key, [])) > 1 and conversion.frames[key]:
+        return Reference.of_series(slices)
+    if inherited is None:
+        raise InputError(
+            f"output.rtstruct: needs {key} to be a DICOM folder of slices, for the structures to refer to; "
+            "give that, or remove the key"
+        )
+    if inherited.structure_set is None:
+        log.warn("output.rtstruct: the earlier result has no targets.dcm to say whose series it is, so none is written")
+        return None
+    return Reference.of_structure_set(inherited.structure_set)

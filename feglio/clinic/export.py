@@ -1,0 +1,154 @@
+"""Targets as a DICOM structure set, on the series of a scan."""
+
+import copy
+import datetime
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import contourpy
+import nibabel as nib
+import numpy as np
+import pydicom
+from pydicom import Dataset, uid
+from pydicom.valuerep import MAX_VALUE_LEN
+
+from feglio.arrays import Array
+from feglio.clinic.kinds import LPS
+from feglio.version import __version__
+
+NOTICE = "Research use only. feglio is not a medical device."
+PATIENT = ("PatientName", "PatientID", "PatientBirthDate", "PatientSex")
+STUDY = ("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumber", "ReferringPhysicianName")
+COPIED = (*PATIENT, *STUDY, "FrameOfReferenceUID", "PositionReferenceIndicator")
+COLOURS = ([255, 216, 77], [255, 122, 217], [143, 168, 255])
+ASIDE = np.array([0.011, 0.029])  # voxels: keeps a keyhole's channel off the centres, where readers would differ
+STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """All that a structure set needs of a series: whose it is, and the identifiers of its slices in order."""
+
+    owner: dict[str, str]
+    series: str
+    slices: list[tuple[str, str]]
+
+    @classmethod
+    def of_series(cls, slices: list[Any]) -> "Reference":
+        pairs = [(str(each.SOPClassUID), str(each.SOPInstanceUID)) for each in slices]
+        return cls(_owner(slices[0]), str(slices[0].SeriesInstanceUID), pairs)
+
+    @classmethod
+    def of_structure_set(cls, content: bytes) -> "Reference":
+        """From one that feglio wrote."""
+        earlier = pydicom.dcmread(io.BytesIO(content))
+        series = (
+            earlier.ReferencedFrameOfReferenceSequence[0].RTReferencedStudySequence[0].RTReferencedSeriesSequence[0]
+        )
+        pairs = [(each.ReferencedSOPClassUID, each.ReferencedSOPInstanceUID) for each in series.ContourImageSequence]
+        return cls(_owner(earlier), str(series.SeriesInstanceUID), pairs)
+
+
+def _owner(header: Any) -> dict[str, str]:
+    """A value that is too long for the standard is cut, but for the patient's own."""
+    found = {key: str(header.get(key) or "") for key in COPIED}
+    return found | {key: found[key][: MAX_VALUE_LEN["SH"]] for key in ("StudyID", "AccessionNumber")}
+
+
+def structure_set(masks: Mapping[str, Array], affine: Array, reference: Reference) -> bytes:
+    """The `masks` lie on the series' own grid, which has this affine."""
+    with warnings.catch_warnings(action="ignore"):  # of values that the series itself has wrong
+        images = [_item(ReferencedSOPClassUID=kind, ReferencedSOPInstanceUID=own) for kind, own in reference.slices]
+        whole = _header(reference, images)
+        for number, (name, mask) in enumerate(masks.items(), start=1):
+            whole.StructureSetROISequence.append(
+                _item(
+                    ROINumber=number,
+                    ReferencedFrameOfReferenceUID=whole.FrameOfReferenceUID,
+                    ROIName=name,
+                    ROIDescription=NOTICE,
+                    ROIGenerationAlgorithm="AUTOMATIC",
+                )
+            )
+            drawn = _item(ReferencedROINumber=number, ROIDisplayColor=COLOURS[(number - 1) % len(COLOURS)])
+            if contours := list(_contours(mask, LPS @ affine, images)):
+                drawn.ContourSequence = contours
+            whole.ROIContourSequence.append(drawn)
+            whole.RTROIObservationsSequence.append(
+                _item(ObservationNumber=number, ReferencedROINumber=number, RTROIInterpretedType="", ROIInterpreter="")
+            )
+        # With explicit value representations a contour could hold only 64 kB.
+        whole.save_as(buffer := io.BytesIO(), implicit_vr=True, enforce_file_format=True)
+    return buffer.getvalue()
+
+
+def _header(reference: Reference, images: list[Dataset]) -> Dataset:
+    now, owner = datetime.datetime.now(), reference.owner
+    series = _item(SeriesInstanceUID=reference.series, ContourImageSequence=images)
+    study = _item(
+        ReferencedSOPClassUID=STUDY_CLASS,
+        ReferencedSOPInstanceUID=owner["StudyInstanceUID"],
+        RTReferencedSeriesSequence=[series],
+    )
+    frame = _item(FrameOfReferenceUID=owner["FrameOfReferenceUID"], RTReferencedStudySequence=[study])
+    return _item(
+        SpecificCharacterSet="ISO_IR 192",
+        **owner,
+        SOPClassUID=uid.RTStructureSetStorage,
+        SOPInstanceUID=uid.generate_uid(None),
+        SeriesInstanceUID=uid.generate_uid(None),
+        Modality="RTSTRUCT",
+        SeriesNumber=1,
+        SeriesDescription=NOTICE,
+        OperatorsName="",
+        Manufacturer="feglio",
+        SoftwareVersions=__version__,
+        InstanceNumber=1,
+        StructureSetLabel="RESEARCH ONLY",  # at most 16 characters
+        StructureSetName=NOTICE,
+        StructureSetDescription=NOTICE,
+        StructureSetDate=now.strftime("%Y%m%d"),
+        StructureSetTime=now.strftime("%H%M%S"),
+        ApprovalStatus="UNAPPROVED",
+        ReferencedFrameOfReferenceSequence=[frame],
+        StructureSetROISequence=[],
+        ROIContourSequence=[],
+        RTROIObservationsSequence=[],
+    )
+
+
+def _contours(mask: Array, affine: Array, images: list[Dataset]) -> Iterator[Dataset]:
+    """They run midway between the voxels inside and those outside."""
+    for place in np.flatnonzero(mask.any(axis=(0, 1))):
+        tracer = contourpy.contour_generator(z=np.pad(mask[:, :, place], 1).T.astype(float), fill_type="OuterOffset")
+        points, offsets = tracer.filled(0.5, 2)[:2]
+        for part, ends in zip(points, offsets):
+            outline = _with_keyholes(
+                [ring[:-1] - 1 + ASIDE for ring in np.split(np.asarray(part), np.asarray(ends)[1:-1])]
+            )
+            world = nib.affines.apply_affine(affine, np.column_stack([outline, np.full(len(outline), place)]))
+            yield _item(
+                ContourImageSequence=[copy.deepcopy(images[place])],
+                ContourGeometricType="CLOSED_PLANAR",
+                NumberOfContourPoints=len(world),
+                ContourData=[f"{value:.3f}" for value in world.ravel()],
+            )
+
+
+def _with_keyholes(rings: list[Array]) -> Array:
+    """One polygon, in which a channel of no width leads to each hole. Not every reader subtracts a separate one."""
+    outline, *holes = rings
+    for hole in holes:
+        gaps = np.linalg.norm(outline[:, None] - hole, axis=-1)
+        leave, enter = np.unravel_index(gaps.argmin(), gaps.shape)
+        outline = np.concatenate([outline[: leave + 1], hole[enter:], hole[: enter + 1], outline[leave:]])
+    return outline
+
+
+def _item(**values: Any) -> Dataset:
+    item = Dataset()
+    item.update(values)
+    return item

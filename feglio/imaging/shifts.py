@@ -1,0 +1,27 @@
+"""Tell from two outlines of one tumour whether they are out of register.
+
+Of two outlines in register the smaller lies within the larger, and both end at the same walls. If it lies much better
+within after a shift, the scans were probably never aligned.
+"""
+
+import numpy as np
+import scipy.fft
+
+from feglio.arrays import Array
+
+FARTHEST, LEAST = 15.0, 2.0  # mm
+BETTER = 0.015  # of the smaller tumour: outlines in register that stray by a millimetre gain under a third of this
+
+
+def apparent_shift(earlier: Array, later: Array, spacing: Array) -> float | None:
+    """In mm, the least shift that nests two masks about as well as any, if that is notably better than none."""
+    smaller = min(np.count_nonzero(earlier), np.count_nonzero(later))
+    reach = np.ceil(FARTHEST / spacing).astype(int)
+    shape = [scipy.fft.next_fast_len(int(n), True) for n in earlier.shape + reach]
+    first, second = (scipy.fft.rfftn(mask.astype(np.float32), shape) for mask in (earlier, later))
+    steps = [np.arange(-n, n + 1) for n in reach]
+    overlap = scipy.fft.irfftn(first.conj() * second, shape)[np.ix_(*(step % n for step, n in zip(steps, shape)))]
+    gain = (overlap - overlap[tuple(reach)]) / max(smaller, 1)
+    lengths = np.linalg.norm(np.meshgrid(*(step * width for step, width in zip(steps, spacing)), indexing="ij"), axis=0)
+    shift = float(lengths[gain >= 0.9 * gain.max()].min())
+    return shift if gain.max() > BETTER and shift >= LEAST else None

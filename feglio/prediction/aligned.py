@@ -1,0 +1,58 @@
+"""A study's images as a fit will see them: on the first scan's grid, and in one picture."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.case.study import Study
+from feglio.imaging.conventions import mrtrix_components
+from feglio.imaging.resample import resample
+from feglio.imaging.volume import Volume
+from feglio.model.medium import is_brain
+from feglio.prediction.pictures import head_box_of, head_picture
+from feglio.results import overlay
+
+INDEX, PICTURE = "check.json", "alignment.png"
+FILES = (INDEX, PICTURE, "aligned_*.nii.gz")
+
+
+def write(study: Study, folder: Path) -> None:
+    grid = study.scans[0].grid
+    for name, values in _maps(study):
+        nib.save(grid.image(values), folder / f"aligned_{name}.nii.gz")
+    if study.water is not None:  # on its own grid, since six whole images would be large
+        nib.save(study.water.grid.image(mrtrix_components(study.water.values)), folder / "aligned_tensor.nii.gz")
+    frame, box = study.frame, head_box_of(study)
+    tissue = head_picture(study, box, None)
+    brain = is_brain(frame.onto(box, study.tissue.white), frame.onto(box, study.tissue.grey))
+    first = frame.onto(box, Volume(study.scans[0].visible, grid))
+    rows = []
+    for scan in (*study.scans, *study.held_out):
+        levels = [frame.onto(box, Volume(mask, scan.grid)) for mask in scan.levels.values()]
+        picture = tissue if scan.image is None else head_picture(study, box, scan.image)
+        rows.append(overlay.Row(f"day {scan.day}", picture, levels, frame.onto(box, Volume(~scan.known, scan.grid))))
+    overlay.write(rows, brain, first, box, "".join("RAS"[axis] for axis in frame.nearest_axes), folder / PICTURE)
+
+
+def _maps(study: Study) -> Iterator[tuple[str, Array]]:
+    grid = study.scans[0].grid
+    yield "white_matter", resample(study.tissue.white, grid)
+    yield "grey_matter", resample(study.tissue.grey, grid)
+    for scan in (*study.scans, *study.held_out):
+        name = f"scan{study.case.scan_number(scan.day)}"
+        reached = [resample(Volume(mask, scan.grid), grid) >= 0.5 for mask in scan.levels.values()]
+        yield f"{name}_outline", np.sum(reached, axis=0, dtype=np.uint8)
+        if not scan.known.all():
+            yield f"{name}_cavity", resample(Volume(~scan.known, scan.grid), grid) >= 0.5
+        for kind, values in (("concentration", scan.values), ("pet", scan.uptake)):
+            if values is not None:
+                yield f"{name}_{kind}", resample(Volume(np.nan_to_num(values), scan.grid), grid)
+        if scan.image is not None:
+            yield f"{name}_image", resample(scan.image, grid)
+    for number, (_, cavity) in enumerate(study.record.cavities, start=1):
+        yield f"cavity{number}", resample(cavity, grid) >= 0.5
+    for number, dose in enumerate(study.record.doses.values(), start=1):
+        yield f"dose{number}", resample(dose, grid)
