@@ -23,7 +23,8 @@ def rate(size: int, work: Callable[[], object]) -> float:
 
 def main(side: int) -> None:
     shape = (side,) * 3
-    medium = Medium.of_tissue(Box((0.0,) * 3, (1.0,) * 3, shape), np.ones(shape), np.zeros(shape), 5)
+    fibres = np.broadcast_to(np.float32(0.1), (6, *shape))  # so that all 13 diagonals are stored
+    medium = Medium.of_tissue(Box((0.0,) * 3, (1.0,) * 3, shape), np.ones(shape), np.zeros(shape), 5, fibres)
     space = FiniteElements(medium, MPI.COMM_SELF)
     state, out = np.random.default_rng(0).random((2, space.mass.size))
     moved = BYTES_A_NODE * state.size

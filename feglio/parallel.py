@@ -1,16 +1,13 @@
-"""MPI: who owns which planes of a box, and how ranks share values and cores."""
+"""MPI: who owns which planes of a box, and how ranks share values and work."""
 
-import functools
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import psutil
 from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.errors import InputError
+from feglio.threads import side_by_side
 
 
 class Slab:
@@ -69,26 +66,9 @@ def gathered(comm: MPI.Intracomm, slab: Array, axis: int = 0) -> Array:
     return slab if comm.size == 1 else np.concatenate(comm.allgather(slab), axis=axis)
 
 
-def dealt[T, R](comm: MPI.Intracomm, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`work` on each item, which the ranks take in turn. Every rank gets all results, in order."""
-    own = [work(item) for item in items[comm.rank :: comm.size]]
+def dealt[T, R](comm: MPI.Intracomm, work: Callable[[T], R], items: Sequence[T], *, threads: bool = True) -> list[R]:
+    """`work` on each item, which the ranks and their `threads` take in turn. Every rank gets all results, in order."""
+    mine = items[comm.rank :: comm.size]
+    own = side_by_side(work, mine) if threads else [work(item) for item in mine]
     shares = comm.allgather(own) if comm.size > 1 else [own]
     return [shares[n % comm.size][n // comm.size] for n in range(len(items))]
-
-
-def side_by_side[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
-    with ThreadPoolExecutor(kernel_threads()) as pool:
-        return list(pool.map(work, items))
-
-
-@functools.cache
-def kernel_threads() -> int:
-    """Threads for the stencil kernel: OMP_NUM_THREADS if set, else every core of a lone rank and one under MPI."""
-    chosen = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
-    if chosen.isdigit():
-        return max(int(chosen), 1)
-    if MPI.COMM_WORLD.size > 1:
-        return 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(allowed, psutil.cpu_count(logical=False) or allowed, 8)  # more would only queue for memory

@@ -17,6 +17,7 @@ from feglio.imaging.holes import fill_holes, lesion_hole
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
+from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Volume
 from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
@@ -92,6 +93,9 @@ class Study:
         self.extent = self.frame.bounds(np.concatenate([*(scan.corners() for scan in self.scans), *cavities]))
         """The lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
+        if case.anatomy.transform or case.anatomy.space == "sri24":  # interpolated once, and from then on copied
+            parts = (self.frame.onto(self.domain, part) for part in (self.tissue.white, self.tissue.grey))
+            self.tissue = Tissue(*(self.frame.volume(self.domain, part) for part in parts))
         self.hole = self._lesion_hole()
         for scan in (*self.scans, *self.held_out):
             images.require_in_brain(scan, self.tissue, self.hole, self.log)

@@ -37,9 +37,8 @@ class FiniteElements:
         self._tissue = self.nodes.from_cells(self._brain)
         self.living = (self._tissue > 0).astype(np.float32)
         self.mass *= medium.box.cell_volume
-        self.stencil = Stencil(self.nodes)
-        matrices = _cell_matrices(medium.box.spacing, operator)
-        self.term_weights = [self.stencil.weights(medium, name, matrices) for name in medium.terms]
+        self.stencil = Stencil(self.nodes, isotropic=all(len(term) == 1 for term in medium.terms.values()))
+        self._operator = operator
         self.krylov = Krylov(self.nodes.size, comm, TIGHT_TOLERANCE if operator == "assembled" else tolerance)
         self._mass_matrix = self.krylov.diagonal_matrix(self.mass)
         self._shell = Shell(np.positive)
@@ -53,6 +52,12 @@ class FiniteElements:
         else:
             self.krylov.use(self._matrix, self._mass_matrix)
         self.storage: type = np.float64 if self.assembled else np.float32
+
+    @functools.cached_property
+    def term_weights(self) -> list[Array]:
+        """The stiffness of each term of K. A fit to one scan never asks for it."""
+        matrices = _cell_matrices(self.medium.box.spacing, self._operator)
+        return [self.stencil.weights(self.medium, name, matrices) for name in self.medium.terms]
 
     def half_step(self, coefficients: Array) -> "_HalfStep":
         return _HalfStep(self, coefficients)
@@ -91,7 +96,7 @@ class FiniteElements:
         if guess is None or not self.krylov.natural:
             guess, load = None, self.stencil.product(step.weights, state, self.krylov.load.array_w)
         else:
-            load = self.stencil.residual(step.weights, state, guess, self.mass, self.krylov.load.array_w)
+            load = self.stencil.product(step.weights, state, self.krylov.load.array_w, self.mass, guess)
         if source is not None:
             load += source
         if guess is None:
@@ -126,31 +131,33 @@ class _HalfStep:
             return self.elements.solve(self, state, source, guess)
         stencil = self.elements.stencil
         load, total, spare = stencil.scratch(state.size // state.shape[-1])
-        series, inverse_mass = self._inverse_series
+        series, inverse_mass, leading = self._inverse_series
         stencil.interior(spare)[:] = state
         stencil.horner(self.weights, spare, inverse_mass, 0, spare, load)
         if source is not None:
-            stencil.interior(load)[:] += source * inverse_mass
-        stencil.horner(self.weights, load, series[-1] * inverse_mass, series[-2], load, total)
+            stencil.interior(load)[:] += source * stencil.interior(inverse_mass)
+        stencil.horner(self.weights, load, leading, series[-2], load, total)
         for factor in series[-3::-1]:
             stencil.horner(self.weights, total, inverse_mass, factor, load, spare)
             total, spare = spare, total
         return stencil.interior(total).reshape(state.shape)
 
     @functools.cached_property
-    def _inverse_series(self) -> tuple[list[float], Array]:
-        """A polynomial close to 1 / (1 + z) over the spectrum of S / M and exact at 0, and 1 / M.
+    def _inverse_series(self) -> tuple[list[float], Array, Array]:
+        """A polynomial near 1 / (1 + z) on the spectrum of S / M and exact at 0; 1 / M; and that times its last term.
 
         It stands in for the Krylov solve in Hessians, which only shape the Newton steps and the covariance.
         """
         elements = self.elements
-        inverse_mass = (1 / elements.mass).astype(np.float32)
-        largest = elements.comm.allreduce(
-            float((elements.stencil.diagonal(self.weights) * inverse_mass).max()), MPI.MAX
-        )
+        inverse_mass = elements.stencil.padded(1)
+        elements.stencil.interior(inverse_mass)[0] = 1 / elements.mass
+        largest = float((elements.stencil.diagonal(self.weights) / elements.mass).max())
+        if elements.comm.size > 1:
+            largest = elements.comm.allreduce(largest, MPI.MAX)
         # A Q1 cell's largest eigenvalue is under 3 times its largest diagonal entry, whatever the tensor.
         spectrum = max(3 * largest, 1e-3)
         rate = (math.sqrt(1 + spectrum) - 1) / (math.sqrt(1 + spectrum) + 1)
         degree = max(math.ceil(math.log(0.03) / math.log(rate)) - 1, 1)
         z = spectrum * (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
-        return [float(term) for term in np.polynomial.polynomial.polyfit(z, 1 / (1 + z), degree)], inverse_mass
+        series = [float(term) for term in np.polynomial.polynomial.polyfit(z, 1 / (1 + z), degree)]
+        return series, inverse_mass, series[-1] * inverse_mass

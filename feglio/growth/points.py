@@ -13,5 +13,5 @@ def at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: fl
     for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
         gaps = np.abs(points[:, None] - centres)
         kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / reach, 0))
-    brain = medium.brain.astype(float)
-    return ratio(along_axes(kernels, cells * brain), along_axes(kernels, brain)).ravel()
+    total, brain = along_axes(kernels, np.array([cells * medium.brain, medium.brain], np.float32))
+    return ratio(total, brain).ravel().astype(float)

@@ -52,6 +52,12 @@ class Trajectory:
         self.states = [cells.total(controls.initial) for cells in self.cells]
         trend.forget()
 
+    @property
+    def shares_tangents(self) -> bool:
+        """Whether several threads may take single-precision tangents at once: they need no PETSc, MPI or replay."""
+        whole_tape = self._segment == len(self._operations)
+        return whole_tape and self.space.storage is np.float32 and self.space.comm.size == 1
+
     def tangent(self, direction: Controls, *, keep: bool = False) -> "Tangent":
         """How the states change along one direction or a stack of them. `keep` serves a full Newton product."""
         operations, tape = self._operations, self._records()

@@ -1,11 +1,16 @@
 """Carry values from one grid to another through their affines."""
 
+import functools
+import math
+
 import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array, Window, block_mean, within
 from feglio.imaging.volume import Grid, Volume
+from feglio.threads import side_by_side
 
+SLAB_SAMPLES = 200_000
 ROUNDING = 0.02  # voxels: grids that differ by less are one grid
 
 
@@ -60,9 +65,17 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
     samples = np.maximum(np.ceil(np.linalg.norm(mapping[:, :3], axis=0) - 0.25), 1).astype(int)
     matrix = mapping[:, :3] / samples
     offset = mapping[:, 3] + matrix @ ((1 - samples) / 2)
-    shape = tuple(samples * target.shape)
-    smooth = scipy.ndimage.affine_transform(values.astype(np.float32), matrix, offset, shape, order=1, mode="nearest")
-    smooth *= scipy.ndimage.affine_transform(
-        np.ones(values.shape, "u1"), matrix, offset, shape, order=0, mode="grid-constant"
-    )
-    return block_mean(smooth, samples.tolist())
+    values = values.astype(np.float32, copy=False)
+
+    def slab(rows: Array) -> Array:
+        start, shape = offset + matrix[:, 0] * samples[0] * rows[0], tuple(samples * (len(rows), *target.shape[1:]))
+        smooth = scipy.ndimage.affine_transform(values, matrix, start, shape, order=1, mode="nearest")
+        for row, first, length in zip(matrix, start, values.shape):  # nothing lies beyond the outermost voxels' faces
+            parts = [step * np.arange(n) for step, n in zip(row, shape)]
+            if first + sum(map(min, parts)) < -0.5 or first + sum(map(max, parts)) >= length - 0.5:
+                index = functools.reduce(np.add.outer, [part.astype(np.float32) for part in parts]) + np.float32(first)
+                smooth *= (index >= -0.5) & (index < length - 0.5)
+        return block_mean(smooth, samples.tolist())
+
+    slabs = min(int(samples.prod() * math.prod(target.shape) // SLAB_SAMPLES) + 1, target.shape[0])
+    return np.concatenate(side_by_side(slab, np.array_split(np.arange(target.shape[0]), slabs)))

@@ -13,6 +13,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.masks import unblurred
 from feglio.imaging.volume import Source, Volume, read, whole_labels
 from feglio.model.medium import is_brain
+from feglio.threads import side_by_side
 
 # From ICBM152's world to that of BraTS's files. demos/registration.py measures it, from the two atlases' T1 images.
 ICBM152_TO_SRI24 = np.array(
@@ -110,7 +111,9 @@ def from_atlas(log: Log, transform: Array | None = None) -> Tissue:
     """ICBM152 2009a at 1 mm, in its own space or carried to another."""
     where = "the scans must be in its space" if transform is None else "it is carried into the scans' space"
     log.note(f"anatomy.atlas: ICBM152 2009a tissue at 1 mm; {where}")
-    return from_probabilities(atlas_file("wm"), atlas_file("gm"), Log()).moved(transform)
+    parts = side_by_side(lambda kind: read(atlas_file(kind), Log()), ("wm", "gm"))
+    full = 1 if parts[0].values.max() <= 1.5 else 255
+    return Tissue(*(Volume(np.clip(part.values / full, 0, 1), part.grid) for part in parts)).moved(transform)
 
 
 def atlas_file(kind: str) -> Source:

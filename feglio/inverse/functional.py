@@ -18,7 +18,7 @@ from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Samples
 from feglio.parallel import dealt, summed
 
-STACK_BYTES = 2**21  # directions go through a sweep together for as long as they stay in the cache
+STACK_BYTES = 2**20  # directions go through a sweep together for as long as they stay in the cache
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,8 @@ class Iterate:
             changes = self._mean_changes(stack)
             return [self._rows(*pair, changes) for pair in zip(self.functional.misfits, self.residuals)]
 
-        return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*dealt(workers, columns, all_stacks))]
+        by_stack = dealt(workers, columns, all_stacks, threads=self.trajectory.shares_tangents)
+        return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*by_stack)]
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         """L' R for each misfit. Of the Jacobians with themselves, it is the Gauss-Newton Hessian before weighting."""
@@ -121,9 +122,9 @@ class Iterate:
 
 
 def stacks(directions: Array, space: Discretisation) -> list[Array]:
-    """Split directions into stacks of nearly equal height, the same on every rank."""
-    height = max(STACK_BYTES * space.comm.size // (4 * space.medium.box.cells), 4)
-    return np.array_split(directions, -(-len(directions) // height)) if len(directions) else []
+    """Split directions into stacks, the same on every rank."""
+    height = 4 * max(STACK_BYTES * space.comm.size // (16 * space.medium.box.cells), 1)  # the kernel takes fours
+    return [directions[first : first + height] for first in range(0, len(directions), height)]
 
 
 def _gradient_load(_: Misfit, found: Residuals) -> Array:

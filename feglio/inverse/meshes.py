@@ -11,7 +11,7 @@ from feglio.inverse.functional import Functional
 from feglio.inverse.problem import Problem
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Sampler, Samples
-from feglio.model.rates import Rates, relative_to_white_matter
+from feglio.model.rates import Rates
 from feglio.spaces import Mesh, Spaces
 
 
@@ -46,9 +46,10 @@ class Meshes:
 
     def samples(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         problem = self.problem
-        relative = relative_to_white_matter(self._front or problem.rates, unknowns.mean_terms)
-        if self._sampler is None or self._sampler.relative != relative:
-            self._sampler = Sampler(problem.medium, problem.observations[0], relative)
+        kept = self._sampler
+        self._sampler = Sampler(problem.medium, problem.observations, self._front or problem.rates, unknowns.mean_terms)
+        if kept and kept.limit >= self._sampler.limit / 1.2 and kept.relative == self._sampler.relative:
+            self._sampler = kept
         return self._sampler.at(space, unknowns)
 
     def close(self) -> None:

@@ -20,6 +20,7 @@ from feglio.model import tensors
 from feglio.model.box import Box
 
 WALL_SPEED = 0.02  # too slow to be a short cut, but brain that no path reaches still gets a distance
+WALL_DEPTH = 2  # cells: nothing crosses a wall of more than twice this
 FARTHEST = 1e4  # mm
 
 
@@ -45,6 +46,7 @@ class Terrain:
         # Few tissues are faster than twice white matter, so the rest of the box lies beyond the limit.
         window = bounding_window(inside, math.ceil(2 * limit / min(self.box.spacing)) + 1)
         steps, weights = self._weights(window)
+        weights *= scipy.ndimage.maximum_filter(self.brain[window], 2 * WALL_DEPTH + 1)[..., None]
         time = _first_times(height[window], usable[window], weights[..., : self.box.dimension])
         side = np.where(inside[window], -1, usable[window]).astype(np.int8)
         time, side = _march(time, side, steps, weights, limit)
@@ -77,10 +79,13 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
 
     Where the voxels of the edge are `noisy`, each takes the side of the most of its neighbours.
     """
-    inside, present = (
-        scipy.ndimage.gaussian_filter(part.astype(np.float32), 0.8, truncate=2.5) for part in (share * usable, usable)
-    )
-    smooth = ratio(inside, present) - np.float32(0.5)
+    smooth = np.full(share.shape, -0.5, np.float32)
+    if share.any():
+        near = bounding_window(share > 0, 4)
+        parts = (share[near] * usable[near], usable[near])
+        smooth[near] += ratio(
+            *(scipy.ndimage.gaussian_filter(part.astype(np.float32), 0.8, truncate=2.5) for part in parts)
+        )
     if noisy and smooth.max() > 0:
         return smooth
     return np.where(share >= 0.5, np.maximum(smooth, 0.02), np.minimum(smooth, -0.02))
@@ -88,6 +93,8 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
 
 def _first_times(height: Array, usable: Array, axis_weights: Array) -> Array:
     """The times of the cells that touch the outline, from where it cuts each axis. The others' are infinite."""
+    times, near = np.full(height.shape, np.inf, np.float32), bounding_window(usable & (height >= 0), 1)
+    height, usable, axis_weights = height[near], usable[near], axis_weights[near]
     total, inside = np.zeros(height.shape, np.float32), height >= 0
     for axis in range(height.ndim):
         low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
@@ -97,7 +104,8 @@ def _first_times(height: Array, usable: Array, axis_weights: Array) -> Array:
         nearest[low][faces] = cut**-2
         nearest[high][faces] = np.maximum(nearest[high][faces], (1 - cut) ** -2)
         total += nearest * axis_weights[..., axis]
-    return np.divide(1, np.sqrt(total), out=np.full_like(total, np.inf), where=total > 0)
+    np.divide(1, np.sqrt(total), out=times[near], where=total > 0)
+    return times
 
 
 def _march(time: Array, side: Array, steps: Array, weights: Array, limit: float) -> tuple[Array, Array]:

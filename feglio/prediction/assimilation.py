@@ -6,18 +6,20 @@ right, be it by a finger, a hole or an island. Measured values then correct what
 noise.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
 import scipy.special
+from mpi4py import MPI
 
 from feglio.arrays import Array, ratio
 from feglio.model.front import TYPICAL_AGE, Front
 from feglio.model.logistic import soft_logit
 from feglio.model.observation import Observation
 from feglio.model.travel import Terrain, outline_height
-from feglio.parallel import side_by_side
+from feglio.parallel import dealt
 
 REACH = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
 ROUNDING = 0.35  # of a cell: smaller gaps between two outlines are the voxels' doing
@@ -31,6 +33,7 @@ class Assimilation:
     length: float
     """The infiltration length in white matter, in mm."""
     outline_error: float
+    comm: MPI.Intracomm
 
     def corrected(self, cells: Array, scan: Observation) -> Array:
         """The concentration in each cell, given the model's."""
@@ -42,9 +45,16 @@ class Assimilation:
         usable, cell_width = scan.known & terrain.brain, max(terrain.box.spacing)
         length = max(self.length, cell_width / 2)
         limit, logit = REACH * length, soft_logit(cells)[0]
-        heights = [outline_height(share, usable, noisy=scan.censored) for share in scan.levels.values()]
-        heights += [logit - soft_logit(np.array(level, np.float32))[0] for level in levels]
-        distances = np.array(side_by_side(lambda height: terrain.distance(height, scan.known, limit), heights))
+
+        def distance(which: tuple[bool, float]) -> Array:
+            of_scan, level = which
+            if of_scan:
+                height = outline_height(scan.levels[level], usable, noisy=scan.censored)
+            else:
+                height = logit - soft_logit(np.array(level, np.float32))[0]
+            return terrain.distance(height, scan.known, limit)
+
+        distances = np.array(dealt(self.comm, distance, list(itertools.product((True, False), levels))))
         seen, modelled = distances[: len(levels)], distances[len(levels) :]
         near = terrain.brain & ((seen != modelled) | (np.abs(seen) < limit)).any(axis=0)
         seen, modelled = seen[:, near], modelled[:, near]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 
-from feglio.arrays import Array, Window, bounding_window, ratio
+from feglio.arrays import Array, Window, ratio
 from feglio.case.study import Region, Study
 from feglio.imaging.resample import resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
@@ -142,8 +142,9 @@ class Maps:
     def _warn_of_cut_targets(self) -> None:
         study, frame = self.study, self.study.frame
         for name, target in self.targets.items():
-            window = bounding_window(target) if target.any() else ()
-            voxels = np.argwhere(target[window]) + [cut.start for cut in window]
+            rows = np.nonzero(target.any(axis=2))
+            ends = (target[rows].argmax(axis=1), target.shape[2] - 1 - target[rows][:, ::-1].argmax(axis=1))
+            voxels = np.concatenate([np.column_stack([*rows, end]) for end in ends])
             low, high = frame.bounds(nib.affines.apply_affine(self.grid.affine, voxels))
             slack = 0.9 * np.maximum(frame.voxel_size[: frame.dimension], self.box.spacing)
 

@@ -15,7 +15,7 @@ from feglio.inverse.unknowns.layout import Field
 from feglio.inverse.unknowns.sampling import Sampler
 from feglio.krylov import COURSE_TOLERANCE
 from feglio.model.observation import Observation
-from feglio.model.rates import PROLIFERATION, infiltration_length, relative_to_white_matter, white_matter_diffusivity
+from feglio.model.rates import PROLIFERATION, infiltration_length, white_matter_diffusivity
 from feglio.prediction.assimilation import Assimilation
 from feglio.prediction.course import Course, cells_of, curve_days, on_a_box_that_holds_it
 from feglio.prediction.job import Job
@@ -42,8 +42,9 @@ class _Projection:
 
     def __init__(self, job: Job, fitted: Fitted, region: Region) -> None:
         self.job, self.study, self.fitted, self.region = job, job.study, fitted, region
-        self.relative = relative_to_white_matter(fitted.front or fitted.rates, fitted.unknowns.mean_terms)
-        self.sampler = Sampler(region.medium, region.observations[0], self.relative)
+        self.sampler = Sampler(
+            region.medium, region.observations, fitted.front or fitted.rates, fitted.unknowns.mean_terms
+        )
 
     def course(self, mesh: Mesh) -> Course:
         days, last_scan = self.study.days, self.region.observations[-1].day
@@ -82,8 +83,8 @@ class _Projection:
         rates = self.fitted.rates
         diffusivity = white_matter_diffusivity(rates, self.fitted.unknowns.mean_terms)
         length = infiltration_length(rates[PROLIFERATION], diffusivity)
-        terrain = self.region.medium_on(scan.day).terrain(self.relative)
-        return Assimilation(terrain, length, self.study.case.fit.outline_error).corrected(cells, scan)
+        terrain = self.region.medium_on(scan.day).terrain(self.sampler.relative)
+        return Assimilation(terrain, length, self.study.case.fit.outline_error, self.job.comm).corrected(cells, scan)
 
     def _controls(self, space: Discretisation, days: list[float]) -> ControlMap:
         unknowns = self.fitted.unknowns
@@ -108,7 +109,7 @@ class _Projection:
         days = curve_days(self.study)
         with self.job.spaces.coarse(region.medium, region.treatment, self.fitted.front) as mesh:
             timeline = mesh.timeline(self._steps(mesh.space, days, None), days)
-            return Spread.of(timeline, self._controls(mesh.space, days), self.fitted, region)
+            return Spread.of(timeline, self._controls(mesh.space, days), self.fitted, region, self.job.comm)
 
 
 def _restarted(cells: Cells, state: Array, space: Discretisation, expected: Array, corrected: Array) -> Cells:

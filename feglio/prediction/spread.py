@@ -5,12 +5,12 @@ scan the tumour meets tissue whose rates no scan has shown, which differ from pl
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.ndimage
 import scipy.special
+from mpi4py import MPI
 
 from feglio.arrays import Array, along_axes, random_field
 from feglio.case.study import Region
@@ -24,6 +24,7 @@ from feglio.inverse.unknowns.origin import Kind
 from feglio.model.box import Box
 from feglio.model.logistic import soft_logit
 from feglio.model.rates import MARGIN_CUTOFF, PROLIFERATION
+from feglio.parallel import dealt
 
 LEAST_SPREAD = 0.05  # of a log concentration: the mesh's own error in the tail
 PATCH_SIZE = 6.0  # mm: the blur that makes unseen patches
@@ -52,25 +53,28 @@ class Spread:
         return cls(box, list(trajectory.timeline.days), dict(zip(region.levels, volumes.cells * box.cell_volume)))
 
     @classmethod
-    def of(cls, timeline: Timeline, controls: ControlMap, fitted: Fitted, region: Region) -> "Spread":
-        """`controls` are the fitted ones on the coarse mesh."""
+    def of(
+        cls, timeline: Timeline, controls: ControlMap, fitted: Fitted, region: Region, workers: MPI.Intracomm
+    ) -> "Spread":
+        """`controls` are the fitted ones on the coarse mesh, which each of the `workers` has whole."""
         space, days, levels = timeline.space, list(timeline.days), region.levels
         trajectory = Trajectory(timeline, controls.controls, controls.varied)
         box, volumes = space.medium.box, _Volumes(trajectory, levels)
 
-        def changes() -> Iterator[list[Array]]:
-            for stack in stacks(fitted.directions.astype(np.float32), space):
-                yield trajectory.tangent(controls.tangent(stack)).states
-            if fitted.error and (last := days.index(region.observations[-1].day)) < len(days) - 1:
-                cells = trajectory.cells[last]
-                after = replace(controls.controls, initial=cells.living, damaged=cells.damaged)
-                yield _from_unseen_rates(timeline, after, range(last + 1, len(days)), fitted.error)
+        sweeps = [
+            (trajectory, controls.tangent(stack)) for stack in stacks(fitted.directions.astype(np.float32), space)
+        ]
+        if fitted.error and (last := days.index(region.observations[-1].day)) < len(days) - 1:
+            cells = trajectory.cells[last]
+            after = replace(controls.controls, initial=cells.living, damaged=cells.damaged)
+            sweeps += _of_unseen_rates(timeline, after, range(last + 1, len(days)), fitted.error)
 
-        variance, volume_changes = np.zeros_like(volumes.means), []
-        for states in changes():
-            by_day = np.array([space.means(state) for state in states])
-            variance += np.einsum("dsc,dsc->dc", by_day, by_day)
-            volume_changes.append(volumes.relative_change(by_day))
+        def swept(sweep: tuple[Trajectory, Controls]) -> tuple[Array, Array]:
+            by_day = np.array([space.means(state) for state in sweep[0].tangent(sweep[1]).states])
+            return np.einsum("dsc,dsc->dc", by_day, by_day), volumes.relative_change(by_day)
+
+        found = dealt(workers, swept, sweeps, threads=trajectory.shares_tangents)
+        variance, volume_changes = np.sum([part for part, _ in found], axis=0), [change for _, change in found]
         by_tail = volumes.relative_change(_tail_error(fitted) * (volumes.means * (1 - volumes.means))[:, None])
         volume_changes.append(by_tail * np.array([name != "visible" for name in levels])[:, None, None])
 
@@ -122,20 +126,23 @@ class _Volumes:
         return (changes @ self._by_mean.transpose(1, 2, 0)).T / self.cells[:, None]
 
 
-def _from_unseen_rates(timeline: Timeline, controls: Controls, legs: range, error: ModelError) -> list[Array]:
-    """A stack of changes on each day: by a drift of the speed, and by random patches."""
+def _of_unseen_rates(
+    timeline: Timeline, controls: Controls, legs: range, error: ModelError
+) -> list[tuple[Trajectory, Controls]]:
+    """Stacks of directions, each with the trajectory to take it along: a drift of the speed, and random patches."""
     space = timeline.space
     patchiness, shape = error.patchiness, [len(axis) for axis in space.axes]
     random, width = np.random.default_rng(0), PATCH_SIZE / space.medium.box.spacing[0]
-    exposures = np.zeros((1 + PATCH_PROBES, *controls.exposures.shape), np.float32)
-    exposures[0] = DRIFT * patchiness * controls.exposures
-    patches = np.zeros((1 + PATCH_PROBES, space.mass.size), np.float32)
-    for row in patches[1:]:
-        row[:] = patchiness / math.sqrt(PATCH_PROBES) * random_field(random, shape, width).ravel()
+    drift = Controls(None, (DRIFT * patchiness * controls.exposures[None]).astype(np.float32))
+    probes = np.array([random_field(random, shape, width).ravel() for _ in range(PATCH_PROBES)], np.float32)
+    directions = [
+        Controls(None, np.zeros((len(stack), *controls.exposures.shape), np.float32), patches=stack)
+        for stack in stacks(probes * (patchiness / math.sqrt(PATCH_PROBES)), space)
+    ]
     if controls.patches is None:
         controls = replace(controls, patches=np.zeros(space.mass.size))
     trajectory = Trajectory(timeline, controls, np.ones(controls.exposures.shape, bool), legs)
-    return trajectory.tangent(Controls(None, exposures, patches=patches)).states
+    return [(trajectory, direction) for direction in (drift, *directions)]
 
 
 def _tail_error(fitted: Fitted) -> float:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,6 +15,7 @@ import nibabel as nib
 from feglio.errors import InputError
 from feglio.results.formats import FORMAT, upgraded_model
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
+from feglio.threads import kernel_threads
 
 MODEL, STRUCTURE_SET = "model.json", "targets.dcm"
 ENDING = ".nii.gz"
@@ -80,8 +82,8 @@ def map_name(kind: str, day: float) -> str:
 @contextlib.contextmanager
 def writing(result: Result, folder: Path) -> Iterator[None]:
     """Compress the maps while the caller adds its own files. The summary comes last, and lists them all."""
-    with ThreadPoolExecutor(1) as helper:
-        saved = helper.map(lambda name: nib.save(result.image(name), folder / f"{name}{ENDING}"), result.maps)
+    with ThreadPoolExecutor(kernel_threads()) as helper:
+        saved = helper.map(lambda name: _save(result.image(name), folder / f"{name}{ENDING}"), result.maps)
         yield
         list(saved)
     if result._structure_set is not None:
@@ -89,6 +91,12 @@ def writing(result: Result, folder: Path) -> Iterator[None]:
     if result._model is not None:
         (folder / MODEL).write_text(json.dumps(result._model))
     write_index(result.summary, folder)
+
+
+def _save(image: Any, path: Path) -> None:
+    """A map is runs of zeros and noisy digits. Deflate's search for anything but runs would gain nothing on it."""
+    packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE)
+    path.write_bytes(packer.compress(image.to_bytes()) + packer.flush())
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

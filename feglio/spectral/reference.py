@@ -11,8 +11,8 @@ from feglio.arrays import Array, along_axes
 from feglio.krylov import FIT_TOLERANCE, Krylov, Shell
 from feglio.model import tensors
 from feglio.model.medium import Medium
-from feglio.parallel import kernel_threads
 from feglio.spectral.collocation import Collocation
+from feglio.threads import kernel_threads
 
 
 class PseudoSpectral(Collocation):

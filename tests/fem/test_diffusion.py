@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -66,3 +68,21 @@ def test_a_start_from_voxel_means_is_not_blurred():
         found = space.means(space.state_from(cells))
     assert np.linalg.norm(found - cells) < 1e-3 * np.linalg.norm(cells)
     assert found.sum() == pytest.approx(cells.sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_both_kernels_are_right_across_strips_sheets_and_groups(isotropic):
+    medium = rough_medium((9, 70, 75))
+    if isotropic:
+        cubes = replace(medium.box, spacing=(1.0,) * 3)
+        medium = replace(medium, box=cubes, terms={"white_diffusivity": medium.terms["white_diffusivity"]})
+    with discretised(medium, "stencil") as space, discretised(medium, "assembled") as exact:
+        stencil, weights = space.stencil, space.term_weights[0]
+        states = np.random.default_rng(0).random((5, space.mass.size))
+        true = np.array([exact.stiffness(0, state) for state in states])
+        residual = stencil.product(weights, states[0], np.empty(space.mass.size), space.mass, states[1])
+        assert np.abs(residual - (true[0] - true[1] - space.mass * states[1])).max() < 1e-5
+        (stack, out, _), ones = stencil.scratch(5), stencil.padded(1)
+        stencil.interior(stack)[:], stencil.interior(ones)[:] = states, 1
+        stencil.horner(weights, stack, ones, 2, stack, out)
+        assert np.abs(stencil.interior(out) - (true + 2 * states)).max() < 1e-5

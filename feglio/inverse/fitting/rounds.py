@@ -73,8 +73,11 @@ def plan(settings: Settings, scans: Sequence[Observation]) -> list[Round]:
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15, correlated=False), refining=measured))
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15, marginal=True)))
         rounds.append(Round(Stage.SHAPE, coarse, Policy(strides=15), CLOSE))
-    rounds.append(Round(Stage.FIT, False, last, ROUGH, iterations=1, at_corner=chosen == "l-curve"))
-    rounds.append(replace(rounds[-1], tolerance=CONVERGED, iterations=None, repeats=8))
+    final = Round(Stage.FIT, False, last, CONVERGED, iterations=None, repeats=8, at_corner=chosen == "l-curve")
+    if len(scans) == 1:  # it reports no rate, and its map then takes the scan in
+        return [*rounds, replace(final, tolerance=CLOSE)]
+    # One step first takes out the coarse mesh's error, which would otherwise pass for noise in the final weights.
+    rounds += [replace(final, tolerance=ROUGH, iterations=1, repeats=0), final]
     if settings.is_paper:
         return [replace(this, policy=replace(this.policy, correlated=False)) for this in rounds]
     return rounds

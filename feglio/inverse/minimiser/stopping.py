@@ -8,6 +8,7 @@ import scipy.linalg
 from feglio.arrays import Array
 
 NEGLIGIBLE = 1e-3  # of the cost: with that many residuals, the mesh errs by more than one standard deviation
+SETTLED = 0.2  # of its deviation: a rate that would move less changes the mean square error by 4%
 LEAST_RATE_STEP = 0.005  # a rate is settled within this share of itself, however well the data fix it
 
 
@@ -38,7 +39,9 @@ class Outlook:
 
     def is_within(self, tolerance: float) -> bool:
         """Whether at most `tolerance` is left to gain, and no rate would move by more than that many deviations."""
-        return self.decrement < max(tolerance, min(NEGLIGIBLE * self.cost, 0.5)) and self.rates_within(tolerance)
+        return self.decrement < max(tolerance, min(NEGLIGIBLE * self.cost, 0.5)) and self.rates_within(
+            max(tolerance, SETTLED)
+        )
 
     def rates_within(self, deviations: float) -> bool:
         return bool((np.abs(self.rate_steps) < np.maximum(deviations * self.rate_deviations, LEAST_RATE_STEP)).all())

@@ -54,11 +54,11 @@ class Basis:
             field += coefficients[..., -1:] * whiteness.astype(field.dtype, copy=False)
         return field
 
-    def project(self, field: Array, axes: Sequence[Array], whiteness: Array) -> Array:
+    def project(self, field: Array, axes: Sequence[Array], whiteness: Array | None) -> Array:
         """The transpose of `expand`."""
         transposed = [profile.T for profile in self._profiles(axes)]
         gaussians = along_axes(transposed, field.reshape([len(x) for x in axes]))[self.used]
-        return np.append(gaussians, field @ whiteness) if self.by_tissue else gaussians
+        return np.append(gaussians, field @ whiteness) if self.by_tissue and whiteness is not None else gaussians
 
     def precision(self, length: float) -> Array:
         """For Gaussians that are correlated over `length` and give a field of unit variance."""

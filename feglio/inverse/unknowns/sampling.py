@@ -1,6 +1,7 @@
 """What the unknowns need to know of the anatomy and the first scan, at the points of any discretisation."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from feglio.arrays import Array
@@ -10,30 +11,42 @@ from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.model.medium import Medium
 from feglio.model.observation import Observation
-from feglio.model.rates import WHITE, Rates
-from feglio.model.travel import outline_height
+from feglio.model.rates import (
+    PROLIFERATION,
+    WHITE,
+    Rates,
+    infiltration_length,
+    relative_to_white_matter,
+    white_matter_diffusivity,
+)
+from feglio.model.travel import FARTHEST, outline_height
+
+TAIL_LENGTHS, LONGEST_USUAL = 15, 3.0  # so many infiltration lengths away, of at least so many mm, c is below 1e-8
 
 
 @dataclass(frozen=True)
 class Samples:
-    whiteness: Array
+    whiteness: Array | None
     """2 more in white matter than in grey, and 0 on average over the tumour."""
     distance: Array | None
     """The signed travel distance from the first outline, where the tumour starts from that."""
 
 
-@dataclass(frozen=True)
 class Sampler:
-    """Distances are those that a front would travel with these diffusivities, `relative` to that of white matter."""
+    """Distances are those that a front would travel with the ratios of these `rates`."""
 
-    medium: Medium
-    first: Observation
-    relative: Rates
+    def __init__(self, medium: Medium, scans: Sequence[Observation], rates: Rates, mean_terms: Rates) -> None:
+        self.medium, self.first = medium, scans[0]
+        self.relative = relative_to_white_matter(rates, mean_terms)
+        length = infiltration_length(rates[PROLIFERATION], white_matter_diffusivity(rates, mean_terms))
+        self.limit = FARTHEST if len(scans) == 1 else TAIL_LENGTHS * max(length, LONGEST_USUAL)
+        """The tail of one scan ranks voxels, so it must keep falling."""
 
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         from_outline = unknowns.origin.kind is Kind.OUTLINE
         distance = at_points(self._distance, self.medium, space, sharpness=4) if from_outline else None
-        return Samples(at_points(self.whiteness(unknowns), self.medium, space), distance)
+        by_tissue = any(basis.by_tissue for basis in unknowns.fields.values())
+        return Samples(at_points(self.whiteness(unknowns), self.medium, space) if by_tissue else None, distance)
 
     def whiteness(self, unknowns: Unknowns) -> Array:
         """In each of the medium's cells."""
@@ -44,4 +57,4 @@ class Sampler:
     def _distance(self) -> Array:
         first, terrain = self.first, self.medium.terrain(self.relative)
         height = outline_height(first.levels[first.threshold], first.known & terrain.brain, noisy=first.censored)
-        return terrain.distance(height, first.known)
+        return terrain.distance(height, first.known, self.limit)

@@ -1,0 +1,40 @@
+"""How one process uses its cores."""
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+
+_worker = threading.local()
+
+
+def side_by_side[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
+    if len(items) < 2 or kernel_threads() == 1:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(kernel_threads(), initializer=setattr, initargs=(_worker, "is_one", True))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def kernel_threads() -> int:
+    """How many threads the caller may use. One that already works side by side with others has only itself."""
+    return 1 if getattr(_worker, "is_one", False) else _of_this_rank()
+
+
+@functools.cache
+def _of_this_rank() -> int:
+    """OMP_NUM_THREADS if it is set, else one under MPI, and else the physical cores."""
+    chosen = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if chosen.isdigit():
+        return max(int(chosen), 1)
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        return 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(allowed, psutil.cpu_count(logical=False) or allowed, 8)  # more would only queue for memory
