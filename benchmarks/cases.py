@@ -1,14 +1,23 @@
 """Write the benchmark's cases. It runs apart, as a child process would inherit its peak memory."""
 
+import json
 import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 
 import numpy as np
 
 import targets
+from feglio.case.reading import read_case
+from feglio.case.treatments import KINDS
+from feglio.model.treatment import Treatment
+from feglio.synthetic.patients import PATIENTS, irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
+from feglio.synthetic.scanner import outline_scan
 
 HEAD_CENTRE = (0, -18, 8)
 
@@ -17,21 +26,46 @@ def monofocal(target: targets.Target, folder: Path) -> None:
     fit = target.case(target.concentrations(), ["fibre_diffusivity"])
     targets.write_case(target.case(target.start()), folder / "forward")
     targets.write_case(fit, folder / "fit")
+    targets.write_case(target.case(target.concentrations(), targets.RATES[:2]), folder / "fit-rates")
     targets.write_case(
         fit | {"fit": fit["fit"] | {"formulation": "paper"}, "mesh": {"method": "spectral"}}, folder / "spectral"
     )
 
 
-def head(folder: Path, small: bool) -> None:
-    """A tumour whose second outline holds about 50 mL, in images of BraTS's size, with every rate unknown."""
+def in_a_head(tumour: Tumour, days: Sequence[float], small: bool, treatment: Treatment | None = None) -> targets.Target:
+    """In images of BraTS's size."""
     voxel = 5 if small else 1
     phantom = Phantom.around(HEAD_CENTRE, [n // voxel for n in (240, 240, 155)], voxel)
     middle = np.linalg.solve(phantom.grid.affine, [*targets.CENTRE, 1])[:3].astype(int)
     window = tuple(slice(at - 42 // voxel, at + 42 // voxel) for at in middle)
-    tumour = Tumour([targets.CENTRE], age=1080)
-    grown = phantom.grow(tumour, (0, 270), phantom.grid.part(window))
+    grown = phantom.grow(tumour, days, phantom.grid.part(window), treatment)
     truth = {day: phantom.grid.image(image.get_fdata(dtype=np.float32), window) for day, image in grown.items()}
-    target = targets.Target(phantom.images(), truth, tumour.rates, tumour.weighting)
+    return targets.Target(phantom.images(), truth, tumour.rates, tumour.weighting)
+
+
+def irregular(small: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    """A lobed tumour with uneven rates: two scans, the second alone, and four through radiotherapy."""
+    tumour, course = replace(PATIENTS["treated"].tumour, radius=17), {"day": 290, "fractions": 28, "total_dose": 50.4}
+    target = in_a_head(tumour, (0, 270, 480, 750, 1100), small, Treatment((irradiation(course),)))
+    scans = [outline_scan(target.truth[day], day, {2: 0.16}) for day in (0, 270, 480, 750)]
+    anatomy = {"anatomy": target.case(scans)["anatomy"]}
+    yield "lobed", anatomy | {"scan": scans[:2], "forecast": {"days": [540]}}
+    yield "lobed-alone", anatomy | {"scan": scans[1:2]}
+    yield "lobed-irradiated", anatomy | {"scan": scans, "radiotherapy": [course], "forecast": {"days": [1100]}}
+
+
+def from_series(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each series, and the last scan alone of those without treatment."""
+    for path in sorted(folder.absolute().glob("*/case.toml")):
+        case = json.loads(json.dumps(read_case(path).model_dump(exclude_none=True), default=str))
+        yield path.parent.name, case
+        if not set(KINDS) & set(case):
+            yield f"{path.parent.name}-alone", {"anatomy": case["anatomy"], "scan": case["scan"][-1:]}
+
+
+def head(folder: Path, small: bool) -> None:
+    """A round tumour whose second outline holds about 50 mL, with every rate unknown."""
+    target = in_a_head(Tumour([targets.CENTRE], age=1080), (0, 270), small)
     for kind, scans in (("outlines", target.outlines()), ("concentrations", target.concentrations(0.16))):
         targets.write_case(target.case(scans, targets.RATES, forecast={"days": [540]}), folder / f"head-{kind}")
 
@@ -48,10 +82,16 @@ def cubes(folder: Path, small: bool) -> None:
 
 def main() -> None:
     parser = targets.parser(__doc__, "benchmarks")
-    parser.add_argument("cases", choices=["monofocal", "head", "cubes"])
+    parser.add_argument("cases", choices=["monofocal", "irregular", "head", "cubes"])
+    parser.add_argument("--series", type=Path)
     options = parser.parse_args()
     if options.cases == "monofocal":
         monofocal(targets.target("monofocal", options), options.out)
+    elif options.cases == "irregular":
+        cases = dict(from_series(options.series) if options.series else irregular(options.small))
+        for name, case in cases.items():
+            targets.write_case(case, options.out / f"irregular-{name}")
+        (options.out / "irregular.txt").write_text("".join(f"irregular-{name}\n" for name in cases))
     else:
         {"head": head, "cubes": cubes}[options.cases](options.out, options.small)
 

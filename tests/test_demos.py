@@ -59,9 +59,10 @@ def test_the_stored_meshes_are_what_their_generator_writes(script, tmp_path):
 
 
 def test_the_benchmark_prints_its_table(tmp_path):
-    parts = ["forward", "kernel", "imports"]
+    parts = ["irregular", "forward", "kernel", "imports"]
     done = run(sys.executable, ROOT / "benchmarks" / "run.py", "--small", "--out", tmp_path, "--only", *parts)
     assert done.returncode == 0, done.stderr
+    assert len(re.findall(r"`lobed.*\d units", done.stdout)) == 3
     assert re.search(r"\d times faster \(.*\n.*% of \d+ GB/s.*(\n.*\| none \(.*){2}", done.stdout)
 
 

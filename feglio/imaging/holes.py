@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.ndimage
 
-from feglio.arrays import Array
+from feglio.arrays import Array, bounding_window
 from feglio.model.medium import is_brain
 
 THICK = 2.5  # mm: the radius of a ball that fits into a lesion's hole, and not into a sulcus
+DONOR_REACH = 12  # cells around the holes, in which the nearest tissue is sought first
 BRIDGED = 20.0  # mm: the radius of the hollows in the brain's surface that count as inside the head
 
 
@@ -49,6 +50,9 @@ def fill_holes(white: Array, grey: Array, cells: Array, spacing: tuple[float, ..
     holes = cells & ~brain
     if not holes.any():
         return 0
+    near = bounding_window(holes, DONOR_REACH)
+    if brain[near].any():  # views, which spare a search of the whole box
+        white, grey, brain, holes = white[near], grey[near], brain[near], holes[near]
     if brain.any():
         nearest = scipy.ndimage.distance_transform_edt(~brain, spacing, return_distances=False, return_indices=True)
         donors = tuple(nearest[:, holes])

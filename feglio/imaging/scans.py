@@ -84,16 +84,15 @@ class Scan:
         if not (self.drawn and self.visible.any()):
             return False
         window = bounding_window(self.visible | ~self.known, 2)
-        cut_through = any(
-            np.take(self.visible, end, axis).mean() > 0.5
-            for axis, n in enumerate(self.grid.shape)
-            if n > 1
-            for end in (0, -1)
-        )
-        sections = (self.visible.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+        spans = [cut == slice(0, n) for cut, n in zip(window, self.grid.shape)]
+        if not any(spans):
+            return False
+        faces = (np.moveaxis(self.visible, axis, 0)[[0, -1]] for axis, n in enumerate(self.grid.shape) if n > 1)
+        cut_through = any(pair.mean(axis=(1, 2)).max() > 0.5 for pair in faces)
         # A DICOM SEG leaves out its empty slices, and so ends with the tumour's own caps.
+        sections = (self.visible.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
         capped = any(0 < min(sizes[[0, -1]]) <= max(sizes[[0, -1]]) < 0.6 * sizes.max() for sizes in sections)
-        return not cut_through and (capped or window == tuple(slice(0, n) for n in self.grid.shape))
+        return not cut_through and (all(spans) or capped)
 
     def known_on(self, grid: Grid) -> Array:
         """The share of each voxel of another grid that the scan speaks of."""

@@ -29,7 +29,7 @@ class Patient:
         """The template's case with its images made, and the true concentration on each of its days."""
         phantom, rim = Phantom.around(CENTRE, (self.side + 24,) * 3), slice(12, self.side + 12)
         days = [*(scan["day"] for scan in template["scan"]), *template.get("forecast", {}).get("days", ())]
-        treatment = Treatment(tuple(map(_irradiation, template.get("radiotherapy", ()))))
+        treatment = Treatment(tuple(map(irradiation, template.get("radiotherapy", ()))))
         truth, random = (
             phantom.grow(self.tumour, days, phantom.grid.part((rim,) * 3), treatment),
             np.random.default_rng(0),
@@ -42,7 +42,8 @@ class Patient:
         return case, truth
 
 
-def _irradiation(table: dict[str, Any]) -> Regimen:
+def irradiation(table: dict[str, Any]) -> Regimen:
+    """The uniform course that a case's [[radiotherapy]] table describes."""
     days = tuple(table["day"] + offset for offset in Radiotherapy(**table).offsets())
     return Regimen(RADIOSENSITIVITY, days, fraction_exposure(table["total_dose"] / table["fractions"], ALPHA_BETA))
 

@@ -5,10 +5,10 @@ import pytest
 
 import feglio
 import targets
-from feglio.case.treatments import Radiotherapy
-from feglio.model.treatment import Regimen, Treatment, fraction_exposure
+from feglio.model.treatment import Treatment
 from feglio.prediction.response import milestones
 from feglio.results.measures import dice
+from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
 
 COURSE = {"day": 290, "fractions": 28, "total_dose": 50.4}
@@ -17,11 +17,7 @@ COURSE = {"day": 290, "fractions": 28, "total_dose": 50.4}
 def test_a_fit_through_radiotherapy_finds_the_sensitivity_and_the_regrowth():
     rates = {"proliferation": 0.005, "white_diffusivity": 0.02, "radiosensitivity": 0.05, "clearance_time": 250}
     tumour = Tumour([targets.CENTRE], rates, age=400, radius=15, patchiness=0.2, unevenness=0.3, seed=2)
-    days = tuple(COURSE["day"] + offset for offset in Radiotherapy(**COURSE).offsets())
-    phantom, treatment = (
-        Phantom.around(targets.CENTRE, (110, 110, 1)),
-        Treatment((Regimen("radiosensitivity", days, fraction_exposure(1.8, 10)),)),
-    )
+    phantom, treatment = Phantom.around(targets.CENTRE, (110, 110, 1)), Treatment((irradiation(COURSE),))
     truth = phantom.grow(tumour, (0, 280, 500, 750, 1100), treatment=treatment)
     target = targets.Target(phantom.images(), truth, rates, "fa")
     result = feglio.fit(target.case(target.drawn({2: 0.16}), list(rates)) | {"radiotherapy": COURSE})
