@@ -7,6 +7,7 @@ import scipy.ndimage
 
 import feglio
 import targets
+from feglio.model.rates import equivalent_radius
 from feglio.results.baselines import uniform_growth
 from feglio.results.measures import dice
 
@@ -25,9 +26,10 @@ def compare(target: targets.Target) -> tuple[list[str], list[str]]:
     voxel = target.anatomy["wm"].header.get_zooms()
     brain = target.anatomy["wm"].get_fdata() + target.anatomy["gm"].get_fdata() >= 0.5
     seen = second >= OUTLINE
+    before, after = (equivalent_radius((true >= OUTLINE).sum() * np.prod(voxel), 3) for true in (first, second))
     forecasts = (
         result.concentration(days[2]).get_fdata() >= OUTLINE,
-        uniform_growth({days[0]: first >= OUTLINE, days[1]: seen}, days[2], brain, voxel),
+        uniform_growth(seen, (after - before) * (days[2] - days[1]) / (days[1] - days[0]), brain, np.array(voxel)),
     )
     forecast = [f"{dice(outline, third >= OUTLINE):.3f}" for outline in forecasts]
     for name, ends in result.intervals.items():

@@ -38,7 +38,9 @@ class Discretisation(Protocol):
     storage: type
     """The precision in which trajectories are worth keeping."""
 
-    def half_step(self, coefficients: Array) -> HalfStep: ...
+    def half_step(self, coefficients: Array) -> HalfStep:
+        """For S the sum of the terms' stiffnesses, each times its coefficient: k dt / 4, in mm2."""
+        ...
 
     def stiffness(self, term: int, state: Array) -> Array:
         """S_j state."""

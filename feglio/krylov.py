@@ -29,6 +29,7 @@ class Shell:
     multTranspose = mult
 
     def as_matrix(self, size: int, comm: MPI.Intracomm) -> Any:
+        """With `size` rows on this rank."""
         matrix = PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -70,6 +71,7 @@ class Krylov:
         return matrix
 
     def use(self, matrix: Any, preconditioning: Any) -> None:
+        """Solve with this matrix from now on."""
         self.ksp.setOperators(matrix, preconditioning)
         with configure(PREFIX):
             self.ksp.setUp()

@@ -30,6 +30,7 @@ class Mesh:
         self.therapy = Therapy(treatment, medium, stages, own_steps) if treatment else None
 
     def timeline(self, steps: Sequence[int], days: Sequence[float]) -> Timeline:
+        """With so many steps in the leg that ends on each day."""
         return Timeline(self.space, steps, self.therapy, days)
 
     def treated(self, treatment: Treatment) -> "Mesh":
@@ -58,6 +59,8 @@ class Spaces:
     """Whether the case leaves the time steps to feglio."""
 
     def full(self, medium: Medium, treatment: Treatment, front: Rates | None, tolerance: float = FIT_TOLERANCE) -> Mesh:
+        """On the medium's own cells, dealt to the ranks. `tolerance` is that of each diffusion solve."""
+
         def discretised(stage: Medium) -> Discretisation:
             if self.method == "spectral":
                 from feglio.spectral.reference import PseudoSpectral

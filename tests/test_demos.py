@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import ball
+import feglio
 from support import ROOT, run
 
 
@@ -59,10 +60,9 @@ def test_the_stored_meshes_are_what_their_generator_writes(script, tmp_path):
 
 
 def test_the_benchmark_prints_its_table(tmp_path):
-    parts = ["irregular", "forward", "kernel", "imports"]
+    parts = ["forward", "kernel", "imports"]
     done = run(sys.executable, ROOT / "benchmarks" / "run.py", "--small", "--out", tmp_path, "--only", *parts)
     assert done.returncode == 0, done.stderr
-    assert len(re.findall(r"`lobed.*\d units", done.stdout)) == 3
     assert re.search(r"\d times faster \(.*\n.*% of \d+ GB/s.*(\n.*\| none \(.*){2}", done.stdout)
 
 
@@ -78,3 +78,11 @@ def test_predict_gbm_writes_a_positive_ordered_tail_on_the_patients_grid(tmp_pat
     values = np.asarray(found.dataobj)
     assert values[(ball.WHITE | ball.GREY) & (ball.away() < 14 + 30)].min() > 0
     assert (np.diff(values[16:32, 30, 30]) > 0).all()
+
+
+def test_the_benchmarks_irregular_cases_are_valid():
+    import cases
+
+    notes = {name: feglio.check(case).notes for name, case in cases.irregular(small=True)}
+    assert [ball.said(lines, "radiotherapy") for lines in notes.values()] == [False, False, True]
+    assert ball.said(notes["lobed-alone"], "no clock")

@@ -19,6 +19,7 @@ TOO_TIGHT = 1.4  # the box is enlarged when the fitted tail needs this many time
 
 
 def calibrate(run: Run, checkpoint: dict[str, Any] | None) -> Fitted:
+    """The fitted model. A `checkpoint` is what an earlier run of the same case left."""
     study, case = run.study, run.study.case
     if checkpoint is None:
         checkpoint = {"fingerprint": run.archive.fingerprint, "version": __version__}

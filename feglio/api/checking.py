@@ -19,6 +19,8 @@ from feglio.version import __version__
 
 @dataclass(frozen=True)
 class Findings:
+    """What `check` returns: the lines that `feglio check` prints."""
+
     notes: list[str]
     """What was understood."""
     warnings: list[str]

@@ -51,6 +51,8 @@ class Claim(NamedTuple):
 
 @dataclass
 class Run(Job):
+    """A job with its inputs' archive, and on rank 0 the folder that its result will appear in."""
+
     archive: Archive
     prepared: Prepared
     destination: Destination | None

@@ -96,6 +96,7 @@ def forecast(
 
 
 def calibrated(run: Run, checkpoint: dict[str, Any] | None) -> "Fitted":
+    """Fit the run's study, after the refusals that need no solve."""
     from feglio.api.calibration import calibrate
 
     study = run.study
@@ -127,6 +128,8 @@ def conclude(run: Run, fitted: "Fitted | None") -> tuple[Result, Maps]:
 
 
 def publish(run: Run, result: Result, maps: Maps) -> Result:
+    """Write the result's folder on rank 0, if one was asked for. Every rank's summary then lists its files."""
+
     def write() -> dict[str, Any]:
         assert run.destination is not None
         staging, course = run.destination.staging, maps.course

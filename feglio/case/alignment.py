@@ -10,8 +10,9 @@ import numpy as np
 
 from feglio.arrays import Array, bounding_window
 from feglio.case import images
-from feglio.case.schema import Case, Registration
-from feglio.case.table import Attached
+from feglio.case.base import Attached
+from feglio.case.schema import Case
+from feglio.case.tables import Registration
 from feglio.case.treatments import Radiotherapy, Surgery
 from feglio.errors import InputError
 from feglio.imaging.dti import eigen_files

@@ -12,8 +12,8 @@ import nibabel as nib
 import numpy as np
 import tomli_w
 
+from feglio.case.base import IMAGE_KEYS
 from feglio.case.schema import Case
-from feglio.case.table import IMAGE_KEYS
 from feglio.errors import InputError
 from feglio.imaging.dti import eigen_files
 from feglio.imaging.volume import Source, forms_of
@@ -42,6 +42,7 @@ class Archive:
 
     @property
     def originals(self) -> list[Path]:
+        """The user's own files that are copied."""
         return [content for content in self._contents.values() if isinstance(content, Path)]
 
     def require_same(self, summary: dict[str, Any], case_name: str) -> None:
@@ -68,6 +69,7 @@ class Archive:
                 )
 
     def write(self, folder: Path) -> None:
+        """Write inputs/ into a folder: the copies, and a case file that names them."""
         (folder := folder / FOLDER).mkdir()
         (folder / "case.toml").write_text(tomli_w.dumps(self.settings), encoding="utf-8")
         for name, content in self._contents.items():

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from feglio.case.schema import Case, ScanEntry
+from feglio.case.schema import Case
+from feglio.case.tables import ScanEntry
 from feglio.clinic.kinds import Structure, Structures, as_image, is_dicom, is_itk
 from feglio.errors import InputError
 from feglio.imaging.log import Log

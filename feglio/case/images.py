@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from feglio.arrays import bounding_window
-from feglio.case.schema import Case, ScanEntry
-from feglio.case.table import Table
+from feglio.case.base import Table
+from feglio.case.schema import Case
+from feglio.case.tables import ScanEntry
 from feglio.errors import InputError
 from feglio.imaging import dti
 from feglio.imaging import scans as scan_files
@@ -29,6 +30,7 @@ ATLAS_HINT = '. The built-in atlas needs anatomy.space = "sri24" for BraTS files
 
 
 def tissue(case: Case, log: Log) -> Tissue:
+    """The shares of white and grey matter in each voxel, in the first scan's world."""
     anatomy = case.anatomy
     if anatomy.atlas:
         transform = np.array(anatomy.transform) if anatomy.transform else None
@@ -44,6 +46,7 @@ def tissue(case: Case, log: Log) -> Tissue:
 
 
 def water_tensors(case: Case, log: Log) -> Volume | None:
+    """Six packed components a voxel in 1e-3 mm2/s, along the first scan's world axes; None without [dti]."""
     if case.dti is None:
         log.note("dti: none, so the model is isotropic")
         return None

@@ -46,6 +46,7 @@ def memory_needed(box: Box, operator: str, days: int, ranks: Ranks | None = None
 
 
 def require_room(box: Box, operator: str, days: int, ranks: Ranks) -> None:
+    """Refuse a box that is too large to solve on, and name a resolution that would do."""
     excess, cause = _excess(memory_needed(box, operator, days, ranks), ranks)
     if box.cells > LARGEST_BOX:
         excess, cause = max(excess, box.cells / LARGEST_BOX), "is past the limit of 400^3 cells"

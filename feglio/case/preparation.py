@@ -23,6 +23,8 @@ class Inherited:
 
 @dataclass(frozen=True)
 class Prepared:
+    """The case, with what was said while converting it and how each image was registered."""
+
     case: Case
     log: Log = field(default_factory=Log)
     registration: list[dict[str, Any]] = field(default_factory=list)
@@ -31,6 +33,7 @@ class Prepared:
 
 
 def prepared(case: Case, inherited: Inherited | None = None) -> Prepared:
+    """Convert the case's files, and register them as it asks."""
     conversion = Conversion(case, log := Log())
     reference = _reference(conversion, inherited, log) if case.output.rtstruct else None
     alignment = Alignment(conversion.case, conversion.frames, log, compare=inherited is None)

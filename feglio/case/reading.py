@@ -10,8 +10,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from feglio.case.base import IMAGE_KEYS, Table
 from feglio.case.schema import Case, Plan
-from feglio.case.table import IMAGE_KEYS, Table
 from feglio.case.treatments import KINDS
 from feglio.errors import InputError
 
@@ -23,6 +23,7 @@ SEPARATOR = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 
 
 def read_case(case: CaseLike) -> Case:
+    """From a TOML file or a mapping. No image is read yet."""
     return validated(*_tables(case, "the case"))
 
 
@@ -49,6 +50,7 @@ def with_plan(case: Case, plan: CaseLike) -> Case:
 
 
 def validated(tables: dict[str, Any], folder: Path, name: str) -> Case:
+    """From tables whose paths start at `folder`. Messages call them by `name`."""
     return _valid(Case, tables, folder, name)
 
 

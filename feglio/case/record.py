@@ -23,6 +23,8 @@ NEAR = 5.0  # mm: a cavity that lies farther from every scan's tumour misses it
 
 
 class Record:
+    """`cavities` pairs each surgery's day with its mask, and `doses` has each dose map in Gy, by its key."""
+
     def __init__(self, case: Case, scans: Sequence[Scan], log: Log) -> None:
         self._case, self._first_day = case, scans[0].day
         self.cavities: list[tuple[float, Volume]] = []
@@ -56,6 +58,7 @@ class Record:
         return np.any([np.zeros(box.shape, bool), *earlier], axis=0)
 
     def on(self, frame: Frame, box: Box) -> Treatment:
+        """The treatment on a box's cells, with each fraction's dose turned into its exposure."""
         regimens = []
         for item in self._case.treatments:
             if isinstance(item.entry, Chemotherapy):

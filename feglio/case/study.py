@@ -54,9 +54,11 @@ class Region:
     """The tumour cells that the tissue maps did not count as brain."""
 
     def medium_on(self, day: float) -> Medium:
+        """Without the cavities that a scan on that day would show."""
         return self.treatment.before(day).media(self.medium)[-1]
 
     def treated_before(self, day: float) -> "Region":
+        """With no treatment from that day on."""
         return replace(self, treatment=self.treatment.before(day))
 
     @property
@@ -148,6 +150,7 @@ class Study:
         return box
 
     def region(self, box: Box) -> Region:
+        """Everything on the cells of a box. The last one is kept."""
         if self._region is None or self._region.medium.box != box:
             self._region = None
             self._region = self._build_region(box)

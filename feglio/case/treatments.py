@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from feglio.case.table import Attached, Dated
+from feglio.case.base import Attached, Dated
 from feglio.case.values import LONGEST_TIMELINE, Count, Image, Positive
 
 HIGHEST_DOSE = 200.0  # Gy
@@ -13,6 +13,8 @@ LEAST_FRACTION = 0.3  # Gy
 
 
 class Surgery(Dated, Attached):
+    """[[surgery]]: it removes a cavity."""
+
     cavity: Image = None
 
     def offsets(self) -> list[float]:
@@ -24,6 +26,8 @@ class Surgery(Dated, Attached):
 
 
 class Radiotherapy(Dated, Attached):
+    """[[radiotherapy]]: equal fractions, whose sum is `total_dose` or the map `dose`, in Gy."""
+
     fractions: Annotated[Count, Field(le=200)]
     total_dose: Positive | None = None
     dose: Image = None
@@ -51,6 +55,8 @@ class Radiotherapy(Dated, Attached):
 
 
 class Chemotherapy(Dated):
+    """[[chemotherapy]]: a relative `dose` on each of the first `days_on` days of each cycle."""
+
     cycles: Annotated[Count, Field(le=1000)] = 1
     cycle_days: Count | None = None
     days_on: Annotated[Count, Field(le=3660)]

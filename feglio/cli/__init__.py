@@ -14,6 +14,7 @@ from feglio.errors import Stopped, explained
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one verb, and give the exit status."""
     arguments, petsc_options = parse(sys.argv[1:] if argv is None else argv)
     process.prepare(petsc_options)
     try:

@@ -14,11 +14,14 @@ if TYPE_CHECKING:
 
 
 class Console:
+    """Warnings go to the error stream. Every rank but the first is `silent`."""
+
     def __init__(self, silent: bool) -> None:
         self.silent = silent
 
     @contextlib.contextmanager
     def progress(self) -> Iterator[Callable[[str], None]]:
+        """Gives the function that shows each line of progress, with the seconds so far."""
         started = time.perf_counter()
 
         def stamped(text: str) -> str:
@@ -44,6 +47,7 @@ class Console:
         self._print(f"wrote {out}, with {len(cohort.rows)} of {len(cohort.rows) + len(cohort.unread)} results")
 
     def result(self, result: "Result", out: str) -> None:
+        """The rates, the volumes, any scores, and the warnings."""
         summary = result.summary
         truth = summary.get("truth", {})
         rows = [(name, value, result.intervals.get(name)) for name, value in result.parameters.items() if name in UNITS]

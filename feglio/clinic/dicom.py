@@ -55,6 +55,7 @@ def headers(source: Source) -> list[Any]:
 
 
 def header_of(file: Path) -> Any:
+    """Without the pixels. Some planning systems leave out the file's preamble."""
     return pydicom.dcmread(file, stop_before_pixels=True, force=True)
 
 
@@ -81,4 +82,5 @@ def affine_of(orientation: Any, spacing: Any, position: Any, step: Array) -> Arr
 
 
 def normal_of(orientation: Any) -> Array:
+    """Of a slice, in DICOM's world."""
     return np.cross(*np.reshape(np.array(orientation, float), (2, 3)))

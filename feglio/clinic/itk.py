@@ -51,6 +51,7 @@ def values_of(image: Any) -> Array:
 
 
 def affine_of(image: Any) -> Array:
+    """From an ITK image's voxels to NIfTI's world."""
     dimension, affine = image.GetDimension(), np.eye(4)
     edges, own = np.reshape(image.GetDirection(), (dimension, dimension)) * image.GetSpacing(), slice(min(dimension, 3))
     affine[own, own], affine[own, 3] = edges[own, own], image.GetOrigin()[own]

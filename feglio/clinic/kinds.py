@@ -41,6 +41,8 @@ def as_image(values: Array, affine: Array, origin: str) -> Any:
 
 @dataclass(frozen=True)
 class Structure:
+    """Its `number` is the ROI's, the segment's, or the label's value."""
+
     name: str
     number: int
 

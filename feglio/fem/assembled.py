@@ -25,6 +25,7 @@ class Assembled:
         self._matrix, self._identity = self._terms[0].duplicate(), krylov.diagonal_matrix(np.ones(mass.size))
 
     def use(self, coefficients: Array) -> None:
+        """Solve with M + S from now on, S having these coefficients."""
         self._matrix.zeroEntries()
         for coefficient, term in zip(coefficients, self._terms):
             self._matrix.axpy(coefficient, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -35,6 +36,7 @@ class Assembled:
         return self._root * self._product(self._terms[term], state)
 
     def change(self, state: Array, source: Array | None) -> Array:
+        """The d of (M + S) d = S state + source."""
         load = self._product(self._matrix, state)
         load -= self._root * state
         if source is not None:

@@ -86,6 +86,7 @@ class FiniteElements:
         )
 
     def solve(self, step: "_HalfStep", state: Array, source: Array | None, guess: Array | None) -> Array:
+        """The d of (M + S) d = S state + source, by the KSP. A `guess` at it is overwritten."""
         if self._active is not step:
             self._active = step
             self._shell.product = functools.partial(self.stencil.product, step.weights, mass=self.mass)

@@ -11,6 +11,8 @@ from feglio.parallel import Slab
 
 
 class Nodes:
+    """This rank's. A state is flat, with one value for each of `size` nodes, which lie on the grid of `axes`."""
+
     def __init__(self, box: Box, comm: MPI.Intracomm) -> None:
         self.box = box
         self.slab = slab = Slab(box.shape[0] + 1, comm)

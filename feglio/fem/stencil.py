@@ -49,6 +49,7 @@ class Stencil:
         return [stack[:rows] for stack in self._room.stacks]
 
     def interior(self, padded: Array) -> Array:
+        """The view of this rank's own nodes, of shape (rows, nodes)."""
         return padded[:, self._own]
 
     def weights(self, medium: Medium, name: str, cell_matrices: Array) -> Array:
@@ -70,6 +71,7 @@ class Stencil:
         return weights
 
     def combined(self, coefficients: Array, terms: list[Array]) -> Array:
+        """The weights of the sum of the terms, each times its coefficient."""
         weights = self.padded(len(self._steps))
         np.multiply(terms[0], np.float32(coefficients[0]), out=weights)
         for coefficient, term in zip(coefficients[1:], terms[1:]):
@@ -78,6 +80,7 @@ class Stencil:
         return weights
 
     def diagonal(self, weights: Array) -> Array:
+        """The main one, which makes each row sum to 0."""
         total = np.zeros(self.nodes.size, np.float32)
         for row, offset in zip(weights, self._offsets):
             total -= row[self._own] + row[self._own.start - offset : self._own.stop - offset]

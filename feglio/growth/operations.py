@@ -27,6 +27,8 @@ class Curvature:
 
 
 class Operation(Protocol):
+    """One map from cells to cells. Each field is flat over the points, or for a stack (directions, points)."""
+
     def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, Any]:
         """The next state, and the record that the derivatives need."""
         ...

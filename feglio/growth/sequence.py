@@ -26,6 +26,7 @@ class Timeline:
     """On which each leg ends. Only a therapy needs them."""
 
     def space_after(self, leg: int) -> Discretisation:
+        """The discretisation at the end of a leg, which a resection may have changed."""
         return self.therapy.space_on(self.days[leg]) if self.therapy else self.space
 
     def operations(self, leg: int, controls: Controls, varied: Array) -> list[Operation]:

@@ -29,6 +29,8 @@ type Survival = Callable[[Array], Array]
 
 
 class Dose(NamedTuple):
+    """One fraction, or one day's drug. It leaves exp(-sensitivity * exposure) of the living cells."""
+
     day: float
     sensitivity: int
     """Its place in a `response`."""
@@ -78,6 +80,7 @@ class Therapy:
         return self.spaces[self.treatment.stage(day)]
 
     def between(self, start: float, end: float) -> list[Dose]:
+        """From `start` on, and before `end`."""
         return [dose for dose in self.doses if start <= dose.day < end]
 
     def stretches(self, start: float, end: float, steps: int) -> list[Stretch]:

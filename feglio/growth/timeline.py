@@ -37,6 +37,7 @@ class Controls:
     """The damaged cells beside the `initial` living ones, for a trajectory that starts midway."""
 
     def zero_gradient(self) -> "Controls":
+        """For an adjoint sweep to add to."""
         response = None if self.response is None else np.zeros(self.response.shape)
         return Controls(None, np.zeros(self.exposures.shape), response=response)
 
@@ -48,6 +49,7 @@ class Cells(NamedTuple):
     damaged: Array | None = None
 
     def total(self, zero: Array) -> Array:
+        """c = u + v, which is what a scan sees."""
         if self.living is None:
             return zero
         return self.living if self.damaged is None else self.living + self.damaged

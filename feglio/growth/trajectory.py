@@ -128,6 +128,8 @@ def _stored(record: Array | tuple[Array, ...] | None, precision: type) -> Any:
 
 @dataclass(frozen=True)
 class Tangent:
+    """The change in each leg's final state along a `direction`, and the records if they were kept."""
+
     direction: Controls
     states: list[Array]
     tape: Tape | None

@@ -16,6 +16,7 @@ class Trend:
         self._changes = []
 
     def guess(self, step: object) -> Array | None:
+        """With three changes d1, d2 and d3 behind it, d3 + (d2 - d1). The caller may overwrite it."""
         if step is not self._step:  # it may have another length
             self._step, self._changes = step, []
         if len(self._changes) < 3:

@@ -25,6 +25,7 @@ class Adc:
 
     @classmethod
     def within(cls, region: Array, outlines: Scan, volume: Volume, source: Source, log: Log) -> "Adc":
+        """Read in a `region` of the outlines' grid. The unit is recognised by magnitude."""
         values = resample(volume, outlines.grid)
         measured = region & (resample(Volume(volume.values > 0, volume.grid), outlines.grid) > 0.999)
         if not measured.any():

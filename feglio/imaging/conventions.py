@@ -20,6 +20,8 @@ SURE = 4.0
 
 @dataclass(frozen=True)
 class Convention:
+    """How a tool stores a tensor: the order of its components, and the axes that they lie along."""
+
     name: str
     order: str
     frame: str
@@ -34,6 +36,7 @@ class Convention:
         return cls(name, LAYOUTS[name][0], frame or LAYOUTS[name][1], flip)
 
     def to_world(self, stored: Array, grid: Grid) -> Array:
+        """From stored components of shape (6, ...) to packed ones along world RAS."""
         packed = stored[[self.order.split().index(part) for part in LAYOUTS["fsl"][0].split()]]
         axes = np.eye(3) if self.frame == "world" else grid.axes
         if self.frame == "fsl" and np.linalg.det(axes) > 0:

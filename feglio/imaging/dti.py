@@ -18,6 +18,7 @@ EIGEN_PARTS = ("L1", "L2", "L3", "V1", "V2", "V3")
 
 
 def from_tensor_file(source: Source, name: str, frame: str | None, log: Log, flip: str | None = None) -> Volume:
+    """Packed tensors of shape (6, x, y, z), cropped to where there are any. `name` is the convention's."""
     stored = read(source, log, 6, keep_non_finite=True)
     is_5d = open_image(source).shape[3] == 1
     convention = Convention.named(name, is_5d, frame, flip)
@@ -41,6 +42,7 @@ def from_eigen_files(prefix: Source, frame: str | None, log: Log, flip: str | No
 
 
 def eigen_files(prefix: Source) -> list[Source]:
+    """The six files that a prefix stands for."""
     files = []
     for part in EIGEN_PARTS:
         choices = [Path(f"{prefix.image}_{part}{ending}") for ending in (".nii.gz", ".nii", ".hdr")]

@@ -42,6 +42,7 @@ class Frame:
         return self.axes[:, : self.dimension].T
 
     def spacing(self, resolution: float | None) -> tuple[float, ...]:
+        """Of the mesh's cells in mm: the `resolution`, or else whole multiples or parts of the scan's voxels."""
         sizes = self.voxel_size[: self.dimension]
         if resolution is not None:
             return (resolution,) * self.dimension
@@ -59,6 +60,7 @@ class Frame:
         return self.origin + np.array([low, high]) @ self.directions
 
     def grid(self, box: Box) -> Grid:
+        """A box's cells as voxels in the world."""
         spacing = np.array([*box.spacing, self.voxel_size[2]][:3])
         first = np.array([*box.corner, 0][:3]) + spacing / 2
         return Grid(nib.affines.from_matvec(self.axes * spacing, self.origin + self.axes @ first), (*box.shape, 1)[:3])
@@ -68,5 +70,6 @@ class Frame:
         return resample(volume, self.grid(box)).reshape(volume.values.shape[:-3] + box.shape)
 
     def volume(self, box: Box, cells: Array) -> Volume:
+        """Values on a box's cells as an image: the way back from `onto`."""
         grid = self.grid(box)
         return Volume(cells.reshape(grid.shape), grid)

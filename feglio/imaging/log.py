@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Log:
+    """Each line is kept once."""
+
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -26,6 +26,7 @@ def read_mask(source: Source, log: Log) -> Volume:
 
 
 def mask_on(grid: Grid, source: Source, log: Log) -> Array:
+    """A mask from a file, on another grid."""
     return resample(read_mask(source, log), grid) >= 0.5
 
 

@@ -39,6 +39,7 @@ class Head:
 
     @classmethod
     def of(cls, image: Volume, lesion: Volume | None = None) -> "Head":
+        """The `lesion` and a rim around it take no part in any comparison."""
         factors = np.maximum(np.rint(VOXEL / image.grid.voxel_size), 1).astype(int)
         values = block_mean(image.values - np.percentile(image.values[::2, ::2, ::2], 2), factors.tolist())
         affine = image.grid.affine @ nib.affines.from_matvec(np.diag(1.0 * factors), (factors - 1) / 2)
@@ -53,6 +54,7 @@ class Head:
         return bool((self.inside & self.healthy).sum() < 1000 or not np.ptp(self.volume.values))
 
     def points(self, voxels: Array) -> Array:
+        """The world points of the marked voxels, one a row."""
         return nib.affines.apply_affine(self.volume.grid.affine, np.argwhere(voxels))
 
     def middle(self) -> Array:
@@ -63,6 +65,7 @@ class Head:
         return points[depth > depth.max() / 2].mean(axis=0)
 
     def blurred(self, width: float) -> Array:
+        """By a Gaussian of that deviation in mm."""
         return scipy.ndimage.gaussian_filter(self.volume.values.astype(np.float32), width / self.volume.grid.voxel_size)
 
     def as_itk(self, values: Array) -> Any:

@@ -39,6 +39,7 @@ class Scan:
 
     @property
     def visible(self) -> Array:
+        """The tumour from the lowest level up."""
         return self.levels[min(self.levels)]
 
     @property
@@ -67,6 +68,7 @@ class Scan:
         return np.count_nonzero(self.visible) * self.grid.voxel_volume
 
     def moved(self, transform: Array | None) -> "Scan":
+        """With its image, into the first scan's world."""
         return replace(self, grid=self.grid.moved(transform), image=self.image and self.image.moved(transform))
 
     def without(self, voxels: Array) -> "Scan":
@@ -101,6 +103,8 @@ class Scan:
         return resample(Volume(self.known, self.grid), grid)
 
     def observation(self, frame: Frame, box: Box) -> Observation:
+        """On a box's cells, where each level becomes the share of a cell's known part that reaches it."""
+
         def onto(values: Array) -> Array:
             return frame.onto(box, Volume(values, self.grid))
 
@@ -120,6 +124,7 @@ class Scan:
 
 
 def from_concentration(source: Source, day: float, threshold: float | None, mask: Source | None, log: Log) -> Scan:
+    """Its values count within a `mask`, or else from the `threshold` up, or else everywhere."""
     volume = read(source, log)
     values = volume.values
     if values.max() > 2 or values.min() < -1:

@@ -44,6 +44,7 @@ class Segmentation:
 
     @classmethod
     def read(cls, source: Source, meaning: Meaning, log: Log) -> "Segmentation":
+        """From a label map, a blurred mask, or channels. A label without a meaning is refused."""
         channels = components_of(source)
         if 1 < channels <= MOST_CHANNELS:
             return _from_channels(source, channels, meaning, log)
@@ -63,6 +64,7 @@ class Segmentation:
         return cls(source, volume.grid, masks, table, NECROSIS if isinstance(meaning, str) else None)
 
     def scan(self, day: float, log: Log) -> Scan:
+        """The nested masks of its levels, with unlabelled necrosis filled in."""
         ladder = sorted({level for level in self.levels.values() if level != "cavity" and level})
         cavity = self._union(lambda level: level == "cavity")
         reached = {

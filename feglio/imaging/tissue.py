@@ -37,6 +37,8 @@ LABELS: dict[str, dict[str, Sequence[int]]] = {
 
 @dataclass(frozen=True)
 class Tissue:
+    """The share of each voxel that is white matter, and grey. The two need not lie on one grid."""
+
     white: Volume
     grey: Volume
 
@@ -49,6 +51,7 @@ class Tissue:
 
 
 def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
+    """From maps on 0-1, 0-100 or 0-255."""
     volumes = [read(source, log) for source in (white, grey)]
     peaks = [float(volume.values.max()) for volume in volumes]
     if max(peaks) <= 0:
@@ -74,6 +77,7 @@ def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
 
 
 def from_labels(source: Source, labels: str | Mapping[str, Sequence[int]], log: Log) -> Tissue:
+    """`labels` is a preset's name, or the numbers of white and of grey."""
     volume = read(source, log)
     table = LABELS[labels] if isinstance(labels, str) else labels
     if ([*table["white"]], [*table["grey"]]) == ([3], [2]) and 2 < volume.values.max() < 3.5 and _is_fractional(volume):

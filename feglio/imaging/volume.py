@@ -47,6 +47,8 @@ class Forms:
 
 @dataclass(frozen=True)
 class Grid:
+    """Voxels in the world: `affine` takes an index to the voxel's centre, in mm of RAS."""
+
     affine: Array
     shape: tuple[int, ...]
     unit: str = "mm"
@@ -75,6 +77,7 @@ class Grid:
 
     @property
     def voxel_size(self) -> Array:
+        """Along each voxel axis, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
@@ -89,6 +92,7 @@ class Grid:
         return nib.affines.apply_affine(self.affine, index)
 
     def part(self, window: Window) -> "Grid":
+        """A window may reach beyond the border."""
         shift = nib.affines.from_matvec(np.eye(3), [cut.start for cut in window])
         return replace(self, affine=self.affine @ shift, shape=tuple(cut.stop - cut.start for cut in window))
 
@@ -117,6 +121,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Volume:
+    """Values on a grid."""
+
     values: Array
     """Any components come first, then the three voxel axes."""
     grid: Grid
@@ -156,6 +162,7 @@ def grid_of(source: Source) -> Grid:
 
 
 def components_of(source: Source) -> int:
+    """How many values a voxel has, from the header alone."""
     return math.prod(open_image(source).shape[3:])
 
 
@@ -195,6 +202,7 @@ def read_labels(source: Source, log: Log) -> tuple[Volume, set[int]]:
 
 
 def whole_labels(volume: Volume, source: Source) -> tuple[Volume, set[int]]:
+    """The volume as integers, and those that occur other than 0. Fractions are refused."""
     found = np.unique(volume.values[volume.values != 0])
     if found.size and np.abs(found - np.rint(found)).max() > 0.05:
         example = found[np.abs(found - np.rint(found)).argmax()]
@@ -230,6 +238,7 @@ def _grid(image: Any, shape: tuple[int, ...], source: Source, log: Log) -> Grid:
 
 
 def forms_of(image: Any) -> Forms | None:
+    """None for a header that gives no orientation, or is not NIfTI's."""
     header = image.header
     if not isinstance(header, nib.Nifti1Header) or not (header["sform_code"] or header["qform_code"]):
         return None

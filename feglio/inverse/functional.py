@@ -23,12 +23,15 @@ STACK_BYTES = 2**20  # directions go through a sweep together for as long as the
 
 @dataclass(frozen=True)
 class Functional:
+    """A problem on one mesh, with so many time steps."""
+
     timeline: Timeline
     unknowns: Unknowns
     misfits: Sequence[Misfit]
     samples: Samples
 
     def controls(self, x: Array) -> ControlMap:
+        """What the unknowns x make of the trajectory's controls."""
         return ControlMap(self.unknowns, x, self.timeline.space, self.timeline.days, self.samples)
 
 
@@ -52,6 +55,7 @@ class Iterate:
         self.squares = self._total([np.array(found.values @ found.values) for found in self.residuals])
 
     def misfit_gradient(self, variances: Array) -> Array:
+        """The sum of J' r / variance over the misfits, by one adjoint sweep."""
         return self.map.adjoint(self.trajectory.adjoint(self._loads(variances, _gradient_load)))
 
     def gauss_newton_product(self, variances: Array, direction: Array) -> Array:

@@ -16,12 +16,16 @@ from feglio.spaces import Mesh, Spaces
 
 
 class Fidelity(Enum):
+    """The case's own mesh, a coarser one, or that coarser one with K replaced by its mean."""
+
     FULL = auto()
     COARSE = auto()
     MEAN = auto()
 
 
 class Meshes:
+    """They hold PETSc objects, so they must be closed."""
+
     def __init__(self, problem: Problem, spaces: Spaces) -> None:
         self.problem, self.spaces = problem, spaces
         self._front: Rates | None = None
@@ -36,6 +40,7 @@ class Meshes:
             self._front = front
 
     def functional(self, fidelity: Fidelity, unknowns: Unknowns, steps: Sequence[int]) -> Functional:
+        """With so many `steps` in each leg."""
         problem = self.problem
         if fidelity not in self._meshes:
             self._meshes[fidelity] = self._built(fidelity)
@@ -45,6 +50,7 @@ class Meshes:
         return Functional(timeline, unknowns, self._misfits[fidelity], self.samples(timeline.space, unknowns))
 
     def samples(self, space: Discretisation, unknowns: Unknowns) -> Samples:
+        """The travel distance in them is computed once, for as long as the front keeps its shape."""
         problem = self.problem
         kept = self._sampler
         self._sampler = Sampler(problem.medium, problem.observations, self._front or problem.rates, unknowns.mean_terms)

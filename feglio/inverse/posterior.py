@@ -18,6 +18,8 @@ LEAST_SHIFT = 0.1  # intervals never take the logit of the first scan's unseen t
 
 @dataclass(frozen=True)
 class Posterior:
+    """The covariance in two forms: the rates' block, and a few directions that stand for the whole."""
+
     rate_covariance: Array
     """Of the logarithms of the estimated rates."""
     directions: Array

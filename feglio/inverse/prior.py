@@ -60,6 +60,7 @@ class Gaussian:
         return Gaussian(mean, self.precision)
 
     def leading(self, size: int) -> "Gaussian":
+        """Of the first so many unknowns."""
         return Gaussian(self.mean[:size], self.precision[:size, :size])
 
 

@@ -15,6 +15,8 @@ from feglio.model.treatment import Treatment
 
 @dataclass
 class Problem:
+    """All on the cells of one box. The first observation is where the trajectory starts."""
+
     medium: Medium
     observations: Sequence[Observation]
     treatment: Treatment

@@ -10,6 +10,8 @@ from feglio.arrays import Array, Window
 
 @dataclass(frozen=True)
 class Box:
+    """`corner` is the lowest one. A field on it has its `shape`, of two axes or three."""
+
     corner: tuple[float, ...]
     spacing: tuple[float, ...]
     shape: tuple[int, ...]
@@ -24,6 +26,7 @@ class Box:
 
     @property
     def cell_volume(self) -> float:
+        """In mm3, or mm2 for a slice."""
         return math.prod(self.spacing)
 
     def describe(self) -> str:
@@ -46,6 +49,7 @@ class Box:
         return Box(self.corner, tuple(h * factor for h in self.spacing), tuple(-(-n // factor) for n in self.shape))
 
     def refined(self, factor: int) -> "Box":
+        """The same box, with each cell split so many times along each axis."""
         return Box(self.corner, tuple(h / factor for h in self.spacing), tuple(n * factor for n in self.shape))
 
     def window(self, low: Array, high: Array) -> Window:

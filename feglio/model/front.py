@@ -28,6 +28,7 @@ class Front:
         self._by_log_age = scipy.interpolate.CubicSpline(KNOTS, table(log_age, 1))
 
     def logit(self, z: Array) -> Array:
+        """log(c / (1 - c)), at z infiltration lengths outside the outline."""
         return self._logit(_knot(z))
 
     def concentration(self, z: Array) -> Array:

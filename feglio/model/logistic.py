@@ -14,6 +14,7 @@ LEAST_DAMPING = 1e-4  # only a value just over 1 under a flow far backward comes
 
 
 def gain_of(exponent: Array) -> Array:
+    """exp(g), kept finite."""
     return np.exp(np.clip(exponent, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 

@@ -43,6 +43,7 @@ class Medium:
         isotropic_term: bool = False,
         penalty: float = PENALTY,
     ) -> "Medium":
+        """From each cell's shares of white and grey matter, and T as packed tensors of shape (6, ...) or (3, ...)."""
         brain = is_brain(white, grey).astype(np.float32)
         terms = {WHITE: (brain * ratio(white + grey / white_grey_ratio, white + grey))[None]}
         if fibres is not None:
@@ -106,6 +107,7 @@ class Medium:
         )
 
     def coarsened(self, factor: int) -> "Medium":
+        """With the means over blocks of so many cells along each axis."""
         if factor == 1:
             return self
         factors = (factor,) * self.box.dimension
@@ -114,6 +116,7 @@ class Medium:
 
 
 def is_brain(white: Array, grey: Array) -> Array:
+    """Where the two tissues' shares make up at least half."""
     return white + grey >= BRAIN_FROM - 1e-6
 
 

@@ -13,6 +13,8 @@ CORE_AT_THE_EDGE = 0.2  # of its surface: more than outlines that stray by a mil
 
 @dataclass(frozen=True)
 class Observation:
+    """Each array has the box's shape."""
+
     day: float
     levels: dict[float, Array]
     """By rising concentration: the share of each cell that was seen to reach it. The first is the visible tumour."""
@@ -29,6 +31,7 @@ class Observation:
 
     @property
     def threshold(self) -> float:
+        """The concentration from which the tumour is visible."""
         return min(self.levels)
 
     def shows_depth(self, brain: Array) -> bool:

@@ -17,15 +17,18 @@ def dimension_of(packed: Array) -> int:
 
 
 def identity(dimension: int) -> Array:
+    """I, packed."""
     return pack(np.eye(dimension, dtype=np.float32))
 
 
 def pack(matrices: Array) -> Array:
+    """From symmetric matrices of shape (..., d, d) to their upper triangles, of shape (components, ...)."""
     rows, columns = np.triu_indices(matrices.shape[-1])
     return np.moveaxis(matrices[..., rows, columns], -1, 0)
 
 
 def unpack(packed: Array) -> Array:
+    """The inverse of `pack`."""
     dimension = dimension_of(packed)
     place = np.zeros((dimension, dimension), int)
     place[np.triu_indices(dimension)] = np.arange(len(packed))

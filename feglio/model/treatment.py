@@ -34,6 +34,8 @@ class Regimen:
 
 @dataclass(frozen=True)
 class Resection:
+    """The `cavity` marks the cells that are removed on that day."""
+
     day: float
     cavity: Array
 
@@ -49,10 +51,12 @@ class Treatment:
         return bool(self.regimens or self.resections)
 
     def before(self, day: float) -> "Treatment":
+        """All that a scan on that day has seen of it."""
         cut = (replace(each, days=tuple(at for at in each.days if at < day)) for each in self.regimens)
         return Treatment(tuple(each for each in cut if each.days), self.resections[: self.stage(day)])
 
     def goes_on_from(self, day: float) -> bool:
+        """Whether anything happens on that day or later."""
         return any(each.days[-1] >= day for each in self.regimens) or self.stage(day) < len(self.resections)
 
     def stage(self, day: float) -> int:

@@ -29,6 +29,8 @@ VALUE_BLUR = 1.5  # mm
 
 @dataclass(frozen=True)
 class Assimilation:
+    """For scans whose outlines err by `outline_error` mm. The ranks of `comm` share the work."""
+
     terrain: Terrain
     length: float
     """The infiltration length in white matter, in mm."""

@@ -22,6 +22,8 @@ CURVE_POINTS, TREATED_CURVE_POINTS = 8, 32  # days added between the first and t
 
 @dataclass
 class Course:
+    """The concentration in each cell on each of a study's days, and the `steps` that led to each."""
+
     region: Region
     rates: Rates
     steps: list[int]

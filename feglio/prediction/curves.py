@@ -34,6 +34,7 @@ def volumes(maps: Maps, course: Course) -> dict[str, Any]:
 
 
 def response(course: Course, curve: dict[str, list[float]], since: float) -> dict[str, Any]:
+    """The milestones of the visible volume, from the day `since` on."""
     changes = course.spread.log_volume_changes.get("visible") if course.spread else None
     return milestones(np.array(curve["days"]), np.array(curve["visible"]), changes, since)
 

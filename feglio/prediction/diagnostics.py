@@ -20,6 +20,7 @@ WEAK_UPTAKE = 0.2  # a correlation
 
 
 def of_scans(region: Region, log: Log) -> None:
+    """Warn of scans that look out of register, or shrink untreated."""
     for earlier, later in itertools.pairwise(region.observations):
         comparable = [level for level in earlier.levels if level >= later.threshold]
         _of_shift(earlier, later, region, log)
@@ -52,6 +53,7 @@ def _of_shift(earlier: Observation, later: Observation, region: Region, log: Log
 
 
 def of_summary(summary: dict[str, Any], log: Log) -> None:
+    """Warn of a fit that failed, rates that are not determined, and scans that are poorly explained."""
     if not summary["converged"]:
         cause = summary.get("failure_cause") or "fit it again"
         log.warnings.insert(0, f"the fit did not converge ({summary['failure']}), so this is its last iterate: {cause}")

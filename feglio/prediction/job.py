@@ -13,6 +13,8 @@ from feglio.spaces import Spaces
 
 @dataclass
 class Job:
+    """`started` is the reading of `time.perf_counter` at which it began."""
+
     study: Study
     comm: MPI.Intracomm
     say: Callable[[str], None]
@@ -21,6 +23,7 @@ class Job:
 
     @property
     def spaces(self) -> Spaces:
+        """The discretisations that the case asks for."""
         mesh = self.study.case.mesh
         return Spaces(mesh.method, mesh.operator, self.comm, own_steps=mesh.time_step is None)
 

@@ -91,6 +91,7 @@ class Maps:
         return ratio(self._from_cells(cells), tissue).clip(0, highest) * brain
 
     def images(self) -> dict[str, Callable[[], Any]]:
+        """By name, a function that makes each map's whole NIfTI image."""
         whole = self.study.scans[0].grid.part(self._whole)
         kept, placed = _within(self._whole, self._window), _within(self._window, self._whole)
         return {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
@@ -125,12 +126,18 @@ class Maps:
     def _whole_span(self) -> Window:
         first = self.study.scans[0]
         own = tuple(slice(0, n) for n in first.grid.shape)
-        notable = np.any(list(self.targets.values()), axis=0)
-        for name, part in self._parts.items():
-            if name.startswith(("concentration", "probability")):
-                notable |= part > (MARGIN_CUTOFF if name.startswith("concentration") else NOTABLE_CHANCE)
-        notable[_within(own, self._window)] = False
-        if not notable.any():
+
+        def beyond(voxels: Array) -> bool:
+            return np.count_nonzero(voxels) > np.count_nonzero(voxels[_within(own, self._window)])
+
+        cells = (part > MARGIN_CUTOFF for name, part in self._parts.items() if name.startswith("concentration"))
+        if not any(map(beyond, (*self.targets.values(), *cells))):
+            if any(
+                beyond(part > NOTABLE_CHANCE) for name, part in self._parts.items() if name.startswith("probability")
+            ):
+                self.study.log.note(
+                    f"{first.source.key}: its border cuts the fringe of a probability map, but no margin"
+                )
             return own
         whole = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(own, self._window))
         shape = " x ".join(map(str, first.grid.part(whole).shape))

@@ -15,6 +15,7 @@ HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain
 
 
 def scene_of(maps: Maps) -> Scene:
+    """On the cells of the maps' box, with a coarser picture of the whole head."""
     study, course, box, frame = maps.study, maps.course, maps.box, maps.study.frame
     region, head_box = course.region, head_box_of(study)
     imaged = [scan for scan in study.scans if scan.image is not None]

@@ -12,6 +12,7 @@ from feglio.spaces import Mesh, coarsening
 
 
 def simulated(job: Job) -> Course:
+    """Later scans are compared with it, and correct nothing."""
     study, rates, first = job.study, job.study.case.given_rates, job.study.scans[0]
     if first.values is None or first.measured is None or not first.measured.all():
         study.log.warn(

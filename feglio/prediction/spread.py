@@ -35,6 +35,8 @@ TAIL_ERROR = 0.25  # of the logit away from the outline, when the front began as
 
 @dataclass(frozen=True)
 class Spread:
+    """A course's volumes and their errors, on the coarse `box` and the days of the volume curve."""
+
     box: Box
     days: list[float]
     volumes: dict[str, Array]

@@ -34,6 +34,7 @@ FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / i
 
 
 def summarise(job: Job, maps: Maps, fitted: "Fitted | None") -> dict[str, Any]:
+    """Of a fit, or without one, of a simulation."""
     course = maps.course
     study, box = job.study, course.region.medium.box
     summary: dict[str, Any] = {

@@ -18,6 +18,7 @@ def as_svg(figure: Figure) -> bytes:
 
 
 def volumes(summary: dict[str, Any]) -> Figure:
+    """The visible volume and that down to 1%, with their bands, the scans and any treatment."""
     figure, axes = _chart("day", f"volume ({summary['volume_unit']})")
     curve = summary["volume_curve"]
     for name, label, colour in (("margin", "down to 1%", ORANGE), ("visible", "visible", BLUE)):
@@ -56,6 +57,7 @@ def _draw_treatment(axes: Any, summary: dict[str, Any]) -> None:
 
 
 def convergence(summary: dict[str, Any]) -> Figure:
+    """What was left to gain at each iterate, with a line for each round."""
     figure, axes = _chart("iterate", "log10 of the Newton decrement")
     history = summary["history"]
     left = np.log10([max(entry["decrement"], 1e-4) for entry in history])
@@ -70,6 +72,7 @@ def convergence(summary: dict[str, Any]) -> Figure:
 
 
 def l_curve(summary: dict[str, Any]) -> Figure:
+    """With its corner marked."""
     figure, axes = _chart("log10 of the misfit's norm", "log10 of the solution's norm")
     points = np.log10([[point["misfit"], max(point["norm"], 1e-12)] for point in summary["l_curve"]])
     axes.plot(*points.T, "o-", color=BLUE)

@@ -99,11 +99,13 @@ class Destination:
         return json.loads(self._checkpoint.read_text()) if self._checkpoint.exists() else None
 
     def write_checkpoint(self, state: dict[str, Any]) -> None:
+        """It replaces the last one whole, or not at all."""
         draft = self._checkpoint.with_suffix(".draft")
         draft.write_text(json.dumps(state))
         draft.replace(self._checkpoint)
 
     def publish(self) -> None:
+        """Make the staged files the folder's result."""
         if self.folder.exists():
             (self._workspace / "previous.json").write_text(
                 json.dumps(sorted(unchanged_files(self.folder, self._index) - self._spared))

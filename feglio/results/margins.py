@@ -25,6 +25,7 @@ class Margins:
 
     @property
     def around(self) -> Array:
+        """The brain that a target may add."""
         return self.brain & ~self.core
 
     @functools.cached_property

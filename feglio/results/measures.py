@@ -22,10 +22,12 @@ def margin_jaccard(found: Any, true: Any, threshold: float) -> float:
 
 
 def invisible_margin(concentration: Array, threshold: float) -> Array:
+    """Where the concentration is over 1%, and under the detection threshold."""
     return (concentration > MARGIN_CUTOFF) & (concentration < threshold)
 
 
 def dice(first: Array, second: Array) -> float:
+    """2 |A and B| / (|A| + |B|) of two masks, and 1 if both are empty."""
     return float(2 * (first & second).sum() / total) if (total := first.sum() + second.sum()) else 1.0
 
 

@@ -24,6 +24,8 @@ COLOURS = {
 
 @dataclass(frozen=True)
 class Row:
+    """One scan. Each array lies on the same box."""
+
     title: str
     picture: Array
     levels: list[Array]

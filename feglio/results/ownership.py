@@ -13,6 +13,7 @@ FORMAT_1_TEMPLATE = "ab4165724ca848683534ffbf58cf07f9983e6094bc8a0cb3cf307461238
 
 
 def digest(path: Path) -> str:
+    """The file's SHA-256."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -34,6 +35,7 @@ def own_summary(folder: Path, index: str = SUMMARY) -> dict[str, Any] | None:
 
 
 def unchanged_files(folder: Path, index: str = SUMMARY) -> set[str]:
+    """The names of the index, and of the files that it lists and that still have their hashes."""
     if (summary := own_summary(folder, index)) is None:
         return set()
     paths = {name: folder / name for name in summary["files"]}

@@ -25,6 +25,7 @@ def connectivity(shape: tuple[int, ...], *, mirrored: bool = False) -> tuple[str
 
 
 def write(folder: Path, frame: Frame, medium: Medium, rates: Rates, fields: Mapping[str, Array]) -> None:
+    """The mesh in world mm, with K in mm2/day and the `fields` on its cells."""
     import meshio
 
     box, flat = medium.box, medium.box.dimension == 2

@@ -38,6 +38,7 @@ class Result:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The rates by their case keys, in mm, days and Gy. One scan with no clock has none."""
         return dict(self.summary["parameters"])
 
     @property
@@ -47,14 +48,17 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit reached a minimum. If not, the result is its last iterate."""
         return bool(self.summary["converged"])
 
     @property
     def warnings(self) -> list[str]:
+        """What deserves a second look, a line each."""
         return list(self.summary["warnings"])
 
     @property
     def days(self) -> list[float]:
+        """Those that have maps, in order."""
         return list(self.summary["days"])
 
     @property
@@ -69,6 +73,7 @@ class Result:
         return self._maps[name]()
 
     def concentration(self, day: float) -> Any:
+        """That day's map as a nibabel image: tumour cells as a share of the tissue's capacity, from 0 to 1."""
         return self.image(map_name("concentration", day))
 
     def __repr__(self) -> str:
@@ -76,6 +81,7 @@ class Result:
 
 
 def map_name(kind: str, day: float) -> str:
+    """As in margin_day180."""
     return f"{kind}_day{day:.10g}"
 
 

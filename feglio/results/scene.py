@@ -10,6 +10,8 @@ from feglio.model.box import Box
 
 @dataclass
 class Scene:
+    """Each array lies on `box`, but for `head`. Dictionaries go by day, and the targets by name."""
+
     box: Box
     anatomy: dict[float, Array]
     """For each day, a picture on `box` of the patient's MRI or else of the tissue: 0 is black, and 1 light grey."""
@@ -59,9 +61,11 @@ def planes_of(box: Box) -> list[tuple[int, int]]:
 
 
 def tissue_picture(white: Array, grey: Array) -> Array:
+    """0 outside the brain, and up to 1 in white matter."""
     return np.clip(white + np.float32(0.55) * grey, 0, 1)
 
 
 def mri_picture(values: Array) -> Array:
+    """Windowed between two centiles, from 0 to 1."""
     low, high = np.percentile(values[(slice(None, None, 2),) * values.ndim], [1, 99.5])
     return np.clip((values - low) / (high - low or 1), 0, 1)

@@ -14,6 +14,7 @@ def milestone(entry: dict[str, Any], last_day: float) -> str:
 
 
 def held_out(row: dict[str, Any]) -> str:
+    """One row of scores, in a line."""
     covered = ", ".join(f"{name.replace('_', ' ')} {share:.0%}" for name, share in row["coverage"].items())
     if "dice" not in row:
         return f"the targets cover: {covered}"

@@ -8,6 +8,8 @@ from feglio.model.medium import Medium
 
 
 class Collocation:
+    """A state is flat, with one value a cell."""
+
     def __init__(self, medium: Medium) -> None:
         self.medium, self.comm = medium, MPI.COMM_SELF
         self.shape = medium.box.shape

@@ -37,12 +37,14 @@ class PseudoSpectral(Collocation):
         return self.product(self.terms[term], state)
 
     def product(self, diffusivity: Array, state: Array) -> Array:
+        """G' K G state, for K as packed tensors."""
         axes = range(len(self.shape))
         gradient = [self._derivative(state.reshape(self.shape), axis) for axis in axes]
         fluxes = (np.sum([diffusivity[self._place[i, j]] * gradient[j] for j in axes], axis=0) for i in axes)
         return np.sum([self._derivative_transposed(flux, axis) for axis, flux in enumerate(fluxes)], axis=0).ravel()
 
     def solve(self, step: "_HalfStep", load: Array) -> Array:
+        """The d of (M + S) d = load."""
         if self._active is not step:
             self._active = step
             self._shell.product = lambda x, y: np.add(self.mass * x, self.product(step.diffusivity, x), out=y)

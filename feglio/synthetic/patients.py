@@ -21,6 +21,8 @@ IRREGULAR: dict[str, Any] = {"radius": 11, "patchiness": 0.2, "unevenness": 0.3,
 
 @dataclass(frozen=True)
 class Patient:
+    """A tumour to be grown and scanned."""
+
     tumour: Tumour
     side: int
     """Of the cube of 1 mm voxels that it grows in."""

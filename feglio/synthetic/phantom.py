@@ -35,6 +35,8 @@ LOBE_SIZES = (6.0, 2.0)
 
 @dataclass(frozen=True)
 class Tumour:
+    """How a synthetic tumour starts and grows, and how far it departs from the model."""
+
     foci: Sequence[Sequence[float]]
     """World points in mm. Each starts as a Gaussian seed."""
     rates: Rates = field(default_factory=lambda: {PROLIFERATION: 2 / 420, WHITE: 0.015, FIBRE: 0.05})

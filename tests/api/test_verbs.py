@@ -103,8 +103,8 @@ def test_a_failed_diffusion_solve_inside_the_optimiser_is_explained(flat_case, m
 
 
 def test_a_verb_says_what_it_lacks(flat):
-    with pytest.raises(feglio.InputError, match="a fit needs two scans"):
-        feglio.fit(flat.case(flat.start()))
+    with pytest.raises(feglio.InputError, match="needs two scans"):
+        feglio.fit(flat.case(flat.start(), fit={"formulation": "paper"}))
     with pytest.raises(feglio.InputError, match=r"model\.proliferation is missing"):
         feglio.simulate(flat.case(flat.start(), ["proliferation"]))
 

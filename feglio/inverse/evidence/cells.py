@@ -20,6 +20,7 @@ class Values:
         self._jacobian = _rows(self._cells, np.sqrt(self.measure), measure.size)
 
     def residuals(self, means: Array) -> Residuals:
+        """sqrt(measure) (c - measured), in each measured cell."""
         return Residuals(np.sqrt(self.measure) * (means[self._cells] - self._values), self._jacobian)
 
 
@@ -32,6 +33,7 @@ class Bounds:
         self.scan, self._lower, self._upper, self._root = scan, lower, upper, np.sqrt(cell_volume)
 
     def residuals(self, means: Array) -> Residuals:
+        """sqrt(cell volume) times the excess over a bound, in each cell that has any."""
         cells = np.flatnonzero((means < self._lower) | (means > self._upper))
         excess = means[cells] - np.clip(means[cells], self._lower[cells], self._upper[cells])
         return Residuals(self._root * excess, _rows(cells, np.full(cells.size, self._root), means.size))
@@ -47,6 +49,7 @@ class Unseen:
         self.noise = 0.1 * threshold  # until residuals tell better
 
     def residuals(self, means: Array) -> Residuals:
+        """noise sqrt(-2 measure log Phi((threshold - c) / noise)), in each cell near the threshold."""
         cells = np.flatnonzero((self._measure > 0) & (means > self._threshold - 6 * self.noise))
         room = (self._threshold - means[cells]) / self.noise
         log_chance = scipy.special.log_ndtr(room)

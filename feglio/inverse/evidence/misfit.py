@@ -43,4 +43,6 @@ class Misfit(Protocol):
     fixed_rows: bool
     """Whether each row stands for the same thing at every iterate."""
 
-    def residuals(self, means: Array) -> Residuals: ...
+    def residuals(self, means: Array) -> Residuals:
+        """For the model's mean concentration in each of this rank's cells, flat."""
+        ...

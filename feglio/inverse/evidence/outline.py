@@ -24,6 +24,8 @@ OUTLIER = 5.0  # mm: distances beyond this count logarithmically
 
 @dataclass(frozen=True)
 class Surface:
+    """Points on an outline in mm, one a row, each of which stands for an area in mm2, or in 2D a length."""
+
     points: Array
     normals: Array
     """Unit vectors out of the tumour."""
@@ -69,6 +71,8 @@ class Surface:
 
 
 class Outline:
+    """One level of one scan, with a row for each point of its surface that lies clear of walls."""
+
     shared, fixed_rows = True, True
 
     def __init__(self, scan: int, level: float, surface: Surface, space: Discretisation) -> None:
@@ -90,6 +94,7 @@ class Outline:
         self._level, self._comm = soft_logit(np.array(level))[0], space.comm
 
     def residuals(self, means: Array) -> Residuals:
+        """sqrt(area) times the distance in mm, which is positive where the model's tumour is larger."""
         logit, by_mean = soft_logit(means[self._cells])
         both = summed(self._comm, np.append(self._at @ logit, self._slope @ logit))
         steepness = np.hypot(both[-1], FLATTEST)

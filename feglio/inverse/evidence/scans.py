@@ -32,6 +32,7 @@ class Evidence:
         self._bounds = {n: self._bounds_of(observations[n], self._usable[n]) for n in outlined}
 
     def misfits(self, timeline: Timeline) -> list[Misfit]:
+        """On the timeline's mesh, scan by scan."""
         space, box = timeline.space, timeline.space.medium.box
         factor = round(box.spacing[0] / self.box.spacing[0])
         factors, children = (factor,) * box.dimension, factor**box.dimension

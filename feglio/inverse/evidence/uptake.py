@@ -38,6 +38,7 @@ class Uptake:
         self._cells = np.unique(self._blocks.indices)
 
     def residuals(self, means: Array) -> Residuals:
+        """sqrt(volume) (scale c + offset - uptake), in each block."""
         flat = self._root / np.linalg.norm(self._root)
         model = summed(self._comm, self._blocks @ means)
         model = model - flat * (flat @ model)

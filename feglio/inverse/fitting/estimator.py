@@ -50,6 +50,7 @@ class Estimator:
 
     @property
     def x(self) -> Array:
+        """The unknowns as they stand, in the order of `Unknowns`."""
         return np.array(self.progress.x)
 
     @property

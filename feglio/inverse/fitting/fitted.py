@@ -31,6 +31,8 @@ class ModelError:
 
 @dataclass(frozen=True)
 class Fitted:
+    """The unknowns at the minimum `x`, their Gaussian posterior, and the `steps` in each leg of the fit."""
+
     unknowns: Unknowns
     x: Array
     steps: list[int]

@@ -23,6 +23,8 @@ class Candidate:
 
 @dataclass
 class Progress:
+    """The unknowns `x` in their `layout`, and how far the rounds have come."""
+
     layout: Layout
     x: list[float]
     round: int = 0
@@ -41,6 +43,7 @@ class Progress:
     counts: Counts = field(default_factory=Counts)
 
     def advance(self, rounds: int = 1) -> None:
+        """Go on to the start of a later round."""
         self.round, self.repeat, self.begun = self.round + rounds, 0, False
 
     def to_json(self) -> dict[str, Any]:

@@ -16,6 +16,8 @@ L_CURVES = {"paper": np.geomspace(30, 3e-4, 11), "default": np.geomspace(1e4, 0.
 
 
 class Stage(StrEnum):
+    """What a round fits."""
+
     OUTLINE = "outline"
     """The rates alone, for a tumour that starts from its first outline."""
     SEEDS = "seeds"
@@ -30,6 +32,8 @@ class Stage(StrEnum):
 
 @dataclass(frozen=True)
 class Round:
+    """One choice of weights and one minimisation, on the `coarse` mesh or the full one."""
+
     stage: Stage
     coarse: bool
     policy: Policy = field(default_factory=Policy)

@@ -63,6 +63,7 @@ class Objective:
         self._products_this_step = 0
 
     def reweight(self, weighting: Weighting) -> None:
+        """The trajectory is kept, and only its gradient is taken anew."""
         last, self.weighting = self.weighting, weighting
         if self._iterate is not None and not np.array_equal(weighting.variances, last.variances):
             self.weighted(self._iterate)
@@ -80,6 +81,7 @@ class Objective:
         return iterate
 
     def iterate(self, x: Array) -> Iterate:
+        """The forward solve at x. The last one is kept."""
         if self._iterate is None or not np.array_equal(x, self._iterate.x):
             self._iterate = self._gradient = None  # one trajectory at a time
             self._iterate = self.weighted(Iterate(self.functional, x))
@@ -87,6 +89,7 @@ class Objective:
         return self._iterate
 
     def cost_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """The cost is (sum of |r|^2 / variance + (x - mean)' precision (x - mean)) / 2."""
         iterate, variances, prior = self.iterate(x), self.weighting.variances, self.weighting.prior
         if self._gradient is None:
             self._gradient = iterate.misfit_gradient(variances)
@@ -95,6 +98,7 @@ class Objective:
         return float(cost), self._gradient + pull
 
     def coarse_iterate(self, x: Array) -> Iterate:
+        """The forward solve at x on the coarse mesh."""
         return self.iterate(x) if self.on_coarse else self.weighted(Iterate(self.coarse, x))
 
     def grams(self, x: Array, *, renew: bool = False) -> Array:
@@ -102,6 +106,7 @@ class Objective:
         return self.dense.at(x, lambda: self.coarse_iterate(x), renew=renew or self.products is Products.DENSE)
 
     def data_hessian(self, x: Array, *, renew: bool = False) -> Array:
+        """The coarse model's sum of J' J / variance, of shape (unknowns, unknowns)."""
         return np.tensordot(1 / self.weighting.variances, self.grams(x, renew=renew), 1)
 
     def approximate_hessian(self, x: Array) -> Array:
@@ -110,12 +115,14 @@ class Objective:
         return self._with_prior(self.data_hessian(x))
 
     def preconditioner(self, x: Array) -> Array:
+        """The dense matrix whose inverse preconditions CG."""
         if (mean := self._mean) is None:
             return self.approximate_hessian(x)
         grams = self._mean_dense.at(x, lambda: self.weighted(Iterate(mean, x)))
         return self._with_prior(np.tensordot(1 / self.weighting.variances, grams, 1))
 
     def hessian_product(self, x: Array, direction: Array) -> Array:
+        """The cost's Hessian at x times a direction, as `products` says."""
         if self.products is Products.DENSE:
             return self.approximate_hessian(x) @ direction
         self.counts.hessian_products += 1

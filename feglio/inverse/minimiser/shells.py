@@ -22,6 +22,7 @@ class NewtonSystem:
         self.x, self.scale = np.zeros(0), np.zeros(0)
 
     def begin(self, x: Array) -> None:
+        """Scale the unknowns so that the preconditioner's diagonal at x is 1."""
         self.x, self.scale = x, np.ones(x.size)
         if self.precondition:
             self.scale = self.comm.bcast(np.sqrt(np.diag(self.objective.preconditioner(x))))
@@ -49,6 +50,7 @@ class Hessian:
         return product[self.free] + self.added * direction
 
     def dense(self) -> Array:
+        """The approximation that preconditions it."""
         system = self.system
         whole = system.objective.preconditioner(system.x) / np.outer(system.scale, system.scale)
         return whole[np.ix_(self.free, self.free)] + self.added * np.eye(self.free.size)
@@ -72,6 +74,8 @@ class Hessian:
 
 
 class Preconditioner:
+    """The Python context of a PETSc PC: the dense approximation's Cholesky factor, or Schur's rule."""
+
     def setUp(self, pc: Any) -> None:
         self._factor = None
 
@@ -98,4 +102,5 @@ def take(vector: Any, comm: MPI.Intracomm) -> Array:
 
 
 def put(vector: Any, values: Array) -> None:
+    """Into rank 0's part of the vector, which is all of it."""
     vector.array_w[:] = values[: vector.getLocalSize()]

@@ -27,6 +27,7 @@ class Outlook:
     def of(
         cls, x: Array, cost: float, slope: Array, hessian: Array, lower: Array, upper: Array, rates: int
     ) -> "Outlook":
+        """Unknowns that press on a bound stay there. The first `rates` unknowns are the log rates."""
         downhill = x - slope / np.diag(hessian)
         bounded = np.clip(downhill, lower, upper)
         free, step, variances = bounded == downhill, bounded - x, np.zeros(x.size)
@@ -44,11 +45,14 @@ class Outlook:
         )
 
     def rates_within(self, deviations: float) -> bool:
+        """Whether no rate would move by more than so many of its deviations."""
         return bool((np.abs(self.rate_steps) < np.maximum(deviations * self.rate_deviations, LEAST_RATE_STEP)).all())
 
 
 @dataclass(frozen=True)
 class Failure:
+    """Why a fit is no minimum, and what its user can do."""
+
     reason: str
     """TAO's name for it, or one in that style."""
     explanation: str

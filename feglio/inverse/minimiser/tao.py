@@ -28,6 +28,8 @@ STALLED_NEARBY = 1.0  # inexact solves make the cost rough: a search that fails 
 
 @dataclass(frozen=True)
 class Step:
+    """One iterate."""
+
     x: Array
     iteration: int
     outlook: Outlook
@@ -35,6 +37,8 @@ class Step:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a minimisation ended."""
+
     last: Step
     failure: Failure | None
     """Why the last step is no minimum, if it is none."""

@@ -16,6 +16,8 @@ TISSUE = 2.0  # times the deviation of a field: how grey and white matter differ
 
 @dataclass(frozen=True)
 class Basis:
+    """A field is the sum of c_i exp(-|x - x_i|^2 / 2 w^2) over the `used` points x_i of a lattice."""
+
     lattice: Box
     """A Gaussian may sit at each of its cell centres."""
     used: Array
@@ -41,6 +43,7 @@ class Basis:
 
     @property
     def centres(self) -> Array:
+        """In mm, one a row."""
         return self.lattice.position(np.argwhere(self.used))
 
     def expand(self, coefficients: Array, axes: Sequence[Array], whiteness: Array | None = None) -> Array:

@@ -55,6 +55,7 @@ class ControlMap:
         return self._with_fields(controls, direction, even_zero=False)
 
     def adjoint(self, gradient: Controls) -> Array:
+        """The transpose of `tangent`: from a gradient by the controls to one by the unknowns."""
         assert gradient.initial is not None and gradient.response is not None
         space = self.space
         scalars = np.tensordot(self._exposure_slopes, gradient.exposures, 2) + self._response_slopes @ gradient.response

@@ -15,6 +15,8 @@ SEED_WIDTH = 3.0  # mm, give or take a half
 
 
 class Focus(NamedTuple):
+    """A place in mm where a seed is first put."""
+
     centre: Array
     radius: float
     """On the first scan, in mm; 0 for one that appears later."""

@@ -33,6 +33,8 @@ class Field(StrEnum):
 
 @dataclass(frozen=True)
 class Unknowns:
+    """What each entry of x means."""
+
     rates: Rates
     """All of the model's. The values of the estimated ones are not used."""
     estimated: list[str]
@@ -43,6 +45,7 @@ class Unknowns:
 
     @property
     def scalars(self) -> int:
+        """How many there are."""
         return len(self.estimated) + self.origin.size
 
     @property
@@ -60,6 +63,7 @@ class Unknowns:
         return self.parts[-1].stop
 
     def rates_at(self, x: Array) -> dict[str, Any]:
+        """All rates, in mm and days. They are complex if x is."""
         return self.rates | {name: np.exp(value).item() for name, value in zip(self.estimated, x)}
 
     def lead(self, x: Array) -> Any:
@@ -72,6 +76,7 @@ class Unknowns:
         return np.outer([self.lead(x), *np.diff(days)], [rates[name] for name in (PROLIFERATION, *self.mean_terms)])
 
     def response(self, x: Array) -> Array:
+        """That of `Controls`."""
         return response(self.rates_at(x))
 
     def shape(self, x: Array) -> Array:

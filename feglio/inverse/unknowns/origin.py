@@ -21,6 +21,8 @@ SLOWEST_CLOCK = RANGES[PROLIFERATION].lowest  # keeps an age finite when prolife
 
 
 class Kind(StrEnum):
+    """The name of an origin."""
+
     SEEDS = "seeds"
     OUTLINE = "outline"
     GAUSSIANS = "gaussians"
@@ -59,6 +61,7 @@ class FromSeeds:
         return 1 + len(self.radii) * (2 + self.dimension)
 
     def lead(self, own: Array, rates: Rates) -> Any:
+        """The age in e-foldings over rho, in days."""
         return np.exp(own[0]) / (rates[PROLIFERATION] + SLOWEST_CLOCK)
 
     def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:

@@ -26,6 +26,8 @@ AGE_SPREAD = 0.7  # of the logarithm of an age
 
 
 class Fineness(NamedTuple):
+    """A basis is as fine as both allow. The spacing is in mm."""
+
     least_spacing: float
     most_gaussians: int
 

@@ -26,6 +26,8 @@ TAIL_LENGTHS, LONGEST_USUAL = 15, 3.0  # so many infiltration lengths away, of a
 
 @dataclass(frozen=True)
 class Samples:
+    """Flat fields over a discretisation's points. One that the unknowns do not need is None."""
+
     whiteness: Array | None
     """2 more in white matter than in grey, and 0 on average over the tumour."""
     distance: Array | None

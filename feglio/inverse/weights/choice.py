@@ -25,6 +25,8 @@ class Strengths(Enum):
 
 @dataclass(frozen=True)
 class Policy:
+    """How a round chooses its weights."""
+
     strengths: Strengths = Strengths.LIKELIEST
     first_weight: float | None = None
     """Given for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""

@@ -14,6 +14,8 @@ UPRIGHT = 4.0  # the slope, in logarithms, from which the curve counts as its ve
 
 @dataclass(frozen=True)
 class Point:
+    """The minimum at one regularisation, with the norms of its misfit and its field."""
+
     regularisation: float
     misfit: float
     """The norm of the measured values' residuals, or of all residuals where there are no values."""

@@ -35,6 +35,7 @@ class Variances(NamedTuple):
 
 
 def estimate(iterate: Iterate, problem: Problem) -> Variances:
+    """Each variance is what the iterate's residuals show, and at least what the mesh and the drawing add."""
     misfits, box, comm = iterate.functional.misfits, problem.medium.box, iterate.space.comm
     patch = math.sqrt(2 * math.pi) * problem.settings.outline_correlation  # the integral of a Gaussian correlation
     patch_area, patch_volume = patch ** (box.dimension - 1), patch**box.dimension

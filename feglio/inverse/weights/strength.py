@@ -17,6 +17,7 @@ WELL_OFF_MODEL = {Field.SHIFT: 0.15, Field.PATCHES: 0.08}  # beyond what the coa
 
 
 def is_well_off_model(strengths: Mapping[Field, Strength]) -> bool:
+    """Whether any field is strong enough to deserve a finer basis."""
     return any(strength.deviation > WELL_OFF_MODEL[name] for name, strength in strengths.items())
 
 

@@ -14,6 +14,8 @@ TABLES: dict[str, type["Table"]] = {}
 
 
 class Table(BaseModel):
+    """A frozen table of a case. Its checks raise `ValueError`, which `reading` turns into one message."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @model_validator(mode="before")
@@ -32,6 +34,7 @@ class Table(BaseModel):
         return {key: value for key, value in table.items() if value is not None}
 
     def given(self, *keys: str) -> list[str]:
+        """Those of the keys that have a value."""
         return [key for key in keys if getattr(self, key) is not None]
 
     @property
@@ -40,11 +43,13 @@ class Table(BaseModel):
         return {key: value for key, value in self if key in IMAGE_KEYS and not isinstance(value, float | None)}
 
     def one_of(self, *keys: str) -> str:
+        """The one key of these that has a value."""
         if len(found := self.given(*keys)) != 1:
             raise ValueError(f"has {' and '.join(found) or 'none of the keys it needs'}; give one of {', '.join(keys)}")
         return found[0]
 
     def refuse(self, beside: str, *keys: str) -> None:
+        """None of the keys may stand `beside` that one."""
         if found := self.given(*keys):
             raise ValueError(f"{found[0]} does not go with {beside}; remove it")
 
@@ -54,6 +59,8 @@ class Table(BaseModel):
 
 
 class Dated(Table):
+    """A table with a place in time."""
+
     day: Day | None = None
     date: Date | None = None
 

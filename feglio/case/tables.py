@@ -1,0 +1,247 @@
+"""The tables of a case other than treatments, each with the rules among its own keys."""
+
+import os
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from feglio.case.base import Attached, Dated, Table
+from feglio.case.values import (
+    AnyCase,
+    Date,
+    Day,
+    Image,
+    Label,
+    Level,
+    NonNegative,
+    Number,
+    OneOrMany,
+    Positive,
+    Share,
+    Transform,
+    located,
+)
+from feglio.clinic.kinds import is_dicom
+from feglio.imaging.volume import Source
+from feglio.model.medium import PENALTY
+from feglio.model.rates import (
+    CLEARANCE_TIME,
+    RANGES,
+)
+
+
+class TissueLabels(Table):
+    """The labels of each tissue in a label map."""
+
+    white: Annotated[list[int], OneOrMany]
+    grey: Annotated[list[int], OneOrMany] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _apart(self) -> Self:
+        if both := set(self.white) & set(self.grey):
+            raise ValueError(f"label {min(both)} is both white and grey; keep it in one")
+        return self
+
+
+class Anatomy(Attached):
+    """[anatomy]: where white and grey matter are."""
+
+    white_matter: Image = None
+    grey_matter: Image = None
+    label_map: Image = None
+    labels: Annotated[Literal["fast", "freesurfer"] | TissueLabels | None, AnyCase] = None
+    atlas: Annotated[Literal["icbm152"] | None, AnyCase] = None
+    space: Annotated[Literal["icbm152", "sri24"] | None, AnyCase] = None
+    transform: Transform | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.given("grey_matter"):
+            self.require("grey_matter", "white_matter")
+        kind = self.one_of("white_matter", "label_map", "atlas")
+        if kind != "atlas" and not self.given(partner := "labels" if kind == "label_map" else "grey_matter"):
+            raise ValueError(
+                f"{kind} needs {partner}, which is missing; add it. "
+                "A brain mask alone is a label_map with labels = { white = [1] }"
+            )
+        if kind != "label_map":
+            self.refuse(kind, "labels")
+        self.refuse(kind, *(["scan"] if kind == "atlas" else ["space", "transform"]))
+        return self
+
+
+class Dti(Attached):
+    """[dti]: the water tensors, and how they become the fibre tensor T."""
+
+    tensor: Image = None
+    eigen: Image = None
+    convention: Annotated[Literal["fsl", "mrtrix", "ants", "dipy"] | None, AnyCase] = None
+    frame: Annotated[Literal["fsl", "voxel", "world"] | None, AnyCase] = None
+    flip: Annotated[Literal["x", "y", "z"] | None, AnyCase] = None
+    weighting: Annotated[Literal["fa", "principal", "jbabdi", "von-mises"], AnyCase] = "fa"
+
+    @model_validator(mode="after")
+    def _convention_named(self) -> Self:
+        if self.one_of("tensor", "eigen") == "tensor" and self.convention is None:
+            raise ValueError(
+                "convention is missing, and a header does not tell the tools apart; "
+                'add convention = "fsl", "mrtrix", "ants" or "dipy"'
+            )
+        if self.eigen is not None and (self.convention not in (None, "fsl") or hasattr(self.eigen, "affine")):
+            raise ValueError("eigen is the path prefix of FSL's _L1 to _V3 files; for anything else give a tensor")
+        return self
+
+
+class Registration(Table):
+    """[registration]: what is to be moved onto the first scan's image."""
+
+    scans: bool = False
+    atlas: bool = False
+
+
+class Model(Table):
+    """[model]: the rates that are given, in mm, days and Gy. Only `front_speed` is in mm a year."""
+
+    proliferation: NonNegative | None = None
+    white_diffusivity: NonNegative | None = None
+    white_grey_ratio: Positive = 5.0
+    fibre_diffusivity: NonNegative | None = None
+    isotropic_diffusivity: NonNegative | None = None
+    radiosensitivity: NonNegative | None = None
+    chemosensitivity: NonNegative | None = None
+    clearance_time: NonNegative | None = None
+    alpha_beta: Positive | None = None
+    front_speed: Annotated[Positive, Field(ge=0.05, le=500)] | None = None
+
+    @field_validator(*RANGES)
+    @classmethod
+    def _in_days_and_mm(cls, rate: float, info: Any) -> float:
+        limits = RANGES[info.field_name]
+        if rate > limits.highest and info.field_name != CLEARANCE_TIME:
+            raise ValueError(f"{rate:g} is beyond any glioma; give it in {limits.unit}, at most {limits.highest:g}")
+        return rate
+
+
+type RateName = Literal[
+    "proliferation",
+    "white_diffusivity",
+    "fibre_diffusivity",
+    "isotropic_diffusivity",
+    "radiosensitivity",
+    "chemosensitivity",
+    "clearance_time",
+]
+
+
+class Fit(Table):
+    """[fit]: what is estimated, and by which method."""
+
+    estimate: Annotated[list[Annotated[RateName, AnyCase]] | None, OneOrMany] = None
+    formulation: Annotated[Literal["default", "paper"], AnyCase] = "default"
+    regularisation: Annotated[Positive | Literal["l-curve"] | None, AnyCase] = None
+    basis_spacing: Positive | None = None
+    uniform_proliferation: bool = False
+    outline_error: Positive = 1.0
+    outline_correlation: Positive = 5.0
+    hessian: Annotated[Literal["gauss-newton", "newton"], AnyCase] = "gauss-newton"
+    step: Annotated[Literal["joint", "schur"], AnyCase] = "joint"
+    preconditioner: Annotated[Literal["coarse", "mean-diffusivity", "none"], AnyCase] = "coarse"
+    warm_start: bool = True
+
+
+class Mesh(Table):
+    """[mesh]: the discretisation, in mm and days."""
+
+    method: Annotated[Literal["fem", "spectral"], AnyCase] = "fem"
+    operator: Annotated[Literal["stencil", "assembled"], AnyCase] = "stencil"
+    resolution: Annotated[Positive, Field(le=20)] | None = None
+    box: tuple[tuple[Number, Number, Number], tuple[Number, Number, Number]] | None = None
+    time_step: Positive | None = None
+    penalty: Annotated[Number, Field(ge=1e-20, lt=1)] = PENALTY
+
+
+class ScanEntry(Dated):
+    """[[scan]]: what was seen of the tumour on one day."""
+
+    concentration: Image = None
+    visible: Image = None
+    segmentation: Image = None
+    levels: Annotated[dict[Label, Level], Field(min_length=1)] | None = None
+    labels: Annotated[Literal["brats2021", "brats2023", "brats2024"] | None, AnyCase] = None
+    adc: Image = None
+    mask: Image = None
+    adc_water: Annotated[Positive, Field(lt=0.01)] | None = None
+    adc_min: Annotated[Positive, Field(lt=0.01)] | None = None
+    threshold: Annotated[NonNegative, Field(lt=1)] | None = None
+    keep_specks: bool | None = None
+    pet: Image = None
+    held_out: bool | None = None
+    image: Image = None
+    transform: Transform | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dated_by_dicom(cls, table: Any, info: ValidationInfo) -> Any:
+        if not isinstance(table, dict) or any(table.get(key) is not None for key in ("day", "date")):
+            return table
+        for key in ("image", "segmentation", "adc"):
+            if isinstance(table.get(key), str | os.PathLike) and is_dicom(path := located(table[key], info)):
+                from feglio.clinic.dicom import date_of
+
+                return table | {"date": date_of(Source(key, path))}
+        return table
+
+    @field_validator("levels")
+    @classmethod
+    def _some_tumour(cls, levels: dict[Any, Any]) -> dict[Any, Any]:
+        if levels.get(0):
+            raise ValueError(
+                "label 0 is the background, and cannot be tumour or a cavity; give those labels of their own"
+            )
+        if not any(level and level != "cavity" for level in levels.values()):
+            raise ValueError("no label is tumour; give one its lowest concentration, as in { 2 = 0.16 }")
+        return levels
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self.one_of("day", "date")
+        with_core = len(self.given("segmentation", "adc")) == 2 and self.concentration is None
+        kind = "segmentation" if with_core else self.one_of("concentration", "segmentation", "adc")
+        own = {
+            "concentration": ["visible"],
+            "segmentation": ["levels", "labels", *["adc_water", "adc_min"] * with_core],
+            "adc": ["mask", *["adc_water", "adc_min"] * (not with_core)],
+        }
+        self.refuse(kind, *(key for other, keys in own.items() if other != kind for key in keys))
+        if kind == "segmentation":
+            self.one_of("levels", "labels", "threshold")
+        if kind == "adc" and self.mask is None:
+            raise ValueError("adc needs a segmentation, in whose core it is read, or a mask; add one")
+        if self.visible is not None:
+            self.require("visible", "threshold")
+        if self.threshold == 0 and self.given("segmentation", "adc", "visible"):
+            raise ValueError("threshold is 0, but an outline stands for a concentration above 0; give that, as in 0.16")
+        return self
+
+
+class Forecast(Table):
+    """[forecast]: further days to make maps for."""
+
+    days: Annotated[list[Day], OneOrMany] = Field(default_factory=list)
+    dates: Annotated[list[Date], OneOrMany] = Field(default_factory=list)
+
+
+class Margins(Table):
+    """[margins]: how the targets are drawn, in mm."""
+
+    width: Positive = 15.0
+    coverage: Share = 0.95
+    around: Annotated[Literal["visible", "core"], AnyCase] = "visible"
+    barriers: bool = False
+
+
+class Output(Table):
+    """[output]: the optional files."""
+
+    paraview: bool = False
+    rtstruct: bool = False
