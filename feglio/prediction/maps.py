@@ -128,7 +128,7 @@ class Maps:
         own = tuple(slice(0, n) for n in first.grid.shape)
 
         def beyond(voxels: Array) -> bool:
-            return np.count_nonzero(voxels) > np.count_nonzero(voxels[_within(own, self._window)])
+            return bool(voxels.sum() > voxels[_within(own, self._window)].sum())
 
         cells = (part > MARGIN_CUTOFF for name, part in self._parts.items() if name.startswith("concentration"))
         if not any(map(beyond, (*self.targets.values(), *cells))):

@@ -148,7 +148,10 @@ def _of_unseen_rates(
 
 
 def _tail_error(fitted: Fitted) -> float:
-    return TAIL_ERROR if fitted.unknowns.origin.kind is Kind.OUTLINE else 0
+    """A tail that was grown from seeds errs only as far as the tissue was found to be uneven."""
+    if fitted.unknowns.origin.kind is Kind.OUTLINE:
+        return TAIL_ERROR
+    return min(fitted.error.patchiness, TAIL_ERROR) if fitted.error else 0
 
 
 def _local_deviation(fitted: Fitted, region: Region) -> Array | float:

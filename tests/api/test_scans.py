@@ -3,6 +3,7 @@
 import datetime
 
 import nibabel as nib
+import nibabel.processing
 import numpy as np
 import pytest
 
@@ -13,7 +14,9 @@ from support import like
 
 
 def overlap(target, result, day=500):
-    return dice(*(image.get_fdata() >= 0.16 for image in (result.concentration(day), target.truth[day])))
+    """The maps' grid is wider than the scan's where the margin goes beyond its border."""
+    found = nibabel.processing.resample_from_to(result.concentration(day), target.truth[day], order=0)
+    return dice(found.get_fdata() >= 0.16, target.truth[day].get_fdata() >= 0.16)
 
 
 def warned(result, text):
