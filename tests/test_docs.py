@@ -8,9 +8,15 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+import ball
+import clinic_files as files
 import feglio
 from feglio.case.reading import read_case
 from feglio.case.schema import TABLES
+from feglio.imaging.log import Log
+from feglio.imaging.resample import resample
+from feglio.imaging.tissue import atlas_file
+from feglio.imaging.volume import Grid, read
 from support import ROOT, like, run
 from targets import write_case
 
@@ -50,15 +56,45 @@ def test_a_petsc_example_reaches_its_solver(flat, flat_fit, line, tmp_path):
     assert max(flat.score(feglio.load(tmp_path / words[words.index("--out") + 1]))["errors"]) < 0.015
 
 
-def test_the_walk_through(flat, tmp_path):
-    for name, image in zip(("first", "second"), flat.truth.values()):
-        values = image.get_fdata()
-        nib.save(like(image, np.select([values >= 0.8, values >= 0.16], [3, 2])), tmp_path / f"{name}.nii.gz")
-    (tmp_path / "case.toml").write_text(blocks("walk-through", "toml")[0])
-    for line in commands("walk-through"):
-        done = run(*shlex.split(line), cwd=tmp_path)
+def follow(title, names, folder):
+    """Save one section's TOML under those names, and run its commands."""
+    section = page("guide").split(f"## {title}\n")[1].split("\n## ")[0]
+    for name, text in zip(names, re.findall(r"```toml\n(.*?)```", section, re.DOTALL), strict=True):
+        (folder / name).write_text(text + "[mesh]\nresolution = 3\n" * ("[[scan]]" in text))
+    for line in "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL)).splitlines():
+        done = run(*shlex.split(line), cwd=folder)
         assert done.returncode == 0, done.stderr
+
+
+def test_the_guide_from_the_clinics_files(tmp_path):
+    grid = Grid(nib.affines.from_matvec(np.diag([2.0, 2, 3]), [-90, -126, -72]), (90, 108, 60))
+    t1 = resample(read(atlas_file("t1"), Log()), grid)
+    for name, date, shift, more in (("march", "20240301", [5, 0, 9], 0), ("december", "20241226", [-8, 12, 0], 1)):
+        affine, frame = nib.affines.from_matvec(np.eye(3), shift) @ grid.affine, f"1.2.{date}"
+        files.series(tmp_path / name / "flair", t1, affine, frame, StudyDate=date)
+        tumour = files.boxes(np.subtract((27, 59, 31), more), np.add((37, 69, 37), more))
+        files.structure_set(tmp_path / name / "RS.dcm", {"GTV": tumour}, affine, frame)
+    follow("Two scans from the clinic", ["case.toml"], tmp_path)
     assert feglio.load(tmp_path / "two-years").days == [0, 300, 500, 730]
+    assert (tmp_path / "result" / "targets.dcm").exists()
+
+
+def test_the_guide_for_one_scan(tmp_path):
+    affine = nib.affines.from_matvec(2.0 * np.eye(3), [-204, 60, 38])
+    nib.save(ball.image(ball.labels(at=ball.points() + ball.CENTRE, core=4), affine), tmp_path / "seg.nii.gz")
+    follow("One scan", ["one.toml"], tmp_path)
+    assert feglio.load(tmp_path / "one").summary["scans"][0]["outlines"][0]["dice"] > 0.85
+
+
+def test_the_guide_from_a_treatment_record_to_two_plans(lobed, tmp_path):
+    before, after = (scan["segmentation"] for scan in lobed.drawn({2: 0.16}))
+    cavity = (before.get_fdata() > 0) & (np.indices(before.shape)[1] > 58)
+    nib.save(before, tmp_path / "before.nii.gz")
+    nib.save(like(after, np.where(cavity, 4, after.get_fdata())), tmp_path / "after.nii.gz")
+    follow("A treated patient, and two plans", ["treated.toml", "radiation.toml", "drug.toml"], tmp_path)
+    plans = [feglio.load(tmp_path / name).summary for name in ("with-radiation", "with-drug")]
+    assert [plan["from_prior"] for plan in plans] == [["radiosensitivity"], []]
+    assert len((tmp_path / "plans.csv").read_text().splitlines()) == 3
 
 
 def test_the_python_example(flat, tmp_path, monkeypatch):
@@ -76,8 +112,10 @@ def test_every_case_key_is_described():
 
 def test_every_output_and_public_name_is_described(flat_fit):
     summary = feglio.load(flat_fit).summary
-    files = {re.sub(r"day\d+", "day{N}", re.sub("/.*", "/", name)) for name in summary["files"]}
-    assert not (set(summary) | files) - set(re.findall(r"`([^`\s]+)`", page("outputs")))
+    for stored in (ROOT / "tests" / "results" / "format2").iterdir():
+        summary = feglio.load(stored).summary | summary
+    names = {re.sub(r"day\d+", "day{N}", re.sub("/.*", "/", name)) for name in summary["files"]}
+    assert not (set(summary) | names) - set(re.findall(r"`([^`\s]+)`", page("outputs")))
     assert not set(feglio.__all__) - set(re.findall(r"`(\w+)", page("python")))
 
 

@@ -16,7 +16,7 @@ EPILOG = (
 )
 VERBS = {
     "demo": "make a case from the built-in atlas, fit it, and compare with the truth",
-    "check": "read and validate a case, say what was understood, and solve nothing",
+    "check": "read, register and validate a case, say what was understood, and solve nothing",
     "simulate": "grow the first scan forward with the given parameters",
     "fit": "calibrate the model to the scans, then forecast",
     "forecast": "add days or a plan of treatment to a result, without fitting again",

@@ -67,6 +67,8 @@ def _row(summary: dict[str, Any]) -> dict[str, Any]:
             "forecast_volume", ahead["visible"], [ahead[key] for key in ("visible_low", "visible_high") if key in ahead]
         )
     row |= {f"target_{name}_volume": target["volume"] for name, target in summary["margins"]["targets"].items()}
+    for name in ("least_volume", "day_of_least_volume", "day_of_progression") if "response" in summary else ():
+        add(name, summary["response"][name]["value"], summary["response"][name].get("interval"))
     for number, scan in enumerate(summary.get("held_out", ()), start=1):
         prefix = f"held_out{number if number > 1 else ''}"
         for key, value in scan.items():

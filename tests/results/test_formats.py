@@ -7,6 +7,7 @@ import pytest
 import feglio
 
 FOLDER = Path(__file__).with_name("format1")
+SECOND = Path(__file__).with_name("format2")
 
 
 def test_a_stored_result_opens_whole():
@@ -24,3 +25,21 @@ def test_its_model_still_gives_its_maps():
 
 def test_its_case_file_still_fits():
     assert feglio.fit(FOLDER / "inputs" / "case.toml").parameters == pytest.approx(feglio.load(FOLDER).parameters, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("treated", {"response", "no_further_treatment", "held_out"}),
+        ("one-scan", {"implied"}),
+        ("dicom", {"registration"}),
+    ],
+)
+def test_each_kind_of_format_2_opens_and_still_gives_its_maps(name, keys, tmp_path):
+    stored = feglio.load(SECOND / name)
+    again = feglio.forecast(SECOND / name, stored.days[-1:], tmp_path)
+    assert keys <= set(stored.summary) & set(again.summary)
+    assert again.summary["files"] == stored.summary["files"]
+    for day in stored.days:
+        assert feglio.relative_error(again.concentration(day), stored.concentration(day)) < 2e-3
+    assert again.summary["volumes"][-1] == pytest.approx(stored.summary["volumes"][-1], rel=0.02)
