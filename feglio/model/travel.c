@@ -1,4 +1,4 @@
-/* Fast marching for an anisotropic eikonal equation, in the form of Mirebeau (2019):
+/* Fast marching for an anisotropic eikonal equation, with K split into steps to the neighbours:
  *
  *     sum over directions d of  weight[x][d] * max(0, t(x) - t(x + offset[d]), t(x) - t(x - offset[d]))^2  =  1
  *

@@ -72,7 +72,7 @@ def of_summary(summary: dict[str, Any], log: Log) -> None:
     for name in summary.get("undetermined", ()):
         low, high = summary["intervals"][name]
         cause = (
-            f"no scan follows the treatment, so {name} is its prior's"
+            f"no scan shows what the treatment did, so {name} is its prior's"
             if name in summary["from_prior"]
             else f"the data do not determine {name}"
         )

@@ -13,7 +13,7 @@ from feglio.case.schema import Case
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.observation import mean_terms_around
-from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, front_speed, infiltration_length
+from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, RANGES, front_speed, infiltration_length
 from feglio.model.treatment import ALPHA_BETA
 from feglio.petsc import PETSc
 from feglio.prediction import curves
@@ -37,9 +37,10 @@ def summarise(job: Job, maps: Maps, fitted: "Fitted | None") -> dict[str, Any]:
     """Of a fit, or without one, of a simulation."""
     course = maps.course
     study, box = job.study, course.region.medium.box
+    in_order = {name: course.rates[name] for name in RANGES if name in course.rates}
     summary: dict[str, Any] = {
         "format": FORMAT,
-        "parameters": course.rates | {"white_grey_ratio": study.case.model.white_grey_ratio},
+        "parameters": in_order | {"white_grey_ratio": study.case.model.white_grey_ratio},
         "converged": True,
     }
     if study.case.radiotherapy:

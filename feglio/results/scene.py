@@ -39,7 +39,10 @@ class Scene:
 
     @property
     def centre(self) -> tuple[int, ...]:
-        return richest_cell(next(iter(self.concentration.values())) ** 2)
+        """Where the first scan's tumour is richest, or after surgery, what is left on the last."""
+        last = max(self.observed)
+        day = last if last in self.cavities and self.observed[last].any() else min(self.observed)
+        return richest_cell(self.concentration[day] ** 2)
 
     @property
     def planes(self) -> list[tuple[int, int]]:

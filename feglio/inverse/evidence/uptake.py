@@ -1,6 +1,6 @@
 """The misfit of a PET scan: uptake = scale * concentration + offset, with the scale and offset that fit best.
 
-Those two are projected out at every iterate (Golub and Pereyra, 1973), so they are no unknowns of the minimiser. The
+Those two are taken out by variable projection at every iterate, so they are no unknowns of the minimiser. The
 residuals are orthogonal to both, which makes the gradient exact with the scale held still.
 """
 

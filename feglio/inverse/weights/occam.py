@@ -3,7 +3,7 @@
 A joint minimum favours rates under which small fields have large effects: too little diffusion, and too much
 proliferation. It does so because the residuals' derivatives by the rates hold the fitted fields, which were fitted to
 those same residuals. The derivatives without the fields have no such tie, and give an unbiased equation for the rates:
-the marginal quasi-likelihood of Breslow and Clayton (1993). The difference between the two is kept as a slope.
+that of marginal quasi-likelihood. The difference between the two is kept as a slope.
 """
 
 import numpy as np
