@@ -26,7 +26,7 @@ dependencies:
   - pydicom>=3.0.1
   - rich>=13
   - scipy>=1.14
-  - simpleitk>=2.4
+  - simpleitk>=2.6
   - threadpoolctl>=3.5
   - tomli-w>=1.1
   - pip

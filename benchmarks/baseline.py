@@ -25,7 +25,9 @@ DIFFUSIVITY = [[0.034, 0.005, 0], [0.005, 0.024, 0], [0, 0, 0.024]]
 
 def main(side: int = 64) -> None:
     space = functionspace(box_mesh((1.0,) * 3, (side,) * 3), ("Lagrange", 1))
-    trial, test, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=2)
+    trial = ufl.TrialFunction(space)
+    test = ufl.TestFunction(space)
+    dx = ufl.dx(degree=2)
     quarter_step = ufl.as_tensor(DAYS / STEPS / 4 * np.array(DIFFUSIVITY))
     implicit = assemble_matrix(form(ufl.dot(ufl.dot(quarter_step, ufl.grad(trial)), ufl.grad(test)) * dx))
     implicit.assemble()
@@ -35,7 +37,9 @@ def main(side: int = 64) -> None:
     solver.pc.setType("jacobi")
     solver.rtol = 1e-7
     solver.setOperators(implicit)
-    state, right_side, halfway = mass.copy(), mass.copy(), mass.copy()
+    state = mass.copy()
+    right_side = mass.copy()
+    halfway = mass.copy()
     tumour = 0.9 * np.exp(-np.square(space.tabulate_dof_coordinates() - side / 2).sum(axis=1) / 32)
 
     def timed() -> float:

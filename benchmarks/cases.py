@@ -45,7 +45,8 @@ def in_a_head(tumour: Tumour, days: Sequence[float], small: bool, treatment: Tre
 
 def irregular(small: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     """A lobed tumour with uneven rates: two scans, the second alone, and four through radiotherapy."""
-    tumour, course = replace(PATIENTS["treated"].tumour, radius=17), {"day": 290, "fractions": 28, "total_dose": 50.4}
+    tumour = replace(PATIENTS["treated"].tumour, radius=17)
+    course = {"day": 290, "fractions": 28, "total_dose": 50.4}
     target = in_a_head(tumour, (0, 270, 480, 750, 1100), small, Treatment((irradiation(course),)))
     scans = [outline_scan(target.truth[day], day, {2: 0.16}) for day in (0, 270, 480, 750)]
     anatomy = {"anatomy": target.case(scans)["anatomy"]}

@@ -22,7 +22,9 @@ class Benchmark:
     """Each of PARTS yields rows of what was measured, and its figure."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.small, self.written = options, options.small, set[str]()
+        self.options = options
+        self.small = options.small
+        self.written = set[str]()
         self.repeats = 1 if options.small else options.repeats
 
     def unit(self) -> float:
@@ -49,7 +51,8 @@ class Benchmark:
             runs.append(self.run("fit", case, cores=2))
             units.append(self.unit())
         ratio = statistics.median(2 * done.seconds / sum(pair) for done, pair in zip(runs, itertools.pairwise(units)))
-        seconds, memory = statistics.median(done.seconds for done in runs), max(done.gigabytes for done in runs)
+        seconds = statistics.median(done.seconds for done in runs)
+        memory = max(done.gigabytes for done in runs)
         return f"{ratio:.0f} units ({seconds:.0f} s), {memory:.1f} GB"
 
     @functools.cached_property
@@ -59,7 +62,8 @@ class Benchmark:
 
     def irregular(self) -> Rows:
         for case in self.irregular_cases:
-            figure, scans = self.whole_fit(case), self.result(case).summary["scans"]
+            figure = self.whole_fit(case)
+            scans = self.result(case).summary["scans"]
             what = f"{len(scans)} scan{'s' * (len(scans) > 1)}, {scans[-1]['observed_volume']:.0f} mL"
             yield f"`{case.removeprefix('irregular-')}`: {what}", figure
 
@@ -109,7 +113,8 @@ class Benchmark:
 
     def head(self) -> Rows:
         for kind in ("outlines", "concentrations"):
-            figure, last = self.whole_fit(f"head-{kind}"), self.result(f"head-{kind}").summary["scans"][-1]
+            figure = self.whole_fit(f"head-{kind}")
+            last = self.result(f"head-{kind}").summary["scans"][-1]
             yield f"three rates from {kind} of a round {last['observed_volume']:.0f} mL, with tensors", figure
 
     def scaling(self) -> Rows:

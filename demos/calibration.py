@@ -48,7 +48,8 @@ def random_target(random: np.random.Generator, places: Any, shape: tuple[int, ..
 
 def trial(number: int, places: Any, shape: tuple[int, ...], voxel: float) -> dict[str, Any]:
     """For each interval, its ends over the truth; and the voxels in each class of chance, with those truly over 1%."""
-    random, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
+    random = np.random.default_rng(number)
+    kind = KINDS[number % len(KINDS)]
     target = random_target(random, places, shape, voxel)
     if kind == "concentrations":
         scans = target.concentrations(random.uniform(0.1, 0.3), random.uniform(0.02, 0.1), number)

@@ -41,7 +41,8 @@ class Study:
 
 def diffusivity(x: Array) -> Array:
     """A full, variable tensor on the unit box, with no flux through its walls for a field that is even in them."""
-    sines, cosines = np.sin(np.pi * x), np.cos(np.pi * x)
+    sines = np.sin(np.pi * x)
+    cosines = np.cos(np.pi * x)
     matrices = 0.4 * sines[:, :, None] * sines[:, None, :]
     return matrices + np.eye(x.shape[1]) * (1 + 0.5 * np.roll(cosines, 1, axis=1))[:, None]
 
@@ -99,7 +100,8 @@ def in_space(method: str, dimension: int, counts: Sequence[int]) -> Study:
             divergence = (
                 sum(weight * flux(x + 1e-3 * n * unit, axis) for (axis, unit), (n, weight) in differences) / 12e-3
             )
-            step, state = space.half_step(np.array([quarter])), manufactured(x)
+            step = space.half_step(np.array([quarter]))
+            state = manufactured(x)
             for _ in range(10):
                 state = state - 2 * step.change(state, quarter * space.mass * divergence)
             errors.append(distance(state, manufactured(x)))
@@ -123,7 +125,8 @@ def front(axis: int) -> Study:
     with contextlib.closing(
         FiniteElements(Medium(box, np.ones(shape), {WHITE: term}, 1.0), MPI.COMM_SELF, tolerance=1e-5)
     ) as space:
-        x, spans = points(space.axes)[:, axis], np.diff(times, prepend=0)
+        x = points(space.axes)[:, axis]
+        spans = np.diff(times, prepend=0)
         controls = Controls(np.exp(-np.minimum(x**2 / diffusivities[axis], 700)), np.outer(spans, [1, 1]))
         states = Trajectory(Timeline(space, (10 * spans).astype(int).tolist()), controls).states
         positions = [space.means(state).mean() * box.bounds()[1][axis] for state in states]

@@ -73,14 +73,16 @@ def main() -> None:
             cases.append((facts.parent.name, case, nib.load(facts.with_name(f"truth_day{day}.nii.gz"))))
     rows = []
     for name, case, truth in cases:
-        started, result = time.perf_counter(), feglio.fit(case)
+        started = time.perf_counter()
+        result = feglio.fit(case)
         jaccard = truth and feglio.margin_jaccard(result.concentration(result.days[0]), truth, 0.16)
         rows.append(row(name, result, time.perf_counter() - started, jaccard))
     if not cases:
         phantom = Phantom.around(targets.CENTRE, (80, 80, 1 if options.small else 80))
         target = targets.Target.grown(phantom, PATIENTS["one-scan"].tumour, (0, 1))
         case = target.case(target.drawn({2: 0.16, 3: 0.8}), targets.RATES[:2], forecast={"days": []})
-        started, result = time.perf_counter(), feglio.fit(case)
+        started = time.perf_counter()
+        result = feglio.fit(case)
         jaccard = feglio.margin_jaccard(result.concentration(0), target.truth[0], 0.16)
         rows.append(row("grown here", result, time.perf_counter() - started, jaccard))
     titles = [

@@ -22,7 +22,8 @@ def needed(priority: Any, true: Any, around: Any) -> int:
 
 def compare(target: targets.Target) -> tuple[list[str], list[str]]:
     result = feglio.fit(target.case(target.outlines(), targets.RATES[:2]))
-    days, (first, second, third) = list(target.truth), (image.get_fdata() for image in target.truth.values())
+    days = list(target.truth)
+    first, second, third = (image.get_fdata() for image in target.truth.values())
     voxel = target.anatomy["wm"].header.get_zooms()
     brain = target.anatomy["wm"].get_fdata() + target.anatomy["gm"].get_fdata() >= 0.5
     seen = second >= OUTLINE

@@ -24,7 +24,8 @@ def reconstruction(target: Target, result: feglio.Result, threshold: float) -> F
     figure = Figure((9, 9), layout="constrained")
     grid = figure.subplots(3, 3)
     for (top, middle, bottom), (day, image) in zip(grid.T, target.truth.items()):
-        true, found = image.get_fdata(), result.concentration(day).get_fdata()
+        true = image.get_fdata()
+        found = result.concentration(day).get_fdata()
         shown = _slice(top, target, true, 2, f"target, day {day}")
         top.contour(_cut(target, true, 2), [threshold], colors="cyan", linewidths=1)
         _slice(middle, target, found, 2, f"reconstruction: error {feglio.relative_error(found, true):.1%}")

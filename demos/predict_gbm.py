@@ -28,7 +28,8 @@ def predicted(segmentation: Path) -> Any:
     result = feglio.fit({"anatomy": {"white_matter": beside("wm"), "grey_matter": beside("gm")}, "scan": [scan]})
     for warning in result.warnings:
         print(f"{segmentation.parent.name}: warning: {warning}", file=sys.stderr)
-    found, wanted = result.concentration(0), nib.load(segmentation)
+    found = result.concentration(0)
+    wanted = nib.load(segmentation)
     return found if found.shape == wanted.shape else nibabel.processing.resample_from_to(found, wanted, order=0)
 
 

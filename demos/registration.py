@@ -55,14 +55,18 @@ def main() -> None:
     parser.add_argument("--real", type=Path)
     options = parser.parse_args()
     template = read(atlas_file("t1"), Log())
-    first, later, tumour = template, Volume((300 - template.values) * (template.values > 0), template.grid), None
+    first = template
+    later = Volume((300 - template.values) * (template.values > 0), template.grid)
+    tumour = None
     if options.real:
         first, later, tumour = (volume(options.real / "ucsf" / f"{name}.nii.gz") for name in ("t1c", "flair", "tumour"))
         t1 = volume(options.real / "sri24" / "t1.nii.gz")  # its voxels lie where BraTS's do, in the same world
         print("ICBM152 to SRI24:", registered(Head.of(template), Head.of(t1), affine=True).round(4), sep="\n")
     brain = scipy.ndimage.binary_fill_holes(first.values > 0)
     points = nib.affines.apply_affine(first.grid.affine, np.argwhere(brain)[::200])
-    fixed, atlas, rows = Head.of(first, tumour), Head.of(template), []
+    fixed = Head.of(first, tumour)
+    atlas = Head.of(template)
+    rows = []
     for name, image in (("bare brain", later), ("with a made-up skull", with_skull(later))):
         errors, overlaps, agreements = [], [], []
         for seed in range(1 if options.small else 5):

@@ -55,7 +55,8 @@ class Series:
         drawn = {day: ~np.isin(self.image(f"scan_day{day}").dataobj, (0, CAVITY)) for day in self.facts["scans"]}
         voxel = self.image(f"truth_day{ahead}").header.get_zooms()
         true = self.image(f"truth_day{ahead}").get_fdata() >= EDGE
-        forecast, band = result.concentration(ahead).get_fdata(), result.summary["volumes"][-1]
+        forecast = result.concentration(ahead).get_fdata()
+        band = result.summary["volumes"][-1]
         earlier = self.facts["scans"][-2]
         before, after = (equivalent_radius(drawn[day].sum() * np.prod(voxel), 3) for day in (earlier, last))
         gain = (after - before) * (ahead - last) / (last - earlier)

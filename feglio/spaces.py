@@ -26,7 +26,10 @@ class Mesh:
     """A treated medium on one set of cells. `stages` has its discretisation before any resection, and after each."""
 
     def __init__(self, stages: Sequence[Discretisation], medium: Medium, treatment: Treatment, own_steps: bool) -> None:
-        self.stages, self.space, self._medium, self._own_steps = stages, stages[0], medium, own_steps
+        self.stages = stages
+        self.space = stages[0]
+        self._medium = medium
+        self._own_steps = own_steps
         self.therapy = Therapy(treatment, medium, stages, own_steps) if treatment else None
 
     def timeline(self, steps: Sequence[int], days: Sequence[float]) -> Timeline:

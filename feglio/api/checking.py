@@ -49,7 +49,9 @@ def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrit
 
 def _findings(ready: Prepared) -> tuple[Findings, Study]:
     study = Study(ready.case, log=ready.log)
-    settings, log, rates = study.case, study.log, study.starting_rates()
+    settings = study.case
+    log = study.log
+    rates = study.starting_rates()
     if len(study.scans) > 1 or len(settings.given_rates) < len(rates):
         settings.require_fittable()
     box = study.box(study.clearance(rates, study.days[-1] - study.scans[-1].day))

@@ -86,7 +86,8 @@ def running(
     inherited: Inherited | None = None,
 ) -> Iterator[Run]:
     """Read the case's images, and copy them into the result before anything is solved."""
-    (comm, destination, say), started = claim, time.perf_counter()
+    comm, destination, say = claim
+    started = time.perf_counter()
     machines = comm.allgather(MPI.Get_processor_name())
     ranks = Ranks(comm.size, machines.count(machines[comm.rank]))
     if case.registration and inherited is None:

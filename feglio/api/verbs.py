@@ -153,7 +153,8 @@ def _checkpoint(run: Run, overwrite: bool) -> dict[str, Any] | Path | None:
     """What there is to resume from, or the folder if it holds this very fit, finished."""
     if run.destination is None:
         raise InputError("resume: there is no folder to resume from; give out")
-    checkpoint, folder = run.destination.read_checkpoint(), run.destination.folder
+    checkpoint = run.destination.read_checkpoint()
+    folder = run.destination.folder
     if run.destination.has_result:
         earlier = load(folder)
         if earlier._model and earlier._model["checkpoint"]["fingerprint"] == run.archive.fingerprint:

@@ -42,7 +42,8 @@ class Alignment:
         self.rows: list[dict[str, Any]] = []
         self._scans: dict[float, Scan] = {}
         self._heads: dict[int, Head] = {}
-        wanted, first = case.registration or Registration(), case.first_scan
+        wanted = case.registration or Registration()
+        first = case.first_scan
         for number, entry in enumerate(case.scan, start=1):
             if number == first or entry.transform or entry.image is None or case.scan[first - 1].image is None:
                 continue
@@ -76,16 +77,15 @@ class Alignment:
         from feglio.imaging import registration
 
         first, is_atlas = self.case.first_scan, key == "anatomy"
-        name, onto = "the atlas" if is_atlas else f"{key}.image", self._head(first)
+        name = "the atlas" if is_atlas else f"{key}.image"
+        onto = self._head(first)
         setting = f"registration.{'atlas' if is_atlas else 'scans'}"
         for label, head in ((name, moved), (f"scan[{first}].image", onto)):
             if head.is_blank:
                 raise InputError(f"{setting}: {label} shows too little of a head to be registered; give a whole 3D MRI")
         transform = np.round(registration.registered(moved, onto, affine=is_atlas), 6) + 0.0
-        agreement, (turn, scales) = (
-            registration.agreement(moved, onto, transform),
-            registration.turn_and_scales(transform),
-        )
+        agreement = registration.agreement(moved, onto, transform)
+        turn, scales = registration.turn_and_scales(transform)
         if agreement < FAILED or np.abs(np.log(scales)).max() > np.log(MOST_STRETCH):
             raise InputError(
                 f"{setting}: {name} could not be registered onto scan[{first}].image (agreement {agreement:.2f}); "
@@ -106,7 +106,8 @@ class Alignment:
         """Register a scan only to see whether it would move."""
         from feglio.imaging import registration
 
-        moved, onto = self._head(number), self._head(self.case.first_scan)
+        moved = self._head(number)
+        onto = self._head(self.case.first_scan)
         if moved.is_blank or onto.is_blank:
             return
         transform = registration.registered(moved, onto)
@@ -127,9 +128,12 @@ class Alignment:
         """Find the scan that a table's images belong to: by frame of reference, else by grid, else by time."""
         if table.scan:
             return
-        case, (field, file) = self.case, next(iter(table.given_images.items()))
-        numbers, source = range(1, len(case.scan) + 1), Source(f"{key}.{field}", file)
-        own, known = self._frames.get(source.key), [self._frames_of_scan(number) for number in numbers]
+        case = self.case
+        field, file = next(iter(table.given_images.items()))
+        numbers = range(1, len(case.scan) + 1)
+        source = Source(f"{key}.{field}", file)
+        own = self._frames.get(source.key)
+        known = [self._frames_of_scan(number) for number in numbers]
         likely = [number for number in numbers if own and own & known[number - 1]]
         if own and all(known) and not likely:
             raise InputError(

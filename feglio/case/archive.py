@@ -100,7 +100,8 @@ class Archive:
         self._contents[name] = content
         if isinstance(content, Path):
             with content.open("rb") as file:
-                origin, digest = str(content), hashlib.file_digest(file, "sha256")
+                origin = str(content)
+                digest = hashlib.file_digest(file, "sha256")
         else:
             digest = hashlib.sha256(content)
         self.inputs.append({"key": key, "source": origin, "copy": f"{FOLDER}/{name}", "sha256": digest.hexdigest()})

@@ -17,7 +17,8 @@ BYTES_A_DAY = 80  # more for each cell and output day
 COPIED_A_CELL = 150  # of BYTES_A_CELL: the whole box's tissue and scans, which every rank holds, as it does the days
 BYTES_A_PROCESS = 300_000_000  # the libraries and the coarse model
 DENSE_MATRICES = 12  # the Hessians and priors over a basis that a fit holds at once
-PROC, CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+PROC = Path("/proc/self")
+CGROUPS = Path("/sys/fs/cgroup")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def require_room(box: Box, operator: str, days: int, ranks: Ranks) -> None:
     """Refuse a box that is too large to solve on, and name a resolution that would do."""
     excess, cause = _excess(memory_needed(box, operator, days, ranks), ranks)
     if box.cells > LARGEST_BOX:
-        excess, cause = max(excess, box.cells / LARGEST_BOX), "is past the limit of 400^3 cells"
+        excess = max(excess, box.cells / LARGEST_BOX)
+        cause = "is past the limit of 400^3 cells"
     if excess > 1:
         fitting = math.ceil(21 * (box.cell_volume * excess) ** (1 / box.dimension)) / 20
         raise InputError(

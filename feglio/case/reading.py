@@ -32,7 +32,8 @@ def with_plan(case: Case, plan: CaseLike) -> Case:
     tables, folder, name = _tables(plan, "the plan")
     if others := set(tables) - set(KINDS):
         raise InputError(f"{name}: has {min(others)}, but a plan holds only [[{']], [['.join(KINDS)}]]; remove it")
-    further, last_scan = _valid(Plan, tables, folder, name), max(case.scan_days)
+    further = _valid(Plan, tables, folder, name)
+    last_scan = max(case.scan_days)
     if not further.entries:
         raise InputError(f"{name}: holds no treatment; add one of [[{']], [['.join(KINDS)}]]")
     for key, entry in further.entries.items():

@@ -78,9 +78,11 @@ def _cavity(item: Scheduled, entry: Surgery, transform: Array | None, scans: Seq
     later = [scan for scan in scans if scan.day > day]
     if entry.cavity is not None:
         source = Source(f"{item.key}.cavity", entry.cavity)
-        name, cavity = str(source), read_mask(source, log).moved(transform)
+        name = str(source)
+        cavity = read_mask(source, log).moved(transform)
     elif later and not later[0].known.all():
-        name, cavity = f"{item.key} (the cavity of {later[0].source.key})", Volume(~later[0].known, later[0].grid)
+        name = f"{item.key} (the cavity of {later[0].source.key})"
+        cavity = Volume(~later[0].known, later[0].grid)
     else:
         raise InputError(
             f"{item.key}: has no cavity, and "
@@ -111,7 +113,9 @@ def _cavity(item: Scheduled, entry: Surgery, transform: Array | None, scans: Seq
 
 
 def _checked_dose(volume: Volume, source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
-    peak, total, fractions = float(volume.values.max()), entry.total_dose, entry.fractions
+    peak = float(volume.values.max())
+    total = entry.total_dose
+    fractions = entry.fractions
     if volume.values.min() < -0.05 * peak or peak <= 0:
         raise InputError(f"{source}: values from {volume.values.min():.3g} to {peak:.3g} are no doses; give Gy")
     # Radiosurgery is prescribed to as little as half of the peak, and a fractionated course to nearly all of it.

@@ -72,7 +72,9 @@ class Study:
     """Reads and checks every image of a prepared case. The `ranks` share the job, and its memory."""
 
     def __init__(self, case: Case, ranks: Ranks | None = None, log: Log | None = None) -> None:
-        self.case, self.log, self._ranks = case, log or Log(), ranks or Ranks()
+        self.case = case
+        self.log = log or Log()
+        self._ranks = ranks or Ranks()
         self.tissue = images.tissue(case, self.log)
         self.water = images.water_tensors(case, self.log)
         self.scans = images.scans(case, self.log)
@@ -134,7 +136,8 @@ class Study:
 
     def box(self, clearance: float) -> Box:
         """The case's own box, or else the domain within `clearance` of the visible tumour and its cavities."""
-        low, high = self.extent[0] - clearance, self.extent[1] + clearance
+        low = self.extent[0] - clearance
+        high = self.extent[1] + clearance
         if self.case.mesh.box is not None:
             corners = np.where(np.array(list(np.ndindex(2, 2, 2))), *self.case.mesh.box)
             low, high = self.frame.bounds(corners)
@@ -173,7 +176,8 @@ class Study:
 
         def mostly_missing(scan: Scan) -> bool:
             part = Volume(scan.visible, scan.grid).part(bounding_window(scan.visible))
-            white, grey = resample(self.tissue.white, part.grid), resample(self.tissue.grey, part.grid)
+            white = resample(self.tissue.white, part.grid)
+            grey = resample(self.tissue.grey, part.grid)
             return bool(is_brain(white, grey)[part.values].mean() < 0.5)
 
         if min(self.domain.shape) < 2 or not any(mostly_missing(scan) for scan in self.scans if scan.visible.any()):
@@ -196,7 +200,8 @@ class Study:
         for scan, observation in zip(self.scans, observations):
             if scan.visible.any() and not observation.visible.any():
                 raise InputError(f"{scan.source}: nothing is visible on the mesh; give a finer mesh.resolution")
-        white, grey = frame.onto(box, self.tissue.white), frame.onto(box, self.tissue.grey)
+        white = frame.onto(box, self.tissue.white)
+        grey = frame.onto(box, self.tissue.grey)
         if (white + grey > 1.5).mean() > 0.25 * is_brain(white, grey).mean():
             raise InputError("anatomy: white_matter and grey_matter mark the same voxels; give each tissue's own map")
         tumour = np.any([observation.visible for observation in observations], axis=0)

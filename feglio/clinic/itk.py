@@ -26,7 +26,8 @@ def read(source: Source) -> tuple[Any, Structures | None]:
     except RuntimeError as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"{source}: not a whole NRRD or MHA image ({cause}); copy or export it again") from None
-    values, affine = values_of(image), affine_of(image)
+    values = values_of(image)
+    affine = affine_of(image)
     masks = {}
     for key in image.GetMetaDataKeys():
         if segment := re.fullmatch(r"(Segment(\d+))_Name", key):
@@ -52,7 +53,9 @@ def values_of(image: Any) -> Array:
 
 def affine_of(image: Any) -> Array:
     """From an ITK image's voxels to NIfTI's world."""
-    dimension, affine = image.GetDimension(), np.eye(4)
-    edges, own = np.reshape(image.GetDirection(), (dimension, dimension)) * image.GetSpacing(), slice(min(dimension, 3))
+    dimension = image.GetDimension()
+    affine = np.eye(4)
+    edges = np.reshape(image.GetDirection(), (dimension, dimension)) * image.GetSpacing()
+    own = slice(min(dimension, 3))
     affine[own, own], affine[own, 3] = edges[own, own], image.GetOrigin()[own]
     return LPS @ affine

@@ -44,14 +44,16 @@ def _inside(source: Source, structure: Structure, contours: Any, grid: Grid) -> 
     """The voxels whose centres lie within an odd number of contours, so that an inner one is a hole."""
     from matplotlib.path import Path
 
-    mask, to_index = np.zeros(grid.shape, bool), np.linalg.inv(grid.affine) @ LPS
+    mask = np.zeros(grid.shape, bool)
+    to_index = np.linalg.inv(grid.affine) @ LPS
     for contour in contours:
         if not contour.ContourGeometricType.startswith("CLOSED"):
             continue
         points = nib.affines.apply_affine(to_index, np.reshape(np.array(contour.ContourData, float), (-1, 3)))
         off = np.abs(points - np.rint(points.mean(axis=0))).max(axis=0)
         across = 2 if off[2] <= OFF_PLANE else int(off.argmin())
-        place, plane = round(points[0, across]), np.delete(points, across, axis=1)
+        place = round(points[0, across])
+        plane = np.delete(points, across, axis=1)
         if off[across] > OFF_PLANE or not 0 <= place < grid.shape[across]:
             raise InputError(
                 f'{source}: a contour of "{structure.name}" lies in no slice of the scan\'s image; '
@@ -95,12 +97,14 @@ def dose(source: Source, header: Any) -> Any:
     pixels = pydicom.dcmread(header.filename, force=True).pixel_array
     values = pixels.reshape(-1, header.Rows, header.Columns).T * float(header.get("DoseGridScaling") or 1)
     offsets = np.atleast_1d(np.array(header.get("GridFrameOffsetVector") or 0, float))[: values.shape[2]]
-    normal, position = dicom.normal_of(header.ImageOrientationPatient), np.array(header.ImagePositionPatient, float)
+    normal = dicom.normal_of(header.ImageOrientationPatient)
+    position = np.array(header.ImagePositionPatient, float)
     if offsets[0]:  # then they are the planes' own z
         position[2], offsets = offsets[0], (offsets - offsets[0]) * np.sign(normal[2])
     step = offsets[-1] / (len(offsets) - 1) if len(offsets) > 1 else 1.0
     if np.abs(offsets - step * np.arange(len(offsets))).max() > 0.01:
         even = np.linspace(0, offsets[-1], round(abs(offsets[-1]) / max(np.abs(np.diff(offsets)).min(), 0.5)) + 1)
-        values, step = scipy.interpolate.interp1d(offsets, values)(even), even[1]
+        values = scipy.interpolate.interp1d(offsets, values)(even)
+        step = even[1]
     affine = dicom.affine_of(header.ImageOrientationPatient, header.PixelSpacing, position, step * normal)
     return as_image(values.astype(np.float32), affine, "an RTDOSE")

@@ -86,7 +86,8 @@ def _from_frames(source: Source, files: list[Any]) -> Any:
 
 def upright(values: Array, affine: Array) -> tuple[Array, Array]:
     """From highdicom's slices, rows and columns to the order of a series: columns, rows, and slices up their normal."""
-    values, affine = values.swapaxes(0, 2), LPS @ affine[:, [2, 1, 0, 3]]
+    values = values.swapaxes(0, 2)
+    affine = LPS @ affine[:, [2, 1, 0, 3]]
     if np.linalg.det(affine) < 0:
         flip = nib.affines.from_matvec(np.diag([1, 1, -1]), [0, 0, values.shape[2] - 1])
         values, affine = values[:, :, ::-1], affine @ flip

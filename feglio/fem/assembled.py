@@ -22,7 +22,8 @@ class Assembled:
         krylov.load.array_w[:] = 1 / self._root
         for term in self._terms:
             term.diagonalScale(krylov.load, krylov.load)
-        self._matrix, self._identity = self._terms[0].duplicate(), krylov.diagonal_matrix(np.ones(mass.size))
+        self._matrix = self._terms[0].duplicate()
+        self._identity = krylov.diagonal_matrix(np.ones(mass.size))
 
     def use(self, coefficients: Array) -> None:
         """Solve with M + S from now on, S having these coefficients."""

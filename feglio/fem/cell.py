@@ -11,7 +11,8 @@ def closed_form_matrices(spacing: tuple[float, ...]) -> Array:
     """As `forms.cell_matrices`: each is a Kronecker product of integrals of two hat functions on an interval."""
 
     def integrals(width: float, first_sloped: bool, second_sloped: bool) -> Array:
-        slopes, means = np.array([-1, 1]) / width, np.array([0.5, 0.5])
+        slopes = np.array([-1, 1]) / width
+        means = np.array([0.5, 0.5])
         if not first_sloped and not second_sloped:
             return width * np.array([[2, 1], [1, 2]]) / 6
         return width * np.outer(slopes if first_sloped else means, slopes if second_sloped else means)

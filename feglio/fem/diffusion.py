@@ -95,7 +95,8 @@ class FiniteElements:
         if self.assembled:
             return self.assembled.change(state, source)
         if guess is None or not self.krylov.natural:
-            guess, load = None, self.stencil.product(step.weights, state, self.krylov.load.array_w)
+            guess = None
+            load = self.stencil.product(step.weights, state, self.krylov.load.array_w)
         else:
             load = self.stencil.product(step.weights, state, self.krylov.load.array_w, self.mass, guess)
         if source is not None:

@@ -22,7 +22,8 @@ def corrected(medium: Medium, rates: Rates) -> Medium:
     """For fronts with these rates. Only their ratios matter."""
     steepness = np.linspace(1e-3, 12, 600)  # mu h' of the front
     growth = 2 * (steepness * np.sinh(steepness) - np.cosh(steepness) + 1)
-    cell_over_length, scale = growth / np.sinh(steepness), growth / np.sinh(steepness) ** 2
+    cell_over_length = growth / np.sinh(steepness)
+    scale = growth / np.sinh(steepness) ** 2
     box = medium.box
     width = WIDENING[box.dimension] * box.cell_volume ** (1 / box.dimension)
     lengths = np.sqrt(medium.mean_diffusivity(rates) / max(rates[PROLIFERATION], 1e-12))

@@ -30,7 +30,8 @@ class Forms:
         self.space = fem.functionspace(domain, ("Lagrange", 1))
         self._diffusivity = fem.Function(fem.functionspace(domain, ("DG", 0, (dimension, dimension))))
         self._weight = fem.Function(fem.functionspace(domain, ("DG", 0)))
-        c, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        c = ufl.TrialFunction(self.space)
+        v = ufl.TestFunction(self.space)
         self._stiffness = ufl.inner(self._diffusivity * ufl.grad(c), ufl.grad(v)) * ufl.dx(degree=2)
         self._mass = self._weight * v * ufl.dx(degree=2)
 
@@ -72,7 +73,8 @@ def _compiled(form: Any) -> Any:
     entry = f"form-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}"
     if os.path.isdir(cache_folder() / entry):
         return fem.form(form, jit_options={"cache_dir": cache_folder() / entry})
-    compiler, header = require_compiler(), Path(sysconfig.get_path("include")) / "Python.h"
+    compiler = require_compiler()
+    header = Path(sysconfig.get_path("include")) / "Python.h"
     with building(entry) as folder:
         try:
             return fem.form(form, jit_options={"cache_dir": folder})

@@ -58,7 +58,8 @@ class Stencil:
         diffusivity = medium.penalised(name, cells).astype(np.float32, copy=False)
         matrices = cell_matrices.astype(np.float32)
         if len(medium.terms[name]) == 1:  # a multiple of I
-            diffusivity, matrices = diffusivity[:1], matrices[tensors.identity(nodes.box.dimension) > 0].sum(0)[None]
+            diffusivity = diffusivity[:1]
+            matrices = matrices[tensors.identity(nodes.box.dimension) > 0].sum(0)[None]
         corners = list(itertools.product((0, 1), repeat=nodes.box.dimension))
         diagonals = np.zeros((len(self._steps), *(n + 1 for n in diffusivity.shape[1:])), np.float32)
         for (a, first), (b, second) in itertools.combinations(enumerate(corners), 2):
@@ -95,7 +96,8 @@ class Stencil:
         """
         if not hasattr(self._room, "input"):
             self._room.input = self.padded(1)
-        state, rounded = np.ascontiguousarray(state, np.float64), self._room.input
+        state = np.ascontiguousarray(state, np.float64)
+        rounded = self._room.input
         if self.nodes.slab.comm.size > 1:  # the kernel rounds the input as it goes, but the neighbours cannot wait
             for plane in (slice(None, self.nodes.plane), slice(-self.nodes.plane, None)):
                 self.interior(rounded)[0, plane] = state[plane] - (0 if guess is None else guess[plane])

@@ -127,7 +127,8 @@ class Clear(_Pointwise):
     def _terms(self) -> tuple[float, float, float]:
         """What is left of v, its mean over the days as a share of its start, and that mean's slope by 1 / tau."""
         decay = float(self._response[CLEARANCE]) * self.days
-        left, mean = np.exp(-decay), -np.expm1(-decay) / decay
+        left = np.exp(-decay)
+        mean = -np.expm1(-decay) / decay
         return float(left), float(mean), float(self.days * (left - mean) / decay)
 
     def _crowding(self, precision: Any) -> Array:
@@ -139,8 +140,10 @@ class Clear(_Pointwise):
         return Cells(living * logistic.gain_of(-mean * self._crowding(living.dtype) * damaged), left * damaged)
 
     def _push(self, cells: Any, change: Any, direction: Controls) -> Cells:
-        (left, mean, by_clearance), precision = self._terms(), cells.living.dtype
-        crowding, damaged = self._crowding(precision), left * change.damaged
+        left, mean, by_clearance = self._terms()
+        precision = cells.living.dtype
+        crowding = self._crowding(precision)
+        damaged = left * change.damaged
         gain = logistic.gain_of(-mean * crowding * cells.damaged)
         exponent = (mean * crowding) * change.damaged
         if (exposure := direction.exposures[..., self.leg, 0, None]).any():
@@ -157,7 +160,8 @@ class Clear(_Pointwise):
         return Cells(exponent, damaged)
 
     def _pull(self, cells: Any, dual: Any, gradient: Controls) -> Cells:
-        (left, mean, by_clearance), mass = self._terms(), self.space.mass
+        left, mean, by_clearance = self._terms()
+        mass = self.space.mass
         crowding = self._crowding(cells.living.dtype)
         by_living = dual.living * logistic.gain_of(-mean * crowding * cells.damaged)
         by_exponent = -by_living * cells.living
@@ -186,7 +190,8 @@ class Resect:
     """Surgery: the cells at points that no brain touches any longer are removed, and `after` takes over."""
 
     def __init__(self, before: Discretisation, after: Discretisation) -> None:
-        self._kept, self._back = after.living, after.living * after.mass / before.mass
+        self._kept = after.living
+        self._back = after.living * after.mass / before.mass
 
     def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, None]:
         trend.forget()

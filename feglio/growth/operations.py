@@ -74,7 +74,9 @@ class Diffuse:
     """
 
     def __init__(self, space: Discretisation, exposures: Array, leg: int, halves: float, varied: Array) -> None:
-        self.space, self.leg, self.share = space, leg, 0.5 / halves
+        self.space = space
+        self.leg = leg
+        self.share = 0.5 / halves
         self.varied = np.flatnonzero(varied[leg, 1:]).tolist()
         self.step = space.half_step(self.share * exposures[leg, 1:])
 
@@ -121,7 +123,8 @@ class _Logistic:
     """The logistic flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
 
     def __init__(self, space: Discretisation, exponent: Array) -> None:
-        self.space, self.gain = space, logistic.gain_of(exponent)
+        self.space = space
+        self.gain = logistic.gain_of(exponent)
 
     def _exponent_change(self, direction: Controls) -> Array | None:
         raise NotImplementedError
@@ -148,7 +151,8 @@ class _Logistic:
         self, record: Any, dual: Array, gradient: Controls, trend: Trend, curvature: Curvature | None = None
     ) -> tuple[Array, Array]:
         after, slope = record
-        before, by_exponent = slope.astype(dual.dtype, copy=False) * dual, logistic.by_exponent(after) * dual
+        before = slope.astype(dual.dtype, copy=False) * dual
+        by_exponent = logistic.by_exponent(after) * dual
         if curvature:
             cc, cg, gg = logistic.second_derivatives(after, slope, self.gain)
             for change, by_c, by_g in (
@@ -170,8 +174,10 @@ class React(_Logistic):
     """Proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
 
     def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: float) -> None:
-        self.leg, self.patchy = leg, leg > 0 and controls.patches is not None
-        self.share, self.exposure = space.living.astype(float) / steps, float(controls.exposures[leg, 0])
+        self.leg = leg
+        self.patchy = leg > 0 and controls.patches is not None
+        self.share = space.living.astype(float) / steps
+        self.exposure = float(controls.exposures[leg, 0])
         self.by_exposure = self.share * (1 + controls.patches) if leg and controls.patches is not None else self.share
         super().__init__(space, self.exposure * self.by_exposure)
 

@@ -45,7 +45,8 @@ class Timeline:
     def _treated(self, therapy: Therapy, leg: int, controls: Controls, varied: Array) -> Iterator[Operation]:
         """A step is Damage, Clear, Strang's three, Clear and Damage. Neighbours of one kind are merged."""
         start, end = self.days[leg - 1], self.days[leg]
-        space, growth = self.space_after(leg - 1), relative_growth(self.space_after(leg - 1), controls)
+        space = self.space_after(leg - 1)
+        growth = relative_growth(self.space_after(leg - 1), controls)
         uncleared, pending = 0.0, list[Survival]()
 
         def due(*, until_next_step: float = 0) -> Iterator[Operation]:

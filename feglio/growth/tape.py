@@ -14,7 +14,9 @@ class Tape:
     """
 
     def __init__(self, advance: Advance, state: Any, length: int, segment: int) -> None:
-        self._advance, self._length, self._segment = advance, length, max(segment, 1)
+        self._advance = advance
+        self._length = length
+        self._segment = max(segment, 1)
         self._checkpoints = []
         self._held = -1
         self._records: list[Any] = []

@@ -40,7 +40,10 @@ class Trajectory:
         length, space = len(self._operations), self.space
         record_bytes = 4 / 3 * math.prod(space.medium.box.shape) / space.comm.size * np.dtype(space.storage).itemsize
         self._segment = length if length * record_bytes <= TAPE_BYTES else math.ceil(math.sqrt(length))
-        operations, trend, segment, keep = self._operations, Trend(), self._segment, varied is not None
+        operations = self._operations
+        trend = Trend()
+        segment = self._segment
+        keep = varied is not None
 
         def advance(n: int, cells: Cells) -> tuple[Cells, Any]:
             if keep and n % segment == 0:  # so that a replay repeats the first pass exactly
@@ -97,9 +100,11 @@ class Trajectory:
         return [found[end] for end in ends], tape
 
     def _reverse(self, loads: list[Sequence[Array]], tangent: "Tangent | None") -> list[Controls]:
-        tape, treated = self._records(), self.timeline.therapy is not None
+        tape = self._records()
+        treated = self.timeline.therapy is not None
         duals = [Cells(np.zeros_like(load[0]), np.zeros_like(load[0]) if treated else None) for load in loads]
-        gradients, trends = [self._controls.zero_gradient() for _ in loads], [Trend() for _ in loads]
+        gradients = [self._controls.zero_gradient() for _ in loads]
+        trends = [Trend() for _ in loads]
         for leg in reversed(range(len(self._ends))):
             mass = self.timeline.space_after(leg).mass
             duals = [dual.plus(load[leg] / mass) for dual, load in zip(duals, loads)]

@@ -65,7 +65,8 @@ def likelier_convention(stored: Volume, named: Convention) -> str | None:
     others = {f'dti.frame = "{frame}"': replace(named, frame=frame) for frame in ("fsl", "voxel", "world")}
     others |= {f'dti.flip = "{axis}"': replace(named, flip=axis) for axis in "xyz"}
     others |= {"no dti.flip": replace(named, flip=None)}
-    own, bends = _bend(stored, named, fibres), {key: _bend(stored, other, fibres) for key, other in others.items()}
+    own = _bend(stored, named, fibres)
+    bends = {key: _bend(stored, other, fibres) for key, other in others.items()}
     best = min(bends, key=lambda key: round(bends[key].mean(), 6))
     gain = own - bends[best]
     if bends[best].mean() < STRAIGHTER * own.mean() and gain.mean() > SURE * gain.std() / np.sqrt(gain.size):

@@ -95,7 +95,8 @@ def _unit(sizes: Array, source: Source) -> int:
 def _fill_from_neighbours(water: Array, broken: Array, sound: Array) -> None:
     """A broken tensor becomes the mean of its sound neighbours, or 0 when it has none."""
     places = np.argwhere(broken)
-    total, count = np.zeros((6, len(places)), water.dtype), np.zeros(len(places), water.dtype)
+    total = np.zeros((6, len(places)), water.dtype)
+    count = np.zeros(len(places), water.dtype)
     for step in np.ndindex(3, 3, 3):
         near = tuple(np.clip(places + step - 1, 0, np.array(broken.shape) - 1).T)
         total += water[(slice(None), *near)] * sound[near]

@@ -23,10 +23,12 @@ def lesion_hole(brain: Array, tumours: Sequence[Array], spacing: Sequence[float]
     def distance_from(mask: Array) -> Array:
         return scipy.ndimage.distance_transform_edt(~mask, spacing)
 
-    nothing, seen = np.zeros(brain.shape, bool), np.any(tumours, axis=0)
+    nothing = np.zeros(brain.shape, bool)
+    seen = np.any(tumours, axis=0)
     if not brain.any():
         return nothing
-    gap, rim = distance_from(brain), [(int(BRIDGED / width) + 2,) * 2 for width in spacing]
+    gap = distance_from(brain)
+    rim = [(int(BRIDGED / width) + 2,) * 2 for width in spacing]
     swollen = np.pad(gap, rim, "edge") <= BRIDGED
     inner = tuple(slice(low, -high) for low, high in rim)
     closed = swollen.all() or (distance_from(~swollen) > BRIDGED)[inner]
@@ -40,7 +42,8 @@ def lesion_hole(brain: Array, tumours: Sequence[Array], spacing: Sequence[float]
     hole = np.isin(parts, 1 + np.flatnonzero(np.max(holding, axis=0)[1:] > 0.5))
     if not hole.any():
         return nothing
-    away, wall = distance_from(seen), hole & (gap <= max(spacing))
+    away = distance_from(seen)
+    wall = hole & (gap <= max(spacing))
     return hole & (away <= 2 * np.median(away[wall]) + 2 * max(spacing)) if wall.any() else hole
 
 

@@ -35,7 +35,8 @@ def unblurred(volume: Volume, source: Source, log: Log) -> Array | None:
     values, counts = np.unique(volume.values[volume.values > 0], return_counts=True)
     if values.size < 2:
         return None
-    peak, whole = float(values[-1]), np.abs(values - np.rint(values)) < 0.05
+    peak = float(values[-1])
+    whole = np.abs(values - np.rint(values)) < 0.05
     if whole.all():
         blurred = peak in (100, 255) and (values.size > 4 or counts[:-1].max() < counts[-1] / 4)
     else:  # a second label would keep many voxels at its own value
@@ -77,10 +78,12 @@ def specks_of(visible: Array, grid: Grid, source: Source, log: Log, *, keep: boo
     parts, count = scipy.ndimage.label(visible[window], np.ones((3, 3, 3)))
     if count == 1:
         return dropped
-    numbers, voxels = np.arange(1, count + 1), np.bincount(parts.ravel())[1:]
+    numbers = np.arange(1, count + 1)
+    voxels = np.bincount(parts.ravel())[1:]
     ball = np.pi / (6 if grid.dimension == 3 else 4) * SPECK_WIDTH**grid.dimension
     specks = (voxels <= max(ball / grid.voxel_volume, 1)) & (voxels < SPECK_SHARE * voxels.max())
-    solid, ragged = np.isin(parts, numbers[~specks]), np.zeros(count, bool)
+    solid = np.isin(parts, numbers[~specks])
+    ragged = np.zeros(count, bool)
     if specks.any():
         gaps = scipy.ndimage.distance_transform_edt(~solid, grid.voxel_size)
         ragged[np.unique(parts[(gaps <= SPECK_GAP) & (parts > 0) & ~solid]) - 1] = True

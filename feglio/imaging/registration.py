@@ -43,7 +43,8 @@ class Head:
         factors = np.maximum(np.rint(VOXEL / image.grid.voxel_size), 1).astype(int)
         values = block_mean(image.values - np.percentile(image.values[::2, ::2, ::2], 2), factors.tolist())
         affine = image.grid.affine @ nib.affines.from_matvec(np.diag(1.0 * factors), (factors - 1) / 2)
-        grid, top = Grid(affine, values.shape), np.percentile(values[values >= values.mean()], 99)
+        grid = Grid(affine, values.shape)
+        top = np.percentile(values[values >= values.mean()], 99)
         inside = scipy.ndimage.binary_fill_holes(_grown(values > 0.1 * top, HEAD_RIM, grid))
         inside = ~_grown(~inside, HEAD_RIM, grid) if not inside.all() else inside
         healthy = ~_grown(resample(lesion, grid) > 0, TUMOUR_RIM, grid) if lesion else np.ones(grid.shape, bool)
@@ -70,7 +71,8 @@ class Head:
 
     def as_itk(self, values: Array) -> Any:
         """ITK's world is taken as RAS here, which is all one to a registration."""
-        grid, image = self.volume.grid, sitk.GetImageFromArray(np.ascontiguousarray(values.T))
+        grid = self.volume.grid
+        image = sitk.GetImageFromArray(np.ascontiguousarray(values.T))
         image.SetSpacing(grid.voxel_size.tolist())
         image.SetOrigin(grid.affine[:3, 3].tolist())
         image.SetDirection((grid.affine[:3, :3] / grid.voxel_size).ravel().tolist())
@@ -100,10 +102,8 @@ def agreement(moved: Head, onto: Head, transform: Array) -> float:
     shared = values(onto, there, ~_grown(~onto.inside, 2 * NUDGE, onto.volume.grid) & onto.healthy) > 0.5
     if shared.sum() < 1000:
         return 0.0
-    own, nudges = (
-        values(moved, points[shared], moved.volume.values),
-        NUDGE * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]),
-    )
+    own = values(moved, points[shared], moved.volume.values)
+    nudges = NUDGE * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     others = (values(onto, there[shared] + nudge, onto.volume.values) for nudge in nudges)
     here, *nudged = _information(np.array([np.histogram2d(own, other, BINS // 2)[0] for other in others]))
     return max(float((here - np.mean(nudged)) / (here + 0.01)), 0)  # chance alone gives a little information
@@ -136,13 +136,17 @@ def _starts(small: Head, large: Head) -> list[Any]:
     """One middle on the other, and the best few of a lattice about that. A gradient alone loses its way in a skull."""
     usable = small.inside & small.healthy
     chosen = np.random.default_rng(0).choice(int(usable.sum()), PROBES)
-    centre, offset = small.middle(), large.middle() - small.middle()
-    points, own, other = small.points(usable)[chosen] - centre, small.blurred(3)[usable][chosen], large.blurred(3)
+    centre = small.middle()
+    offset = large.middle() - small.middle()
+    points = small.points(usable)[chosen] - centre
+    own = small.blurred(3)[usable][chosen]
+    other = large.blurred(3)
     shares = np.linspace(0, 1, PROBE_BINS + 1)[1:-1]
     own = np.digitize(own, np.quantile(own, shares))
     other = np.pad(np.digitize(other, np.quantile(other[large.inside], shares)).astype(np.uint8), 1)
     shifts = offset + STRIDE * np.array(list(itertools.product(range(-2, 3), range(-3, 4), range(-3, 4))))
-    to_index, found = np.linalg.inv(large.volume.grid.affine), []
+    to_index = np.linalg.inv(large.volume.grid.affine)
+    found = []
     moves = (shifts @ to_index[:3, :3].T).T.astype(np.float32)[:, :, None]
     bins = own * PROBE_BINS + PROBE_BINS**2 * np.arange(len(shifts))[:, None]
     for angles in itertools.product(TURN * np.arange(-2, 3), *[TURN * np.arange(-1, 2)] * 2):

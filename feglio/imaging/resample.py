@@ -56,7 +56,8 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
         order = np.abs(whole[:, :3]).argmax(axis=0)
         values = values.transpose(order)
         for axis, (old, length) in enumerate(zip(order, target.shape)):
-            start, step = int(whole[old, 3]), int(whole[old, axis])
+            start = int(whole[old, 3])
+            step = int(whole[old, axis])
             stop = start + step * length
             values = values[(slice(None),) * axis + (slice(start, stop if stop >= 0 else None, step),)]
         return values
@@ -68,7 +69,8 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
     values = values.astype(np.float32, copy=False)
 
     def slab(rows: Array) -> Array:
-        start, shape = offset + matrix[:, 0] * samples[0] * rows[0], tuple(samples * (len(rows), *target.shape[1:]))
+        start = offset + matrix[:, 0] * samples[0] * rows[0]
+        shape = tuple(samples * (len(rows), *target.shape[1:]))
         smooth = scipy.ndimage.affine_transform(values, matrix, start, shape, order=1, mode="nearest")
         for row, first, length in zip(matrix, start, values.shape):  # nothing lies beyond the outermost voxels' faces
             parts = [step * np.arange(n) for step, n in zip(row, shape)]

@@ -148,9 +148,12 @@ def judge_values(scan: Scan, log: Log) -> None:
     if scan.values is None or scan.measured is None or scan.censored or not scan.visible.any():
         return
     window = bounding_window(scan.visible, 1)
-    visible, measured, values = scan.visible[window], scan.measured[window], scan.values[window]
+    visible = scan.visible[window]
+    measured = scan.measured[window]
+    values = scan.values[window]
     # In a large tumour much of the edge is a wall, where any value is right; its lower quartile lies on the front.
-    rim, level = measured & visible & touching(~visible & scan.known[window]), min(scan.levels)
+    rim = measured & visible & touching(~visible & scan.known[window])
+    level = min(scan.levels)
     if not scan.drawn and rim.any() and (edge := float(np.percentile(values[rim], 25))) > level + CONTRADICTION:
         log.warn(
             f"{scan.source}: its values are {edge:.2f} or more along an outline that stands for {level:g}, so the two "

@@ -127,8 +127,11 @@ class Segmentation:
 
     def _fill_necrosis(self, reached: dict[float, Array], log: Log) -> None:
         """Some tools leave necrosis as 0. A hole that the core lines is taken for that."""
-        tumour, core = reached[min(reached)], reached[max(reached)]
-        labelled, filled, kept = self._union(lambda _: True), 0, 0
+        tumour = reached[min(reached)]
+        core = reached[max(reached)]
+        labelled = self._union(lambda _: True)
+        filled = 0
+        kept = 0
         for window, hole in holes_in(tumour):
             if labelled[window][hole].any():
                 continue

@@ -83,7 +83,8 @@ def from_labels(source: Source, labels: str | Mapping[str, Sequence[int]], log: 
     if ([*table["white"]], [*table["grey"]]) == ([3], [2]) and 2 < volume.values.max() < 3.5 and _is_fractional(volume):
         log.note(f"{source.key}: partial volumes, read as running from 1 (fluid) through 2 (grey) to 3 (white)")
         _judge_order(np.rint(volume.values).astype(int), table, source, log)
-        white, grey = np.clip(volume.values - 2, 0, 1), np.clip(1 - np.abs(volume.values - 2), 0, 1)
+        white = np.clip(volume.values - 2, 0, 1)
+        grey = np.clip(1 - np.abs(volume.values - 2), 0, 1)
         return Tissue(Volume(white, volume.grid), Volume(grey, volume.grid))
     if not table["grey"] and len(table["white"]) == 1 and (mask := unblurred(volume, source, log)) is not None:
         volume = Volume(mask * table["white"][0], volume.grid)
@@ -136,7 +137,8 @@ def _judge_order(values: Array, table: Mapping[str, Sequence[int]], source: Sour
     values = np.squeeze(_thinned(values))
     if not table["grey"] or not _wraps_the_head(np.isin(values, table["white"]), values != 0):
         return
-    depth, labels = scipy.ndimage.distance_transform_edt(values != 0), np.unique(values[values != 0])
+    depth = scipy.ndimage.distance_transform_edt(values != 0)
+    labels = np.unique(values[values != 0])
     *_, grey, white = [0, *sorted(labels.tolist(), key=lambda label: np.median(depth[values == label]))]
     log.warn(
         f"{source}: label {table['white'][0]} is read as white matter, but forms the head's outer surface; "

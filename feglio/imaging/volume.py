@@ -217,7 +217,8 @@ def _grid(image: Any, shape: tuple[int, ...], source: Source, log: Log) -> Grid:
     header, unit = image.header, "mm"
     if image.affine is None:
         raise InputError(f"{source}: has no affine; give it the one that places its voxels in the world")
-    affine, oriented = np.array(image.affine, float), isinstance(image, nib.MGHImage)
+    affine = np.array(image.affine, float)
+    oriented = isinstance(image, nib.MGHImage)
     if isinstance(header, nib.Nifti1Header):
         unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) & 7, "mm")
         oriented = bool(header["sform_code"] or header["qform_code"])
@@ -251,7 +252,8 @@ def forms_of(image: Any) -> Forms | None:
 
 def _disagree(header: Any, shape: tuple[int, ...]) -> bool:
     try:
-        by_sform, by_qform = Grid(header.get_sform(), shape), Grid(header.get_qform(), shape)
+        by_sform = Grid(header.get_sform(), shape)
+        by_qform = Grid(header.get_qform(), shape)
     except (ValueError, nib.spatialimages.HeaderDataError):
         return True
     return not np.abs(by_sform.corners() - by_qform.corners()).max() < 0.1 * by_sform.voxel_size.min()

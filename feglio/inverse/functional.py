@@ -42,7 +42,9 @@ class Iterate:
     """
 
     def __init__(self, functional: Functional, x: Array) -> None:
-        self.functional, self.x, self.space = functional, x.copy(), functional.timeline.space
+        self.functional = functional
+        self.x = x.copy()
+        self.space = functional.timeline.space
         self.map = functional.controls(self.x)
         self.trajectory = Trajectory(functional.timeline, self.map.controls, self.map.varied)
         self.means = [self.space.means(state) for state in self.trajectory.states]

@@ -54,7 +54,8 @@ class Gaussian:
     def tilted(self, among: Array, slopes: Array) -> "Gaussian":
         """With these slopes added to the cost, by the unknowns marked in `among` and any that they are tied to."""
         tied = self.precision[among].any(axis=0)
-        load, mean = np.zeros(self.mean.size), self.mean.copy()
+        load = np.zeros(self.mean.size)
+        mean = self.mean.copy()
         load[among] = slopes
         mean[tied] -= np.linalg.solve(self.precision[np.ix_(tied, tied)], load[tied])
         return Gaussian(mean, self.precision)
@@ -95,7 +96,8 @@ class Prior:
         precision = np.diag(self._deviation**-2.0)
         for name, part in self.unknowns.field_parts.items():
             precision[part, part] = strengths[name].weight * self.shape(name, strengths[name].length, centred=centred)
-        gaussian, slopes = Gaussian(self._mean, precision), self.length_slopes(x)
+        gaussian = Gaussian(self._mean, precision)
+        slopes = self.length_slopes(x)
         if self.tail is Tail.FREE or not slopes.any():
             return gaussian
         rates = self.unknowns.rates_at(x)
@@ -126,7 +128,8 @@ class Prior:
 
     def length_slopes(self, x: Array) -> Array:
         """Of the logarithm of the infiltration length in white matter, by each unknown."""
-        rates, slopes = self.unknowns.rates_at(x), np.zeros(self._mean.size)
+        rates = self.unknowns.rates_at(x)
+        slopes = np.zeros(self._mean.size)
         diffusivity = white_matter_diffusivity(rates, self.unknowns.mean_terms)
         if rates[PROLIFERATION] > 0 and diffusivity > 0:
             terms = white_matter_terms(self.unknowns.mean_terms)

@@ -23,7 +23,8 @@ class Front:
     """The front of one age, whose concentration at z = 0 is `level`."""
 
     def __init__(self, level: float, age: float) -> None:
-        table, log_age = _table(level), np.log(np.clip(age, *AGES))
+        table = _table(level)
+        log_age = np.log(np.clip(age, *AGES))
         self._logit = scipy.interpolate.CubicSpline(KNOTS, table(log_age))
         self._by_log_age = scipy.interpolate.CubicSpline(KNOTS, table(log_age, 1))
 

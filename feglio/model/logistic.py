@@ -43,5 +43,6 @@ def second_derivatives(after: Array, slope: Array, gain: Array) -> tuple[Array, 
 
 def soft_logit(concentration: Array) -> tuple[Array, Array]:
     """A logit that turns linear near 0 and 1 instead of diverging, and its slope. A front is nearly straight in it."""
-    full, empty = concentration / SOFTNESS, (1 - concentration) / SOFTNESS
+    full = concentration / SOFTNESS
+    empty = (1 - concentration) / SOFTNESS
     return np.arcsinh(full) - np.arcsinh(empty), (1 / np.hypot(1, full) + 1 / np.hypot(1, empty)) / SOFTNESS

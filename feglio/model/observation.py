@@ -42,7 +42,8 @@ class Observation:
         """
         if self.values is not None or len(self.levels) == 1:
             return self.values is not None
-        core, usable = list(self.levels.values())[1] >= 0.5, self.known & brain
+        core = list(self.levels.values())[1] >= 0.5
+        usable = self.known & brain
         surface, edge = (core & scipy.ndimage.binary_dilation(usable & ~mask) for mask in (core, self.visible))
         return bool(edge.sum() < CORE_AT_THE_EDGE * surface.sum())
 

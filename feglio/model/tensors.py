@@ -77,6 +77,7 @@ def fibre_tensor(water: Array, weighting: Weighting) -> Array:
     least, middle, largest = np.moveaxis(np.maximum(values, 0), -1, 0)
     if weighting == "jbabdi":
         total = least + middle + largest
-        linear, planar = ratio(largest - middle, total), ratio(2 * (middle - least), total)
+        linear = ratio(largest - middle, total)
+        planar = ratio(2 * (middle - least), total)
         return from_eigen(np.stack([planar * middle, (linear + planar) * largest], axis=-1), vectors[..., 1:])
     return from_eigen(largest[..., None], vectors[..., 2:])

@@ -56,13 +56,15 @@ class Terrain:
     def _weights(self, window: tuple[slice, ...]) -> tuple[Array, Array]:
         """K as a sum of w e e' over steps e to a cell's neighbours: the axes first, then the faces' diagonals."""
         dimension, spacing = self.box.dimension, self.box.spacing
-        axes, brain = np.eye(dimension, dtype=int), self.brain[window]
+        axes = np.eye(dimension, dtype=int)
+        brain = self.brain[window]
         packed = self.diffusivity[(slice(None), *window)]
         place = tensors.unpack(np.arange(len(packed))) if len(packed) > 1 else 0 * axes
         along = [
             np.where(brain, packed[place[i, i]], 0).clip(WALL_SPEED**2) / spacing[i] ** 2 for i in range(dimension)
         ]
-        steps, weights = list(axes), [part.copy() for part in along]
+        steps = list(axes)
+        weights = [part.copy() for part in along]
         for i, j in itertools.combinations(range(dimension), 2) if len(packed) > 1 else ():
             # Clipped so that every weight stays positive, which trims only the sharpest oblique fibres.
             most = 0.95 * np.minimum(along[i], along[j]) / (dimension - 1)
@@ -93,9 +95,11 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
 
 def _first_times(height: Array, usable: Array, axis_weights: Array) -> Array:
     """The times of the cells that touch the outline, from where it cuts each axis. The others' are infinite."""
-    times, near = np.full(height.shape, np.inf, np.float32), bounding_window(usable & (height >= 0), 1)
+    times = np.full(height.shape, np.inf, np.float32)
+    near = bounding_window(usable & (height >= 0), 1)
     height, usable, axis_weights = height[near], usable[near], axis_weights[near]
-    total, inside = np.zeros(height.shape, np.float32), height >= 0
+    total = np.zeros(height.shape, np.float32)
+    inside = height >= 0
     for axis in range(height.ndim):
         low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
         faces = np.nonzero((inside[low] != inside[high]) & usable[low] & usable[high])
@@ -109,11 +113,14 @@ def _first_times(height: Array, usable: Array, axis_weights: Array) -> Array:
 
 
 def _march(time: Array, side: Array, steps: Array, weights: Array, limit: float) -> tuple[Array, Array]:
-    rim, inner = [(1, 1)] * time.ndim, (slice(1, -1),) * time.ndim
+    rim = [(1, 1)] * time.ndim
+    inner = (slice(1, -1),) * time.ndim
     time = np.ascontiguousarray(np.pad(time, rim, constant_values=np.inf))
-    side, weights = np.ascontiguousarray(np.pad(side, rim)), np.ascontiguousarray(np.pad(weights, [*rim, (0, 0)]))
+    side = np.ascontiguousarray(np.pad(side, rim))
+    weights = np.ascontiguousarray(np.pad(weights, [*rim, (0, 0)]))
     offsets = (steps @ np.cumprod((1, *time.shape[:0:-1]))[::-1]).astype(np.long)
-    march, pointer = library(Path(__file__).with_suffix(".c")).march, ctypes.c_void_p
+    march = library(Path(__file__).with_suffix(".c")).march
+    pointer = ctypes.c_void_p
     march.argtypes = [ctypes.c_long, ctypes.c_int, pointer, pointer, ctypes.c_float, pointer, pointer]
     if not march(
         time.size, len(offsets), offsets.ctypes.data, weights.ctypes.data, limit, time.ctypes.data, side.ctypes.data

@@ -44,9 +44,11 @@ class Assimilation:
 
     def _moved_to_outlines(self, cells: Array, scan: Observation) -> Array:
         terrain, levels = self.terrain, list(scan.levels)
-        usable, cell_width = scan.known & terrain.brain, max(terrain.box.spacing)
+        usable = scan.known & terrain.brain
+        cell_width = max(terrain.box.spacing)
         length = max(self.length, cell_width / 2)
-        limit, logit = REACH * length, soft_logit(cells)[0]
+        limit = REACH * length
+        logit = soft_logit(cells)[0]
 
         def distance(which: tuple[bool, float]) -> Array:
             of_scan, level = which
@@ -57,7 +59,8 @@ class Assimilation:
             return terrain.distance(height, scan.known, limit)
 
         distances = np.array(dealt(self.comm, distance, list(itertools.product((True, False), levels))))
-        seen, modelled = distances[: len(levels)], distances[len(levels) :]
+        seen = distances[: len(levels)]
+        modelled = distances[len(levels) :]
         near = terrain.brain & ((seen != modelled) | (np.abs(seen) < limit)).any(axis=0)
         seen, modelled = seen[:, near], modelled[:, near]
 
@@ -83,7 +86,8 @@ class Assimilation:
         measured = np.isfinite(values) & self.terrain.brain
         if not measured.any():
             return cells
-        width, residual = VALUE_BLUR / np.array(self.terrain.box.spacing), np.where(measured, values - cells, 0)
+        width = VALUE_BLUR / np.array(self.terrain.box.spacing)
+        residual = np.where(measured, values - cells, 0)
 
         def smoothed(field: Array) -> Array:
             return scipy.ndimage.gaussian_filter(field.astype(np.float32), width)
@@ -107,7 +111,8 @@ def _place(distances: Array, places: list[float]) -> Array:
     """
     place = distances[0]
     for outer, inner, outer_place, inner_place in zip(distances, distances[1:], places, places[1:]):
-        gap, depth = outer_place - inner_place, np.maximum(-outer, 0)
+        gap = outer_place - inner_place
+        depth = np.maximum(-outer, 0)
         left = np.minimum(inner, np.maximum(gap - depth, gap / 3))
         between = outer_place - gap * ratio(depth, depth + left)
         place = np.where(outer < 0, np.where(inner > 0, between, inner_place + inner), place)

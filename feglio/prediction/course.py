@@ -92,7 +92,8 @@ def _walls_reached(study: Study, course: Course) -> dict[str, float]:
     box = course.region.medium.box
     reached: dict[str, float] = {}
     for axis, side in itertools.product(range(box.dimension), (0, 1)):
-        wall, near = box.bounds()[side][axis], box.spacing[axis] / 2
+        wall = box.bounds()[side][axis]
+        near = box.spacing[axis] / 2
         if abs(wall - study.domain.bounds()[side][axis]) > near:
             kind = "box"
         elif abs(wall - study.field_of_view[side][axis]) < 2 * near:

@@ -27,7 +27,8 @@ def of_scans(region: Region, log: Log) -> None:
         if not comparable or region.treatment.before(later.day).regimens:
             continue
         both = earlier.known & later.known & (region.medium_on(later.day).brain > 0)
-        before, after = (earlier.levels[min(comparable)] >= 0.5) & both, later.visible & both
+        before = (earlier.levels[min(comparable)] >= 0.5) & both
+        after = later.visible & both
         lost = int((before & ~after).sum()) / max(int(before.sum()), 1)
         if after.sum() < (1 - SHRINKAGE) * before.sum() or lost > RETREAT:
             log.warn(
@@ -57,7 +58,8 @@ def of_summary(summary: dict[str, Any], log: Log) -> None:
     if not summary["converged"]:
         cause = summary.get("failure_cause") or "fit it again"
         log.warnings.insert(0, f"the fit did not converge ({summary['failure']}), so this is its last iterate: {cause}")
-    length, spacing = summary["front"]["infiltration_length"]["value"], max(summary["mesh"]["spacing"])
+    length = summary["front"]["infiltration_length"]["value"]
+    spacing = max(summary["mesh"]["spacing"])
     if 0 < length < spacing and len(summary["days"]) > 1:  # with one day, no front moves over the mesh
         log.warn(
             f"the mesh is too coarse for the front: cells of {spacing:.2g} mm against an infiltration length of "

@@ -28,7 +28,8 @@ def scored(scan: Scan, maps: Maps, summary: dict[str, Any]) -> dict[str, Any]:
             name: float(onto(cover)[tumour].mean()) if tumour.any() else 1.0 for name, cover in maps.targets.items()
         }
 
-    seen, known = onto(scan.visible, scan.grid), scan.known_on(grid) >= 0.5
+    seen = onto(scan.visible, scan.grid)
+    known = scan.known_on(grid) >= 0.5
     row: dict[str, Any] = {"day": scan.day, "coverage": coverage(seen)}
     if scan.core.any():
         row["core_coverage"] = coverage(onto(scan.core, scan.grid))
@@ -36,11 +37,13 @@ def scored(scan: Scan, maps: Maps, summary: dict[str, Any]) -> dict[str, Any]:
         return row
 
     earlier = [other for other in study.scans if other.day < scan.day]
-    last, forecast = onto(earlier[-1].visible, earlier[-1].grid), onto(maps.concentration(scan.day) >= min(scan.levels))
+    last = onto(earlier[-1].visible, earlier[-1].grid)
+    forecast = onto(maps.concentration(scan.day) >= min(scan.levels))
     brain = is_brain(resample(study.tissue.white, grid), resample(study.tissue.grey, grid)) | onto(maps.brain)
     gain = _radial_speed(earlier, summary) * (scan.day - earlier[-1].day)
     widened = uniform_growth(last, gain, brain & known, grid.voxel_size)
-    observed, modelled = grid.size(np.count_nonzero(seen)), grid.size(np.count_nonzero(forecast & known))
+    observed = grid.size(np.count_nonzero(seen))
+    modelled = grid.size(np.count_nonzero(forecast & known))
     row |= {"observed_volume": observed, "model_volume": modelled}
     for name, mask in (("dice", forecast), ("dice_no_change", last), ("dice_uniform_growth", widened)):
         row[name] = dice(mask & known, seen)

@@ -84,7 +84,9 @@ class Maps:
 
     def from_mesh(self, cells: Array, day: float, highest: float | None = 1, region: Region | None = None) -> Array:
         """The mean over that day's brain in each voxel, of a field that is 0 outside it."""
-        region, tissue, brain = region or self.course.region, self._tissue, self.brain
+        region = region or self.course.region
+        tissue = self._tissue
+        brain = self.brain
         if region.treatment.stage(day):
             tissue = self._from_cells(region.medium_on(day).brain)
             brain = brain & (tissue >= self._tissue / 2)
@@ -93,7 +95,8 @@ class Maps:
     def images(self) -> dict[str, Callable[[], Any]]:
         """By name, a function that makes each map's whole NIfTI image."""
         whole = self.study.scans[0].grid.part(self._whole)
-        kept, placed = _within(self._whole, self._window), _within(self._window, self._whole)
+        kept = _within(self._whole, self._window)
+        placed = _within(self._window, self._whole)
         return {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
 
     def structure_set(self, reference: "Reference") -> bytes:
@@ -117,7 +120,8 @@ class Maps:
 
     def _span_needed(self) -> Window:
         """The first scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
-        study, reach = self.study, self.study.case.margins.width + max(self.box.spacing)
+        study = self.study
+        reach = self.study.case.margins.width + max(self.box.spacing)
         around = study.domain.part(study.domain.window(study.extent[0] - reach, study.extent[1] + reach))
         return span(
             study.scans[0].grid, np.concatenate([study.frame.grid(box).corners() for box in (self.box, around)])

@@ -50,7 +50,8 @@ class _Projection:
         days, last_scan = self.study.days, self.region.observations[-1].day
         steps = self._steps(mesh.space, days, self.study.case.mesh.time_step)
         course = Course(self.region, self.fitted.rates, steps, {}, patches=self._patches())
-        controls, ahead = self._controls(mesh.space, days).controls, days.index(last_scan) + 1
+        controls = self._controls(mesh.space, days).controls
+        ahead = days.index(last_scan) + 1
         controls = self._grow(course, mesh.timeline(steps, days), controls, range(ahead))
         if self.region.treatment.goes_on_from(last_scan) and ahead < len(days):
             region = self.region.treated_before(last_scan)
@@ -67,7 +68,8 @@ class _Projection:
         """Add these legs' maps to the course. The controls come back with the cells at their end as initial."""
         scans = {scan.day: scan for scan in self.region.observations} if self.fitted.error else {}
         for leg in legs:
-            day, space = timeline.days[leg], timeline.space_after(leg)
+            day = timeline.days[leg]
+            space = timeline.space_after(leg)
             grown = Trajectory(timeline, controls, legs=range(leg, leg + 1))
             cells, state = grown.cells[-1], grown.states[-1]
             course.concentration[day] = expected = cells_of(state, space)

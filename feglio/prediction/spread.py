@@ -51,7 +51,8 @@ class Spread:
     @classmethod
     def without_errors(cls, trajectory: Trajectory, region: Region) -> "Spread":
         """The volumes alone."""
-        box, volumes = trajectory.space.medium.box, _Volumes(trajectory, region.levels)
+        box = trajectory.space.medium.box
+        volumes = _Volumes(trajectory, region.levels)
         return cls(box, list(trajectory.timeline.days), dict(zip(region.levels, volumes.cells * box.cell_volume)))
 
     @classmethod
@@ -59,9 +60,12 @@ class Spread:
         cls, timeline: Timeline, controls: ControlMap, fitted: Fitted, region: Region, workers: MPI.Intracomm
     ) -> "Spread":
         """`controls` are the fitted ones on the coarse mesh, which each of the `workers` has whole."""
-        space, days, levels = timeline.space, list(timeline.days), region.levels
+        space = timeline.space
+        days = list(timeline.days)
+        levels = region.levels
         trajectory = Trajectory(timeline, controls.controls, controls.varied)
-        box, volumes = space.medium.box, _Volumes(trajectory, levels)
+        box = space.medium.box
+        volumes = _Volumes(trajectory, levels)
 
         sweeps = [
             (trajectory, controls.tangent(stack)) for stack in stacks(fitted.directions.astype(np.float32), space)
@@ -76,7 +80,8 @@ class Spread:
             return np.einsum("dsc,dsc->dc", by_day, by_day), volumes.relative_change(by_day)
 
         found = dealt(workers, swept, sweeps, threads=trajectory.shares_tangents)
-        variance, volume_changes = np.sum([part for part, _ in found], axis=0), [change for _, change in found]
+        variance = np.sum([part for part, _ in found], axis=0)
+        volume_changes = [change for _, change in found]
         by_tail = volumes.relative_change(_tail_error(fitted) * (volumes.means * (1 - volumes.means))[:, None])
         volume_changes.append(by_tail * np.array([name != "visible" for name in levels])[:, None, None])
 
@@ -133,8 +138,10 @@ def _of_unseen_rates(
 ) -> list[tuple[Trajectory, Controls]]:
     """Stacks of directions, each with the trajectory to take it along: a drift of the speed, and random patches."""
     space = timeline.space
-    patchiness, shape = error.patchiness, [len(axis) for axis in space.axes]
-    random, width = np.random.default_rng(0), PATCH_SIZE / space.medium.box.spacing[0]
+    patchiness = error.patchiness
+    shape = [len(axis) for axis in space.axes]
+    random = np.random.default_rng(0)
+    width = PATCH_SIZE / space.medium.box.spacing[0]
     drift = Controls(None, (DRIFT * patchiness * controls.exposures[None]).astype(np.float32))
     probes = np.array([random_field(random, shape, width).ravel() for _ in range(PATCH_PROBES)], np.float32)
     directions = [

@@ -100,7 +100,8 @@ def _rates(course: Course, fitted: "Fitted | None") -> dict[str, Any]:
 
 def _without_fitted_rates(summary: dict[str, Any], case: Case) -> None:
     """One scan fits no rate. Those of growth are `implied` by a clock and the length, and any other is its prior's."""
-    estimated, front = list(summary["intervals"]), summary["front"]
+    estimated = list(summary["intervals"])
+    front = summary["front"]
     from_prior = [name for name in estimated if name not in GROWTH_RATES and case.has_clock]
     implied = [name for name in estimated if name in GROWTH_RATES and case.has_clock]
     summary["parameters"] = {
@@ -119,12 +120,14 @@ def _scans(job: Job, maps: Maps) -> list[dict[str, Any]]:
     dates = {job.study.case.day_of_entry(entry): str(entry.date) for entry in job.study.case.scan if entry.date}
     rows = []
     for scan in job.study.scans:
-        known, outlines = maps.on_grid(scan.known, scan.grid), []
+        known = maps.on_grid(scan.known, scan.grid)
+        outlines = []
         expected = (
             maps.from_mesh(maps.course.expected[scan.day], scan.day) if scan.day in maps.course.expected else None
         )
         for level, reached in scan.levels.items():
-            seen, made = maps.on_grid(reached, scan.grid), (maps.concentration(scan.day) >= level) & known
+            seen = maps.on_grid(reached, scan.grid)
+            made = (maps.concentration(scan.day) >= level) & known
             volumes = {"observed_volume": scan.grid.size(np.count_nonzero(reached)), "model_volume": maps.volume(made)}
             outlines.append({"level": level, **volumes, "dice": dice(seen, made)})
             if expected is not None:

@@ -61,7 +61,8 @@ def convergence(summary: dict[str, Any]) -> Figure:
     figure, axes = _chart("iterate", "log10 of the Newton decrement")
     history = summary["history"]
     left = np.log10([max(entry["decrement"], 1e-4) for entry in history])
-    cheap, index = np.array([entry["cheap"] for entry in history]), np.arange(len(history))
+    cheap = np.array([entry["cheap"] for entry in history])
+    index = np.arange(len(history))
     for run in np.split(index, [n for n in index[1:] if history[n]["iteration"] == 0]):
         axes.plot(run, left[run], color=GREY, linewidth=1)
     axes.plot(index[cheap], left[cheap], "o", color=GREY, markerfacecolor="white", label="coarse mesh")

@@ -59,7 +59,8 @@ def _row(summary: dict[str, Any]) -> dict[str, Any]:
     for name, entry in summary["front"].items():
         add(name, entry["value"], entry.get("interval"))
     row["length_from_prior"] = summary.get("length_from_prior")
-    now, ahead = next(entry for entry in volumes if entry["day"] == last_scan), volumes[-1]
+    now = next(entry for entry in volumes if entry["day"] == last_scan)
+    ahead = volumes[-1]
     row |= {"visible_volume": now["visible"], "invisible_volume": now["margin"] - now["visible"]}
     if ahead is not now:
         row["forecast_day"] = ahead["day"]

@@ -26,9 +26,11 @@ class Destination:
     def __init__(self, folder: Path, index: str = SUMMARY) -> None:
         self._index = index
         self.folder = Path(os.path.expanduser(folder)).resolve()
-        inside, beside = self.folder / WORKSPACE, self.folder.parent / f".{self.folder.name}{WORKSPACE}"
+        inside = self.folder / WORKSPACE
+        beside = self.folder.parent / f".{self.folder.name}{WORKSPACE}"
         self._workspace = inside if os.path.isdir(self.folder) and not os.path.isdir(beside) else beside
-        self.staging, self._ready = self._workspace / "staging", self._workspace / "ready"
+        self.staging = self._workspace / "staging"
+        self._ready = self._workspace / "ready"
         self._checkpoint = self._workspace / "checkpoint.json"
         self._spared: set[str] = set()
         try:

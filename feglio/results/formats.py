@@ -10,7 +10,8 @@ def upgraded_model(model: dict[str, Any], stored_format: int) -> dict[str, Any]:
     if stored_format == 1:
         # It grew seeds or summed Gaussians, on an uncorrected mesh, and no scan corrected its course.
         unknowns = dict(model["unknowns"])
-        radii, dimension = unknowns.pop("radii"), unknowns.pop("dimension")
+        radii = unknowns.pop("radii")
+        dimension = unknowns.pop("dimension")
         unknowns["origin"] = (
             {"kind": "seeds", "radii": radii, "dimension": dimension} if radii else {"kind": "gaussians"}
         )

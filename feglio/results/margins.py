@@ -49,7 +49,8 @@ class Margins:
         Both are marched alike, so the method's own error cancels, and open tissue keeps the exact straight distance.
         """
         box = Box((0.0,) * 3, tuple(np.linalg.norm(self.edges, axis=0).tolist()), self.core.shape)
-        everywhere, height = np.ones(box.shape, bool), self.core - np.float32(0.5)
+        everywhere = np.ones(box.shape, bool)
+        height = self.core - np.float32(0.5)
         inside, straight = (
             Terrain(box, everywhere[None].astype(np.float32), brain).distance(height, everywhere, 1.5 * width + 5)
             for brain in (self.brain | self.core, everywhere)

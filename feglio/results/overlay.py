@@ -34,11 +34,9 @@ class Row:
 
 def write(rows: list[Row], brain: Array, first: Array, box: Box, directions: str, path: Path) -> None:
     """All rows show the same three slices, so that anatomy in register stands still from one to the next."""
-    planes, centre, points = (
-        planes_of(box),
-        richest_cell(scipy.ndimage.distance_transform_edt(first >= 0.5) ** 2),
-        box.centres(),
-    )
+    planes = planes_of(box)
+    centre = richest_cell(scipy.ndimage.distance_transform_edt(first >= 0.5) ** 2)
+    points = box.centres()
     figure = Figure((11, 3.4 * len(rows) + 0.5), dpi=100, facecolor="black", layout="constrained")
     for row, panels in zip(rows, figure.subplots(len(rows), len(planes), squeeze=False)):
         lines = [("brain of the model", brain), ("first scan", first), ("cavity", row.cavity)]

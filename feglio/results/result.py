@@ -34,7 +34,10 @@ class Result:
     ) -> None:
         self.summary = summary
         """The contents of result.json."""
-        self._maps, self._model, self._case, self._structure_set = maps, model, case, structure_set
+        self._maps = maps
+        self._model = model
+        self._case = case
+        self._structure_set = structure_set
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -31,12 +31,16 @@ def write(scene: Scene, path: Path) -> None:
                 *(days[n] for n in np.linspace(0, len(days) - 1, MOST_DAYS).astype(int)),
             }
         )
-    extent, planes = np.multiply(scene.box.shape, scene.box.spacing), scene.planes
-    gap, pitch = 0.03 * extent.max(), 1.03 * extent[: scene.box.dimension - 1].max()
+    extent = np.multiply(scene.box.shape, scene.box.spacing)
+    planes = scene.planes
+    gap = 0.03 * extent.max()
+    pitch = 1.03 * extent[: scene.box.dimension - 1].max()
     # A column a day. A single day has its views side by side instead.
     columns = [(day, planes) for day in days] if len(days) > 1 else [(days[0], [plane]) for plane in planes]
     height = max(sum(extent[up] + gap for _, up in shown) for _, shown in columns)
-    width, top, foot = max(len(columns), 3) * pitch, 0.12 * pitch, 0.2 * pitch
+    width = max(len(columns), 3) * pitch
+    top = 0.12 * pitch
+    foot = 0.2 * pitch
     inches = 2.9 / pitch
     figure = Figure((width * inches, (height + top + foot) * inches), dpi=110, facecolor="black")
     axes = figure.add_axes((0, 0, 1, 1))

@@ -13,7 +13,8 @@ class Collocation:
     def __init__(self, medium: Medium) -> None:
         self.medium, self.comm = medium, MPI.COMM_SELF
         self.shape = medium.box.shape
-        self.axes, self.planes = medium.box.centres(), slice(0, self.shape[0])
+        self.axes = medium.box.centres()
+        self.planes = slice(0, self.shape[0])
         self.living = (medium.brain.ravel() > 0).astype(np.float32)
         self.wavenumbers = [np.pi * np.arange(n) / (n * h) for n, h in zip(self.shape, medium.box.spacing)]
 

@@ -37,7 +37,8 @@ class MeanDiffusivity(Collocation):
 
 class _HalfStep:
     def __init__(self, space: MeanDiffusivity, spectrum: Array) -> None:
-        self.space, self.of_state = space, spectrum / (1 + spectrum)
+        self.space = space
+        self.of_state = spectrum / (1 + spectrum)
         self.of_source = 1 / (1 + spectrum) / space.medium.box.cell_volume
 
     def change(self, state: Array, source: Array | None = None, guess: Array | None = None) -> Array:

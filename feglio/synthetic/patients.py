@@ -29,13 +29,12 @@ class Patient:
 
     def examined(self, template: dict[str, Any]) -> tuple[dict[str, Any], dict[float, Any]]:
         """The template's case with its images made, and the true concentration on each of its days."""
-        phantom, rim = Phantom.around(CENTRE, (self.side + 24,) * 3), slice(12, self.side + 12)
+        phantom = Phantom.around(CENTRE, (self.side + 24,) * 3)
+        rim = slice(12, self.side + 12)
         days = [*(scan["day"] for scan in template["scan"]), *template.get("forecast", {}).get("days", ())]
         treatment = Treatment(tuple(map(irradiation, template.get("radiotherapy", ()))))
-        truth, random = (
-            phantom.grow(self.tumour, days, phantom.grid.part((rim,) * 3), treatment),
-            np.random.default_rng(0),
-        )
+        truth = phantom.grow(self.tumour, days, phantom.grid.part((rim,) * 3), treatment)
+        random = np.random.default_rng(0)
         case: dict[str, Any] = template | {
             "scan": [_scan(truth[entry["day"]], entry, random) for entry in template["scan"]]
         }

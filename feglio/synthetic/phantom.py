@@ -70,7 +70,8 @@ class Phantom:
         affine = np.diag([voxel, voxel, voxel, 1.0])
         affine[:3, 3] = np.rint(centre) - voxel * (np.array(shape) // 2 + rim)
         wide = Grid(affine, tuple(n + 2 * rim for n in shape))
-        white, grey = resample(atlas.white, wide), resample(atlas.grey, wide)
+        white = resample(atlas.white, wide)
+        grey = resample(atlas.grey, wide)
         slope = np.gradient(scipy.ndimage.gaussian_filter(white, 1.5 / voxel))
         products = [scipy.ndimage.gaussian_filter(slope[i] * slope[j], 4 / voxel) for i, j in zip(*np.triu_indices(3))]
         inner = tuple(slice(rim, rim + n) for n in shape)
@@ -134,7 +135,8 @@ class Phantom:
         return {day: grid.image(values.reshape(grid.shape).astype(np.float32)) for day, values in zip(days, voxels)}
 
     def _medium(self, frame: Frame, box: Box, tumour: Tumour) -> Medium:
-        white, grey = frame.onto(box, self.tissue.white), frame.onto(box, self.tissue.grey)
+        white = frame.onto(box, self.tissue.white)
+        grey = frame.onto(box, self.tissue.grey)
         fibres = None
         if FIBRE in tumour.rates:
             brain = frame.volume(box, is_brain(white, grey))

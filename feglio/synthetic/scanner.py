@@ -31,7 +31,8 @@ def outline_scan(truth: Any, day: float, levels: Mapping[int, float]) -> dict[st
 def strayed(truth: Any, stray: float, stretch: float, random: np.random.Generator) -> Any:
     """The image with its outlines moved along their normals by `stray` mm, correlated over `stretch` mm."""
     grid = Grid(truth.affine, truth.shape)
-    values, voxel = np.squeeze(np.asarray(truth.dataobj, np.float32)), grid.voxel_size[0]
+    values = np.squeeze(np.asarray(truth.dataobj, np.float32))
+    voxel = grid.voxel_size[0]
     brain = values > 0
     nearest = scipy.ndimage.distance_transform_edt(~brain, return_distances=False, return_indices=True)
     filled = values[tuple(nearest)]

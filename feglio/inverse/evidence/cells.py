@@ -15,7 +15,8 @@ class Values:
 
     def __init__(self, scan: int, values: Array, measure: Array, positions: Array) -> None:
         self.scan, self._cells = scan, np.flatnonzero(measure)
-        self.measure, self.positions = measure[self._cells].astype(float), positions
+        self.measure = measure[self._cells].astype(float)
+        self.positions = positions
         self._values = values[self._cells]
         self._jacobian = _rows(self._cells, np.sqrt(self.measure), measure.size)
 
@@ -30,7 +31,10 @@ class Bounds:
     shared, fixed_rows = False, False
 
     def __init__(self, scan: int, lower: Array, upper: Array, cell_volume: float) -> None:
-        self.scan, self._lower, self._upper, self._root = scan, lower, upper, np.sqrt(cell_volume)
+        self.scan = scan
+        self._lower = lower
+        self._upper = upper
+        self._root = np.sqrt(cell_volume)
 
     def residuals(self, means: Array) -> Residuals:
         """sqrt(cell volume) times the excess over a bound, in each cell that has any."""
@@ -53,7 +57,8 @@ class Unseen:
         cells = np.flatnonzero((self._measure > 0) & (means > self._threshold - 6 * self.noise))
         room = (self._threshold - means[cells]) / self.noise
         log_chance = scipy.special.log_ndtr(room)
-        deviance, root = np.sqrt(-2 * log_chance), np.sqrt(self._measure[cells])
+        deviance = np.sqrt(-2 * log_chance)
+        root = np.sqrt(self._measure[cells])
         slope = np.exp(-(room**2) / 2 - log_chance) / np.sqrt(2 * np.pi) / deviance
         return Residuals(root * self.noise * deviance, _rows(cells, root * slope, means.size))
 

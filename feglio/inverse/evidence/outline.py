@@ -37,12 +37,16 @@ class Surface:
         if not (inside := share >= 0.5).any():
             return cls(np.zeros((0, box.dimension)), np.zeros((0, box.dimension)), np.zeros(0))
         window = bounding_window(inside, 5)
-        share, inside, usable, box = share[window], inside[window], usable[window], box.part(window)
+        share = share[window]
+        inside = inside[window]
+        usable = usable[window]
+        box = box.part(window)
         blurs = (scipy.ndimage.gaussian_filter(field.astype(float), 1.5) for field in (share * usable, usable))
         slope = np.gradient(ratio(*blurs), *box.spacing)
         crossings = []
         for step in np.eye(box.dimension, dtype=int):
-            low, high = tuple(slice(None, -n or None) for n in step), tuple(slice(n, None) for n in step)
+            low = tuple(slice(None, -n or None) for n in step)
+            high = tuple(slice(n, None) for n in step)
             faces = (inside[low] != inside[high]) & usable[low] & usable[high]
             along = (0.5 - share[low][faces]) / (share[high][faces] - share[low][faces])
             crossings.append(np.argwhere(faces) + along[:, None] * step)
@@ -62,7 +66,8 @@ class Surface:
         total = scipy.sparse.csr_array(
             (self.areas, (group, np.arange(group.size))), shape=(group.max(initial=-1) + 1, group.size)
         )
-        areas, normals = total.sum(axis=1), total @ self.normals
+        areas = total.sum(axis=1)
+        normals = total @ self.normals
         lengths = np.linalg.norm(normals, axis=1)
         flat = lengths > 0.5 * areas  # two sides of a thin sheet have no common normal
         return Surface(
@@ -84,14 +89,19 @@ class Outline:
         kept = (in_inner > 0.5) & (in_outer > 0.5)  # an outline along a wall shows the wall, not the front
         plane = math.prod(box.shape[1:])
         own = slice(space.planes.start * plane, space.planes.stop * plane)
-        self.scan, self.measure, self.positions = scan, surface.areas[kept], surface.points[kept]
-        at, across = at[kept][:, own], (inner - outer)[kept][:, own] / (2 * reach)
-        self._cells, self._size = np.union1d(at.indices, across.indices), own.stop - own.start
+        self.scan = scan
+        self.measure = surface.areas[kept]
+        self.positions = surface.points[kept]
+        at = at[kept][:, own]
+        across = (inner - outer)[kept][:, own] / (2 * reach)
+        self._cells = np.union1d(at.indices, across.indices)
+        self._size = own.stop - own.start
         self._at, self._slope = (
             at[:, self._cells],
             across[:, self._cells].T @ (self.measure / (self.measure.sum() or 1)),
         )
-        self._level, self._comm = soft_logit(np.array(level))[0], space.comm
+        self._level = soft_logit(np.array(level))[0]
+        self._comm = space.comm
 
     def residuals(self, means: Array) -> Residuals:
         """sqrt(area) times the distance in mm, which is positive where the model's tumour is larger."""

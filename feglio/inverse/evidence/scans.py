@@ -22,7 +22,9 @@ class Evidence:
 
     def __init__(self, media: Sequence[Medium], observations: Sequence[Observation], values_only: bool) -> None:
         """`media` has the medium on each scan's day."""
-        self.box, self.observations, self.values_only = media[0].box, observations, values_only
+        self.box = media[0].box
+        self.observations = observations
+        self.values_only = values_only
         self._usable = [observation.known & (medium.brain > 0) for observation, medium in zip(observations, media)]
         outlined = [n for n, observation in enumerate(observations) if not (values_only or observation.censored)]
         self._surfaces = {
@@ -35,7 +37,8 @@ class Evidence:
         """On the timeline's mesh, scan by scan."""
         space, box = timeline.space, timeline.space.medium.box
         factor = round(box.spacing[0] / self.box.spacing[0])
-        factors, children = (factor,) * box.dimension, factor**box.dimension
+        factors = (factor,) * box.dimension
+        children = factor**box.dimension
 
         def own(cells: Array) -> Array:
             return cells[space.planes].ravel()
@@ -72,10 +75,8 @@ class Evidence:
         ladder = np.array([-np.inf, *observation.levels, np.inf], np.float32)
         rung = np.sum([share >= 0.5 for share in observation.levels.values()], axis=0, dtype=np.uint8)
         size = [2 * round(SLACK / h) + 1 for h in self.box.spacing]
-        lower, upper = (
-            ladder[scipy.ndimage.minimum_filter(rung, size)],
-            ladder[scipy.ndimage.maximum_filter(rung, size) + 1],
-        )
+        lower = ladder[scipy.ndimage.minimum_filter(rung, size)]
+        upper = ladder[scipy.ndimage.maximum_filter(rung, size) + 1]
         return np.where(usable, lower, ladder[0]), np.where(usable, upper, ladder[-1])
 
 

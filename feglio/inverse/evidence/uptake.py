@@ -24,13 +24,18 @@ class Uptake:
     shared, fixed_rows = True, True
 
     def __init__(self, scan: int, uptake: Array, fine: Box, space: Discretisation) -> None:
-        box, index = space.medium.box, np.argwhere(np.isfinite(uptake))
-        points, values = fine.position(index), uptake[tuple(index.T)].astype(float)
+        box = space.medium.box
+        index = np.argwhere(np.isfinite(uptake))
+        points = fine.position(index)
+        values = uptake[tuple(index.T)].astype(float)
         _, block, counts = np.unique(points // RESOLUTION, axis=0, return_inverse=True, return_counts=True)
         cells = np.ravel_multi_index(tuple(np.floor(box.index(points) + 0.5).astype(int).T), box.shape, mode="clip")
         averaging = scipy.sparse.csr_array((1 / counts[block], (block, np.arange(block.size))))
-        self.scan, self.measure, self.positions = scan, counts * fine.cell_volume, averaging @ points
-        self._root, self._comm = np.sqrt(self.measure), space.comm
+        self.scan = scan
+        self.measure = counts * fine.cell_volume
+        self.positions = averaging @ points
+        self._root = np.sqrt(self.measure)
+        self._comm = space.comm
         self._values = self._root * (averaging @ ((values - values.mean()) / (values.std() or 1)))
         plane = math.prod(box.shape[1:])
         blocks = scipy.sparse.csr_array(((self._root / counts)[block], (block, cells)), shape=(counts.size, box.cells))

@@ -24,14 +24,17 @@ from feglio.model.treatment import Treatment
 
 def clocked(fitted: Fitted, estimator: Estimator, radial_speed: float | None) -> Fitted:
     """With a speed that is certain: the `radial_speed` in mm a year, or else that of wherever the fit ended."""
-    names, rates, terms = fitted.unknowns.estimated, fitted.rates, fitted.unknowns.mean_terms
+    names = fitted.unknowns.estimated
+    rates = fitted.rates
+    terms = fitted.unknowns.mean_terms
     growth = np.array([name in GROWTH_RATES for name in names], float)
     diffusivity = sum(rates[name] * scale for name, scale in terms.items())
     by_rates = np.array(
         [1 if name == PROLIFERATION else rates[name] * terms.get(name, 0) / diffusivity for name in names]
     )
     steady = np.eye(len(names)) - np.outer(growth, by_rates / 2)  # takes the change of speed out of a change of rates
-    x, directions = fitted.x.copy(), fitted.directions.copy()
+    x = fitted.x.copy()
+    directions = fitted.directions.copy()
     directions[:, : len(names)] = directions[:, : len(names)] @ steady.T
     if radial_speed:
         x[: len(names)] += growth * math.log(radial_speed / DAYS_A_YEAR / _radial_speed(fitted, estimator))

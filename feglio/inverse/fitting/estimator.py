@@ -34,7 +34,9 @@ class Estimator:
     """`progress` is where an earlier run left off, on this box or a smaller one."""
 
     def __init__(self, problem: Problem, spaces: Spaces, progress: Progress | None = None) -> None:
-        self.problem, self.comm, self.meshes = problem, spaces.comm, Meshes(problem, spaces)
+        self.problem = problem
+        self.comm = spaces.comm
+        self.meshes = Meshes(problem, spaces)
         self.rounds = plan(problem.settings, problem.observations)
         box = problem.medium.box
         origin = Kind.GAUSSIANS if problem.settings.is_paper else Kind.OUTLINE
@@ -78,7 +80,8 @@ class Estimator:
             self.failure = outcome.failure
         if this.repeats and self.failure is None and not self._has_settled(objective, outcome):
             if progress.repeat < this.repeats:
-                progress.repeat, progress.begun = progress.repeat + 1, False
+                progress.repeat = progress.repeat + 1
+                progress.begun = False
                 return
             self.failure = stopping.UNSETTLED
         self._conclude(this, objective)
@@ -96,7 +99,8 @@ class Estimator:
             if this.coarse:
                 self._objective = purpose, Objective(coarse, coarse, self._dense, Counts())
             else:
-                full, mean = self.meshes.functional(Fidelity.FULL, unknowns, progress.steps), None
+                full = self.meshes.functional(Fidelity.FULL, unknowns, progress.steps)
+                mean = None
                 if settings.preconditioner == "mean-diffusivity":
                     mean = self.meshes.functional(Fidelity.MEAN, unknowns, progress.steps)
                 self._objective = purpose, Objective(full, coarse, self._dense, progress.counts, mean)
@@ -136,9 +140,12 @@ class Estimator:
         progress.begun = True
 
     def _minimise(self, this: Round, objective: Objective, watch: Callable[[Progress], None]) -> Outcome:
-        progress, settings, estimated = self.progress, self.problem.settings, self.problem.estimated
+        progress = self.progress
+        settings = self.problem.settings
+        estimated = self.problem.estimated
         size = objective.functional.unknowns.size
-        lower, upper = self.prior.lower[:size].copy(), self.prior.upper[:size].copy()
+        lower = self.prior.lower[:size].copy()
+        upper = self.prior.upper[:size].copy()
         for n, start in enumerate(progress.weights.anchor[: len(estimated)]):
             lower[n], upper[n] = max(lower[n], start - LEASH), min(upper[n], start + LEASH)
 
@@ -164,8 +171,11 @@ class Estimator:
 
     def _has_settled(self, objective: Objective, outcome: Outcome) -> bool:
         """Whether the rates stayed near where the weights were chosen, and would stay were the seeds let go."""
-        x, weights, rates = outcome.last.x, self.progress.weights, len(self.problem.estimated)
-        held, free = objective.weighting.prior, weights.gaussian(self.prior).leading(x.size)
+        x = outcome.last.x
+        weights = self.progress.weights
+        rates = len(self.problem.estimated)
+        held = objective.weighting.prior
+        free = weights.gaussian(self.prior).leading(x.size)
         cost, slope = objective.cost_and_gradient(x)
         slope = slope - held.precision @ (x - held.mean) + free.precision @ (x - free.mean)
         hessian = objective.approximate_hessian(x) - held.precision + free.precision
@@ -218,7 +228,9 @@ class Estimator:
 
     def _steps(self) -> list[int]:
         """Steps for the current rates. The last ones stay while they serve, so that the trajectory can stay too."""
-        problem, last, lead = self.problem, self.progress.steps, self.prior.unknowns.lead(self.x)
+        problem = self.problem
+        last = self.progress.steps
+        lead = self.prior.unknowns.lead(self.x)
         days = [problem.days[0] - lead, *problem.days]
         steps = step_counts(problem.medium, self.rates, days, problem.settings.time_step)[1:]
         if problem.settings.time_step is None:  # before the first scan only the shape counts, not the date

@@ -50,9 +50,14 @@ class Fitted:
     @classmethod
     def of(cls, estimator: Estimator, checkpoint: dict[str, Any]) -> "Fitted":
         """From an estimator that has finished."""
-        progress, problem, prior, x = estimator.progress, estimator.problem, estimator.prior, estimator.x
-        objective, strengths = estimator.objective(estimator.rounds[-1]), progress.weights.strengths
-        iterate, rates = objective.iterate(x), len(problem.estimated)
+        progress = estimator.progress
+        problem = estimator.problem
+        prior = estimator.prior
+        x = estimator.x
+        objective = estimator.objective(estimator.rounds[-1])
+        strengths = progress.weights.strengths
+        iterate = objective.iterate(x)
+        rates = len(problem.estimated)
         variances = noise.estimate(iterate, problem).correlated
         precision = posterior_precision(objective.grams(x, renew=True), variances, prior, strengths, x)
         posterior = estimator.comm.bcast(Posterior.of(precision, rates, prior.unheld_loads(x)))
@@ -87,7 +92,8 @@ class Fitted:
     def with_rates(self, names: Sequence[str], starts: Rates) -> "Fitted":
         """With any of these rates that it lacks, as a later treatment needs them. No scan has spoken of them, so each
         is as its prior has it, about a start that the case gives or else about the typical value."""
-        unknowns, at = self.unknowns, len(self.unknowns.estimated)
+        unknowns = self.unknowns
+        at = len(self.unknowns.estimated)
         added = [name for name in names if name not in unknowns.estimated]
         rates = {name: RANGES[name].typical for name in added} | starts | unknowns.rates
         spreads = np.diag([RANGES[name].spread for name in added])

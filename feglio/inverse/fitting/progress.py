@@ -44,7 +44,9 @@ class Progress:
 
     def advance(self, rounds: int = 1) -> None:
         """Go on to the start of a later round."""
-        self.round, self.repeat, self.begun = self.round + rounds, 0, False
+        self.round = self.round + rounds
+        self.repeat = 0
+        self.begun = False
 
     def to_json(self) -> dict[str, Any]:
         return _ADAPTER.dump_python(self, mode="json")

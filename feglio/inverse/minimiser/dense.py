@@ -21,7 +21,9 @@ class DenseHessian:
 
     def __init__(self, workers: MPI.Intracomm) -> None:
         self.wasted_products = 0
-        self.workers, self._x, self._all_new = workers, np.zeros(0), False
+        self.workers = workers
+        self._x = np.zeros(0)
+        self._all_new = False
         self._grams = np.zeros((0, 0, 0))
         self._jacobians: list[Array] = []
 
@@ -34,7 +36,8 @@ class DenseHessian:
         self._all_new = renew or self.wasted_products * COLUMNS_A_PRODUCT > x.size or x.size != self._x.size
         if self._all_new:
             self._jacobians = iterate.jacobians(unknowns.parts, self.workers)
-            self._grams, self.wasted_products = iterate.inner_products(self._jacobians, self._jacobians), 0
+            self._grams = iterate.inner_products(self._jacobians, self._jacobians)
+            self.wasted_products = 0
         elif unknowns.origin.kind is not Kind.GAUSSIANS:
             self._renew_scalars(iterate)
         self._x = x

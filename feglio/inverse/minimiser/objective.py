@@ -54,10 +54,15 @@ class Objective:
         counts: Counts,
         mean: Functional | None = None,
     ) -> None:
-        self.functional, self.coarse, self.dense, self.counts = functional, coarse, dense, counts
-        self.on_coarse, self.products = functional is coarse, Products.GAUSS_NEWTON
+        self.functional = functional
+        self.coarse = coarse
+        self.dense = dense
+        self.counts = counts
+        self.on_coarse = functional is coarse
+        self.products = Products.GAUSS_NEWTON
         self.weighting = Weighting(np.zeros(0), [], Gaussian(np.zeros(0), np.zeros(0)))
-        self._mean, self._mean_dense = mean, DenseHessian(MPI.COMM_SELF)
+        self._mean = mean
+        self._mean_dense = DenseHessian(MPI.COMM_SELF)
         self._iterate: Iterate | None = None
         self._gradient: Array | None = None
         self._products_this_step = 0
@@ -75,7 +80,8 @@ class Objective:
         for misfit in iterate.functional.misfits:
             if isinstance(misfit, Unseen) and self.weighting.noise:
                 noise = max(self.weighting.noise[misfit.scan] or 0, LEAST_NOISE)
-                changed, misfit.noise = changed or noise != misfit.noise, noise
+                changed = changed or noise != misfit.noise
+                misfit.noise = noise
         if changed:
             iterate.compare()
         return iterate
@@ -90,7 +96,9 @@ class Objective:
 
     def cost_and_gradient(self, x: Array) -> tuple[float, Array]:
         """The cost is (sum of |r|^2 / variance + (x - mean)' precision (x - mean)) / 2."""
-        iterate, variances, prior = self.iterate(x), self.weighting.variances, self.weighting.prior
+        iterate = self.iterate(x)
+        variances = self.weighting.variances
+        prior = self.weighting.prior
         if self._gradient is None:
             self._gradient = iterate.misfit_gradient(variances)
         pull = prior.precision @ (x - prior.mean)
@@ -129,7 +137,8 @@ class Objective:
         self._products_this_step += 1
         if self.on_coarse and self._products_this_step > 2:
             self.dense.wasted_products += 1
-        iterate, variances = self.iterate(x), self.weighting.variances
+        iterate = self.iterate(x)
+        variances = self.weighting.variances
         from_prior = self.weighting.prior.precision @ direction
         if self.products is Products.NEWTON:
             product = iterate.newton_product(variances, direction)

@@ -30,7 +30,8 @@ def schur_solve(hessian: Product, load: Array, rates: int, precondition: Product
     size = load.size - rates
     matrix = Shell(complement).as_matrix(size, MPI.COMM_SELF)
     inverse = Shell(lambda p, out: np.copyto(out, precondition(padded(p))[rates:])).as_matrix(size, MPI.COMM_SELF)
-    ksp, (p, right) = PETSc.KSP().create(MPI.COMM_SELF), matrix.createVecs()
+    ksp = PETSc.KSP().create(MPI.COMM_SELF)
+    p, right = matrix.createVecs()
     try:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setType("cg")

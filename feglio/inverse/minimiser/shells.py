@@ -18,7 +18,10 @@ class NewtonSystem:
     """An objective's Hessian at `x`. TAO sees x times `scale`. The first `eliminated` unknowns go by Schur's rule."""
 
     def __init__(self, objective: Objective, comm: MPI.Intracomm, precondition: bool, eliminated: int) -> None:
-        self.objective, self.comm, self.precondition, self.eliminated = objective, comm, precondition, eliminated
+        self.objective = objective
+        self.comm = comm
+        self.precondition = precondition
+        self.eliminated = eliminated
         self.x, self.scale = np.zeros(0), np.zeros(0)
 
     def begin(self, x: Array) -> None:

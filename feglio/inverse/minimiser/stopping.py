@@ -30,7 +30,9 @@ class Outlook:
         """Unknowns that press on a bound stay there. The first `rates` unknowns are the log rates."""
         downhill = x - slope / np.diag(hessian)
         bounded = np.clip(downhill, lower, upper)
-        free, step, variances = bounded == downhill, bounded - x, np.zeros(x.size)
+        free = bounded == downhill
+        step = bounded - x
+        variances = np.zeros(x.size)
         factor = scipy.linalg.cho_factor(hessian[np.ix_(free, free)])
         step[free] = -scipy.linalg.cho_solve(factor, slope[free])
         units = np.eye(free.sum(), free[:rates].sum())

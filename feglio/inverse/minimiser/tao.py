@@ -63,7 +63,10 @@ class Newton:
         precondition: bool = True,
         schur: bool = False,
     ) -> None:
-        self.objective, self.lower, self.upper, self.comm = objective, lower, upper, comm
+        self.objective = objective
+        self.lower = lower
+        self.upper = upper
+        self.comm = comm
         self.tolerance, self.iterations = tolerance, iterations
         self._rates = len(objective.functional.unknowns.estimated)
         self._system = NewtonSystem(objective, comm, precondition, self._rates * schur)
@@ -118,11 +121,13 @@ class Newton:
             tao.setFromOptions()
         limited = PETSc.Options(PREFIX).hasName("tao_max_it")  # the user's limit is on the whole fit
         self._left = tao.getMaximumIterations() - spent * limited
-        self._is_newton, self._searches_lines = family is not None, method in ("bnls", "nls")
+        self._is_newton = family is not None
+        self._searches_lines = method in ("bnls", "nls")
         self._own_test = not any(PETSc.Options(PREFIX).hasName(name) for name in OWN_TOLERANCES)
 
     def _point(self, vector: Any) -> Array:
-        x, known = np.clip(take(vector, self.comm) / self._system.scale, self.lower, self.upper), self._system.x
+        x = np.clip(take(vector, self.comm) / self._system.scale, self.lower, self.upper)
+        known = self._system.x
         return known if np.allclose(x, known, rtol=1e-14, atol=0) else x  # scaling must not look like a move
 
     def _evaluate(self, _tao: Any, vector: Any, gradient: Any) -> float:
@@ -146,7 +151,8 @@ class Newton:
         hessian.assemble()
 
     def _judge(self, tao: Any, watch: Callable[[Step], None]) -> None:
-        x, reasons = self._point(tao.getSolution()), PETSc.TAO.ConvergedReason
+        x = self._point(tao.getSolution())
+        reasons = PETSc.TAO.ConvergedReason
         cost, slope = self.objective.cost_and_gradient(x)
         hessian = self.objective.approximate_hessian(x)
         outlook = self.comm.bcast(Outlook.of(x, cost, slope, hessian, self.lower, self.upper, self._rates))

@@ -46,7 +46,8 @@ def _balls(part: Array, medium: Medium, known: Array) -> list[Focus]:
     healthy = ~part & known[window] & (medium.brain[window] > 0)  # a ventricle or a cavity is not the tumour's edge
     depth = scipy.ndimage.distance_transform_edt(~healthy if healthy.any() else part, box.spacing)
     depth = scipy.ndimage.gaussian_filter(depth, 0.7)[part]
-    points, balls = box.position(np.argwhere(part)), list[Focus]()
+    points = box.position(np.argwhere(part))
+    balls = list[Focus]()
     shallowest = max(0.4 * depth.max(), 1.5)
     while len(balls) < MOST_FOCI and (not balls or depth.max() >= shallowest):
         deepest = int(np.argmax(depth.round(6)))

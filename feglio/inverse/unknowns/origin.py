@@ -66,7 +66,8 @@ class FromSeeds:
 
     def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
         """The table of `Seeds`."""
-        age, table = self.lead(own, rates), own[1:].reshape(-1, 2 + self.dimension).copy()
+        age = self.lead(own, rates)
+        table = own[1:].reshape(-1, 2 + self.dimension).copy()
         seed_variance = np.exp(2 * table[:, 1])
         variance = seed_variance + 2 * age * sum(rates[name] * scale for name, scale in mean_terms.items())
         table[:, 0] += np.square(self.radii) / (2 * variance) + self.dimension / 2 * np.log(variance / seed_variance)

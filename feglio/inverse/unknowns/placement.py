@@ -79,7 +79,8 @@ def place(
     beliefs = [_of_rate(name, rates[name], settings) for name in estimated]
     origin: Origin
     if layout.origin is Kind.GAUSSIANS:
-        origin, regions = FromGaussians(), {Field.INITIAL: first.visible}
+        origin = FromGaussians()
+        regions = {Field.INITIAL: first.visible}
     else:
         patchy = len(observations) > 1 and not settings.uniform_proliferation
         regions = {Field.SHIFT: first.visible} | ({Field.PATCHES: seen} if patchy else {})

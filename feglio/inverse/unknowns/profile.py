@@ -12,7 +12,8 @@ class Profile:
     """An `InitialTumour` whose parameters are the logarithms of its infiltration `length` and of its `age`."""
 
     def __init__(self, level: float, length: float, age: float, distance: Array, living: Array) -> None:
-        self._front, self._points = Front(level, age), np.flatnonzero(living)
+        self._front = Front(level, age)
+        self._points = np.flatnonzero(living)
         self._z = distance[self._points] / length
         self.concentration = np.zeros(living.size)
         self.concentration[self._points] = self._front.concentration(self._z)

@@ -57,6 +57,7 @@ class Sampler:
 
     @functools.cached_property
     def _distance(self) -> Array:
-        first, terrain = self.first, self.medium.terrain(self.relative)
+        first = self.first
+        terrain = self.medium.terrain(self.relative)
         height = outline_height(first.levels[first.threshold], first.known & terrain.brain, noisy=first.censored)
         return terrain.distance(height, first.known, self.limit)

@@ -17,7 +17,8 @@ class Seeds:
         self._offsets = [[(x - at) / width for x, at in zip(axes, row[2:])] for row, width in zip(table, self._widths)]
         logs = np.array([row[0] - self._over_axes([x**2 / 2 for x in near]) for row, near in zip(table, self._offsets)])
         largest = np.maximum(logs.max(axis=0), 0)
-        shares, empty = np.exp(np.maximum(logs - largest, -60)), np.exp(-np.minimum(largest, 60))
+        shares = np.exp(np.maximum(logs - largest, -60))
+        empty = np.exp(-np.minimum(largest, 60))
         total = empty + shares.sum(axis=0)
         shares *= living / total
         self.concentration = shares.sum(axis=0)
@@ -36,7 +37,8 @@ class Seeds:
         """The transpose of `tangent`."""
         rows = []
         for by_log, offsets, width in zip(self._by_log, self._offsets, self._widths):
-            weighted, axes = (by_log * load).reshape(self._shape), range(len(self._shape))
+            weighted = (by_log * load).reshape(self._shape)
+            axes = range(len(self._shape))
             margins = [weighted.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
             spread = sum(margin @ x**2 for margin, x in zip(margins, offsets))
             rows.append([margins[0].sum(), spread, *(margin @ x / width for margin, x in zip(margins, offsets))])

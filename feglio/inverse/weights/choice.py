@@ -55,7 +55,8 @@ class Weights:
 
     def weighting(self, prior: Prior, size: int) -> Weighting:
         """For the first `size` unknowns."""
-        gaussian, anchor = self.gaussian(prior), np.array(self.anchor)
+        gaussian = self.gaussian(prior)
+        anchor = np.array(self.anchor)
         if self.strides is not None:
             # The fields can mimic any move of the seeds, which leaves long curved valleys of no consequence.
             # A proximal term holds the seeds near where the round found them.
@@ -87,12 +88,14 @@ def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective,
     free = list(strengths) if policy.strengths is Strengths.LIKELIEST else []
     if policy.first_weight is not None:
         # Eq. 11 is minimised over the noise variance, which moves no minimum and makes the cost a chi-square.
-        first, scale = next(iter(strengths)), variances[0] if problem.settings.is_paper else 1
+        first = next(iter(strengths))
+        scale = variances[0] if problem.settings.is_paper else 1
         strengths[first] = replace(strengths[first], weight=float(policy.first_weight / scale))
         free = free[1:]
     if free:
         objective.reweight(weights.weighting(prior, x.size))
-        hessian, gradient = objective.data_hessian(x), objective.dense.gradient(objective.coarse_iterate(x), variances)
+        hessian = objective.data_hessian(x)
+        gradient = objective.dense.gradient(objective.coarse_iterate(x), variances)
         strengths = likeliest(prior, strengths, free, x, gradient, hessian)
     weights = replace(weights, strengths=strengths, strides=policy.strides)
     if policy.marginal:

@@ -36,9 +36,12 @@ class Variances(NamedTuple):
 
 def estimate(iterate: Iterate, problem: Problem) -> Variances:
     """Each variance is what the iterate's residuals show, and at least what the mesh and the drawing add."""
-    misfits, box, comm = iterate.functional.misfits, problem.medium.box, iterate.space.comm
+    misfits = iterate.functional.misfits
+    box = problem.medium.box
+    comm = iterate.space.comm
     patch = math.sqrt(2 * math.pi) * problem.settings.outline_correlation  # the integral of a Gaussian correlation
-    patch_area, patch_volume = patch ** (box.dimension - 1), patch**box.dimension
+    patch_area = patch ** (box.dimension - 1)
+    patch_volume = patch**box.dimension
     mesh_error = MESH_ERROR * iterate.space.medium.box.cell_volume ** (1 / box.dimension)
     independent, correlated, counts = np.zeros((3, len(misfits)))
     for n, (misfit, found) in enumerate(zip(misfits, iterate.residuals)):

@@ -16,7 +16,8 @@ from feglio.inverse.minimiser.objective import Objective
 def occam_slopes(objective: Objective, x: Array) -> list[float]:
     """By each log rate, with the origin's own unknowns following the rates, on the coarse model."""
     unknowns, weighting = objective.coarse.unknowns, objective.weighting
-    rates, scalars = len(unknowns.estimated), unknowns.parts[0]
+    rates = len(unknowns.estimated)
+    scalars = unknowns.parts[0]
     if not rates:
         return []
     fitted = objective.coarse_iterate(x)
