@@ -1,5 +1,6 @@
 """Accuracy on the validation targets, which an independent solver grew in measured tensors."""
 
+import numpy as np
 import pytest
 
 import feglio
@@ -32,6 +33,12 @@ def test_it_beats_the_paper_on_several_foci_and_on_eq_7(shared, table):
     row = next(row for row in paper_rows() if (row["table"], row["setting"]) == (table, FIGURED))
     target = targets.Target.read(shared / "targets" / TABLES[table])
     assert beats(target.score(feglio.fit(target.case(target.concentrations(), ["fibre_diffusivity"]))), row)
+
+
+def test_taking_a_scan_in_razes_no_ridge_along_a_fibre(shared):
+    target = targets.Target.read(shared / "targets" / "principal")
+    result = feglio.fit(target.case(target.concentrations()))
+    assert np.abs(result.concentration(420).get_fdata() - target.truth[420].get_fdata()).max() < 0.2
 
 
 def test_all_three_rates_come_from_concentrations(monofocal):

@@ -89,8 +89,7 @@ class Alignment:
         if agreement < FAILED or np.abs(np.log(scales)).max() > np.log(MOST_STRETCH):
             raise InputError(
                 f"{setting}: {name} could not be registered onto scan[{first}].image (agreement {agreement:.2f}); "
-                "check "
-                "that both show the whole brain the right way up, or register them with another tool"
+                "check that both show the whole brain the right way up, or register them with another tool"
             )
         shift = self._shift_at_the_tumour(transform)
         row = {"key": key, "transform": transform.tolist(), "degrees": turn, "shift": shift, "agreement": agreement}

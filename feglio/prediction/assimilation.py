@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from feglio.arrays import Array, ratio
 from feglio.model.front import TYPICAL_AGE, Front
-from feglio.model.logistic import soft_logit
+from feglio.model.logistic import flow, soft_logit
 from feglio.model.observation import Observation
 from feglio.model.travel import Terrain, outline_height
 from feglio.parallel import dealt
@@ -74,6 +74,12 @@ class Assimilation:
         # An advance adds cells and a retreat scales them, so that neither magnifies the far tail's errors.
         old = cells[near]
         new = np.where(after > before, old + (after - before) * ratio(1 - old, 1 - before), old * ratio(after, before))
+        if scan.values is not None:
+            # Across sharp fibres a voxel is a long way, so a ridge that the model has barely above the level would be
+            # razed. With measured values the model is that close, and no cell need move more than the worst one must.
+            wrong = usable[near] & ((seen[0] < 0) != (modelled[0] < 0))
+            most = np.abs(logit[near][wrong] - scipy.special.logit(levels[0])).max(initial=0)
+            new = new.clip(*(flow(old, np.exp(side * most))[0] for side in (-1, 1)))
         for place, distance in zip(places, blended):
             bound = front.concentration(place + CLEARANCE * np.tanh(distance / cell_width))
             new = np.where(usable[near], np.where(distance < 0, np.maximum(new, bound), np.minimum(new, bound)), new)
