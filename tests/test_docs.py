@@ -43,7 +43,7 @@ def commands(name):
     return [line for block in blocks(name, "sh") for line in block.splitlines()]
 
 
-@pytest.mark.parametrize("line", commands("petsc"))
+@pytest.mark.parametrize("line", commands("performance"))
 def test_a_petsc_example_reaches_its_solver(flat, flat_fit, line, tmp_path):
     words = shlex.split(line)
     fitting = "fit" in words
