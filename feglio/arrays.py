@@ -1,6 +1,6 @@
 """Small array helpers that every layer shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,12 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     shape = np.broadcast_shapes(numerator.shape, denominator.shape)
     zeros = np.zeros(shape, np.result_type(numerator, denominator, np.float32))
     return np.divide(numerator, denominator, out=zeros, where=denominator > 0)
+
+
+def complex_step_slopes(function: Callable[[Array], Array], at: Array) -> Array:
+    """The derivatives of an analytic function by each entry of `at`, along the first axis."""
+    stepped = [function(at + 1e-30j * unit) for unit in np.eye(at.size)]
+    return np.imag(stepped).reshape(at.size, *function(at).shape) * 1e30
 
 
 def random_field(random: np.random.Generator, shape: Sequence[int], width: float) -> Array:

@@ -143,7 +143,7 @@ class Alignment:
             return
         grid = grid_of(eigen_files(source)[0] if field == "eigen" else source)
         likely = likely or [number for number in numbers if self._shares_a_grid(number, grid)]
-        number = min(likely, key=self._by_time(table)) if likely else min(numbers, key=self._by_time(table))
+        number = min(likely or numbers, key=self._by_time(table))
         self._log.note(f"{key}: moves with scan[{number}]; if it belongs to another, give that one's number as scan")
         self.case = case.with_table(key, {"scan": number})
 

@@ -1,6 +1,6 @@
 """From a case as its user wrote it to one of NIfTI images and known transforms, which a result can store."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from feglio.case.alignment import Alignment
@@ -26,9 +26,9 @@ class Prepared:
     """The case, with what was said while converting it and how each image was registered."""
 
     case: Case
-    log: Log = field(default_factory=Log)
-    registration: list[dict[str, Any]] = field(default_factory=list)
-    reference: "Reference | None" = None
+    log: Log
+    registration: list[dict[str, Any]]
+    reference: "Reference | None"
     """The last scan's series, if targets are to be written for it."""
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from feglio.arrays import Array
+from feglio.arrays import Array, complex_step_slopes
 from feglio.discretisation import Discretisation
 from feglio.growth.operations import Curvature
 from feglio.growth.therapy import Survival
@@ -92,8 +92,8 @@ class Damage(_Pointwise):
 
     @functools.cached_property
     def _slopes(self) -> Array:
-        """Of the table by each entry of the response, from complex steps."""
-        return np.imag([self._table(self._response + 1e-30j * unit) for unit in np.eye(self._response.size)]) * 1e30
+        """Of the table by each entry of the response."""
+        return complex_step_slopes(self._table, self._response)
 
     def _apply(self, living: Array, damaged: Array) -> Cells:
         left = living * self._shares.astype(living.dtype)[self.classes]

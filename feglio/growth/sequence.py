@@ -46,7 +46,7 @@ class Timeline:
         """A step is Damage, Clear, Strang's three, Clear and Damage. Neighbours of one kind are merged."""
         start, end = self.days[leg - 1], self.days[leg]
         space = self.space_after(leg - 1)
-        growth = relative_growth(self.space_after(leg - 1), controls)
+        growth = relative_growth(space, controls)
         uncleared, pending = 0.0, list[Survival]()
 
         def due(*, until_next_step: float = 0) -> Iterator[Operation]:

@@ -41,6 +41,11 @@ class Frame:
         """The mesh axes in the world, one a row."""
         return self.axes[:, : self.dimension].T
 
+    @property
+    def letters(self) -> str:
+        """The one of R, A and S that each axis points to."""
+        return "".join("RAS"[axis] for axis in self.nearest_axes)
+
     def spacing(self, resolution: float | None) -> tuple[float, ...]:
         """Of the mesh's cells in mm: the `resolution`, or else whole multiples or parts of the scan's voxels."""
         sizes = self.voxel_size[: self.dimension]

@@ -137,7 +137,7 @@ def _starts(small: Head, large: Head) -> list[Any]:
     usable = small.inside & small.healthy
     chosen = np.random.default_rng(0).choice(int(usable.sum()), PROBES)
     centre = small.middle()
-    offset = large.middle() - small.middle()
+    offset = large.middle() - centre
     points = small.points(usable)[chosen] - centre
     own = small.blurred(3)[usable][chosen]
     other = large.blurred(3)

@@ -10,7 +10,7 @@ import scipy.fft
 from feglio.arrays import Array
 
 FARTHEST, LEAST = 15.0, 2.0  # mm
-BETTER = 0.015  # of the smaller tumour: outlines in register that stray by a millimetre gain under a third of this
+BETTER = 0.015  # of the smaller tumour: simulated outlines in register gain nothing, and 4 mm apart more than this
 
 
 def apparent_shift(earlier: Array, later: Array, spacing: Array) -> float | None:

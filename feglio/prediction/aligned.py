@@ -35,7 +35,7 @@ def write(study: Study, folder: Path) -> None:
         levels = [frame.onto(box, Volume(mask, scan.grid)) for mask in scan.levels.values()]
         picture = tissue if scan.image is None else head_picture(study, box, scan.image)
         rows.append(overlay.Row(f"day {scan.day}", picture, levels, frame.onto(box, Volume(~scan.known, scan.grid))))
-    overlay.write(rows, brain, first, box, "".join("RAS"[axis] for axis in frame.nearest_axes), folder / PICTURE)
+    overlay.write(rows, brain, first, box, frame.letters, folder / PICTURE)
 
 
 def _maps(study: Study) -> Iterator[tuple[str, Array]]:

@@ -33,7 +33,7 @@ def scene_of(maps: Maps) -> Scene:
         anatomy=anatomy,
         head_box=head_box,
         head=head_picture(study, head_box, imaged[-1].image if imaged else None),
-        directions="".join("RAS"[axis] for axis in frame.nearest_axes),
+        directions=frame.letters,
         concentration=course.concentration,
         observed={observation.day: observation.visible for observation in region.observations},
         thresholds=maps.thresholds,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from feglio.arrays import Array
+from feglio.arrays import Array, complex_step_slopes
 from feglio.discretisation import Discretisation
 from feglio.growth.timeline import Controls
 from feglio.inverse.unknowns.layout import Unknowns
@@ -68,10 +68,7 @@ class ControlMap:
         return np.concatenate(parts)
 
     def _by_scalars(self, function: Callable[[Array], Array]) -> Array:
-        """The derivatives of an analytic function by each scalar, along the first axis, from complex steps."""
-        scalars = self.x[: self.unknowns.scalars]
-        stepped = [function(scalars + 1e-30j * unit) for unit in np.eye(scalars.size)]
-        return np.imag(stepped).reshape(scalars.size, *function(scalars).shape) * 1e30
+        return complex_step_slopes(function, self.x[: self.unknowns.scalars])
 
     def _with_fields(self, controls: Controls, x: Array, *, even_zero: bool) -> Controls:
         for name, part in self.unknowns.field_parts.items():
