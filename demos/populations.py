@@ -1,7 +1,8 @@
 """Learn the built-in populations, and score them on patients whom they were not learnt from.
 
---courses names a folder with the cohorts pcv, grade2 and grade4, each with its cohort.toml. Without it, one cohort is
-made up. The populations are written into --out, from where they are copied into feglio/course/populations.
+--courses names a folder with the cohorts pcv, grade2, grade4 and chemoradiation, each with its cohort.toml. Without it,
+one cohort is made up. The populations are written into --out, and are copied from there into
+feglio/course/populations.
 """
 
 from functools import partial
@@ -31,6 +32,12 @@ LOW_GRADE = {
     "clearance_time": (500, 0.7),  # these tumours go on shrinking for a year or more after treatment
     "recovery_time": (700, 0.7),  # and regrow within a few
     "resistant_speed": (1.8, 0.4),  # a tumour that escapes a drug grows faster than it did before
+    # An untreated glioblastoma doubles its volume in a median of 50 days (Stensjoen et al., 2015) or 21 (Ellingson et
+    # al., 2016). With a treated tumour's speed beside it, this gives their geometric mean of 32 days at 15 mL.
+    "fast_speed": (40, 0.7),
+    "fast_share": (0.001, 0),  # a tumour that was graded low has hardly ever that speed at first
+    "transformation_rate": (0.01, 0),  # a judgement: one tumour in ten does within ten years
+    "dormant_share": (0.05, 0),  # a judgement: some incidental lesions stand still for a decade
     # After 12 cycles, the product of two diameters had fallen by a half in 3 of 29 patients, and by a quarter in 14
     # more (Brada et al., 2003). This sensitivity gives about those shares.
     "temozolomide.sensitivity": (0.05, 0.8),
@@ -42,9 +49,9 @@ LOW_GRADE = {
     "other.resistance": (0.002, 1.5),
 }
 HIGH_GRADE = LOW_GRADE | {
-    # An untreated glioblastoma's enhancing volume doubles in 21 days (Ellingson et al., 2016), which is 60 mm a year
-    # at 15 mL. The whole outline of a treated one grows several times more slowly.
-    "radial_speed": (15, 0.8),
+    "radial_speed": (15, 0.8),  # the whole outline of a treated glioblastoma grows several times as slowly as that
+    "fast_share": (0.8, 0),  # the others have had an operation that the record leaves out, or are of grade 3
+    "dormant_share": (0.001, 0),
     "wander": (4.0, 0.8),  # its oedema comes and goes with steroids
     "jump_rate": (1.0, 1.0),
     "scan_error": (1.0, 0.4),
@@ -53,11 +60,12 @@ HIGH_GRADE = LOW_GRADE | {
     "temozolomide.sensitivity": (0.02, 0.8),  # and many are resistant from the start
     "pcv.sensitivity": (0.2, 1.0),
 }
-COHORTS = {"low-grade": (LOW_GRADE, ("pcv", "grade2")), "high-grade": (HIGH_GRADE, ("grade4",))}
+COHORTS = {"low-grade": (LOW_GRADE, ("pcv", "grade2")), "high-grade": (HIGH_GRADE, ("grade4", "chemoradiation"))}
 CREDITS = {
     "low-grade": "14 PCV patients of Ribba et al. (2012), and 15 grade 2 patients of MU-Glioma-Post (Yaseen et al.)",
-    "high-grade": "39 grade 4 patients of MU-Glioma-Post (Yaseen et al.)",
+    "high-grade": "39 grade 4 patients of MU-Glioma-Post (Yaseen et al.), and 71 of CFB-GBM (Moreau et al.)",
 }
+FOLDS, FEW = 10, 30  # of so few patients, each is left out alone
 LOMUSTINE_SPREAD = 1.2
 TITLES = ("cohort", "patients", "forecasts", "no change", "feglio", "ratio", "in band", "band", "interval score")
 
@@ -78,11 +86,13 @@ def is_counted(given: int, scans: int) -> bool:
 
 
 def study(name: str, cohorts: dict[str, dict[str, History]], out: Path, workers: Workers) -> list[list[object]]:
-    """Write one population, and give a row of scores for each of its cohorts. Each patient is left out in turn."""
+    """Write one population, and give a row of scores for each of its cohorts. Each fold is left out in turn."""
     start = Population(name, {key: Trait(*pair) for key, pair in COHORTS[name][0].items()})
     everyone = {patient: history for cohort in cohorts.values() for patient, history in cohort.items()}
     tasks = [Task(name, partial(learnt, start, list(everyone.values())))]
-    tasks += [Task(patient, partial(validation.fold, start, everyone, [patient])) for patient in everyone]
+    count = len(everyone) if len(everyone) <= FEW else FOLDS
+    unseen = [list(everyone)[first::count] for first in range(count)]
+    tasks += [Task(f"without {names[0]}", partial(validation.fold, start, everyone, names)) for names in unseen]
     population, *folds = (outcome.required() for outcome in workers.outcomes(tasks))
     heading = f"Learnt by demos/populations.py from\n{CREDITS[name]}."
     (out / f"{name}.toml").write_text(with_lomustine(population).to_toml(heading))

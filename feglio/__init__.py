@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from feglio.api.model import Model
     from feglio.api.verbs import fit, forecast, simulate
     from feglio.cohorts.table import Cohort, table
-    from feglio.prediction.measures import margin_jaccard, relative_error
     from feglio.results.result import Result, load
+    from feglio.scoring.measures import margin_jaccard, relative_error
 
 __all__ = [
     "Backtest",
@@ -54,7 +54,7 @@ _HOMES = {
     "api.model": ("Model",),
     "api.verbs": ("fit", "forecast", "simulate"),
     "cohorts.table": ("Cohort", "table"),
-    "prediction.measures": ("margin_jaccard", "relative_error"),
+    "scoring.measures": ("margin_jaccard", "relative_error"),
     "results.result": ("Result", "load"),
 }
 

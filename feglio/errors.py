@@ -2,10 +2,17 @@
 
 import signal
 import traceback
+from typing import Any
 
 
 class InputError(ValueError):
     """A case, file or option that cannot be used. The message names it, the cause and the mend."""
+
+
+class Misregistered(InputError):
+    """Two images would not fit each other. `images` has them by their names, in the best pose that was found."""
+
+    images: dict[str, Any]
 
 
 class SolverError(RuntimeError):

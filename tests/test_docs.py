@@ -1,5 +1,7 @@
 """The docs' examples run as they are printed, and the reference pages leave nothing out."""
 
+import ast
+import graphlib
 import json
 import re
 import shlex
@@ -163,3 +165,21 @@ def test_the_packages_are_listed_in_the_order_of_their_imports():
         for path in (ROOT / "feglio" / package).rglob("*.py"):
             imported = set(re.findall(r"(?:from|import) feglio\.(\w+)", path.read_text(encoding="utf-8")))
             assert not imported & set(listed[place + 1 :]), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """An import inside a function counts, and one for type checking alone does not."""
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "feglio").rglob("*.py")}
+
+    def imported(node):
+        if isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{name.name}" for name in node.names))
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for child in ast.iter_child_nodes(node):
+                yield from imported(child)
+
+    graph = {name: set(imported(ast.parse(path.read_text("utf-8")))) & set(files) for name, path in files.items()}
+    assert "feglio.api.pipeline" in graph["feglio.api.verbs"]
+    graphlib.TopologicalSorter(graph).prepare()

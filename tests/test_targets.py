@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.prediction.measures import dice
+from feglio.scoring.measures import dice
 from paper_tables import FIGURED, TABLES, beats, paper_rows
 
 

@@ -140,7 +140,7 @@ def _forecasts(name: str, case: Case, given: int, days: list[float], options: Op
         row |= {"last": scan.get("no_change_volume") if last["outlines"] else last["observed_volume"]}
         row |= {"uniform_growth": scan.get("uniform_growth_volume"), "visible": scan["model_volume"]}
         row |= dict(zip(("visible_low", "visible_high"), scan.get("band", ())))
-        row |= {key: value for key, value in scan.items() if key == "centile" or "dice" in key}
+        row |= {key: value for key, value in scan.items() if key == "centile" or "dice" in key or "progress" in key}
         row |= {f"coverage_{target}": share for target, share in scan.get("coverage", {}).items()}
         rows.append(
             {key: value for key, value in row.items() if value is not None} | {"converged": summary["converged"]}

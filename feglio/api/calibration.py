@@ -1,7 +1,8 @@
 """Fit a study on a box that is large enough, with a checkpoint after every iteration."""
 
 import contextlib
-from dataclasses import replace
+import math
+from dataclasses import asdict, replace
 from typing import Any
 
 from feglio.case.study import Outgrown, Study
@@ -15,11 +16,27 @@ from feglio.inverse.settings import Settings
 from feglio.model.rates import Rates
 from feglio.model.site import Site
 from feglio.prediction.run import Run
+from feglio.prediction.selection import is_treated_between, select_outlines
 
 TOO_TIGHT = 1.4  # times the room that a tail was given: it then still falls 25-fold before the wall
 
 
-def calibrate(run: Run, study: Study, checkpoint: dict[str, Any], *, seeds: bool = True) -> Fitted:
+def fit_growth_model(run: Run[Study], checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return the stored form of the fit: to the outlines that the rule chooses, or with no population to all scans."""
+    study = run.study
+    if not study.case.has_population:
+        study.box(study.clearance(study.starting_rates(), study.days[-1] - study.scans[-1].day))  # will it fit?
+        return calibrate(run, study, checkpoint).to_json()
+    selection = select_outlines(study)
+    # Seeds stand for a tumour's whole past, so they need a record that is nothing but its untreated growth.
+    whole = len(selection.days) == len(study.case.scan_days) and not study.case.model.population
+    seeds = whole and not is_treated_between(study, -math.inf, selection.days[-1])
+    return calibrate(run, study.part(selection.days), checkpoint, seeds=seeds).to_json() | {
+        "selection": asdict(selection)
+    }
+
+
+def calibrate(run: Run[Study], study: Study, checkpoint: dict[str, Any], *, seeds: bool = True) -> Fitted:
     """The growth model of the run's study, or of a part of it."""
     case, last_scan = study.case, study.scans[-1].day
     settings = Settings(**case.fit.model_dump(exclude={"estimate"}), time_step=case.mesh.time_step, seeds=seeds)

@@ -3,19 +3,21 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from feglio.case.alignment import Misregistered
+from feglio.api.output import showing_a_failure
 from feglio.case.archive import Archive
-from feglio.case.history import history_of, populations_of, review
+from feglio.case.history import populations_of, review
 from feglio.case.limits import memory_needed
 from feglio.case.preparation import prepared
 from feglio.case.reading import CaseLike, is_cohort, read_case
 from feglio.case.sizes import SizeStudy
 from feglio.case.study import Study
+from feglio.cohorts.patients import Patient, read_patients
+from feglio.cohorts.workers import Workers, read_each, with_workers
 from feglio.errors import InputError
+from feglio.imaging.log import Log
 from feglio.model.rates import RANGES
 from feglio.report import diagnostics
 from feglio.results.folder import Destination
@@ -39,9 +41,6 @@ def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrit
     For a cohort file it has a line for each fault of each patient.
     """
     if is_cohort(case):
-        from feglio.api.cohorts import check_all
-        from feglio.cohorts.workers import with_workers
-
         if out is not None:
             raise InputError(f"--out {out}: shows one patient's images; remove it, or check that patient's own case")
         return with_workers(functools.partial(check_all, case), None, None)
@@ -73,21 +72,6 @@ def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrit
     return findings
 
 
-@contextlib.contextmanager
-def showing_a_failure(folder: Path | None) -> Iterator[None]:
-    """Draw a registration that fails into a folder, and say so in its message."""
-    try:
-        yield
-    except Misregistered as error:
-        if folder is None:
-            raise InputError(f"{error}. With --out, feglio check draws it") from None
-        from feglio.report import overlay
-
-        folder.mkdir(parents=True, exist_ok=True)
-        overlay.write_failure(error.images, folder / overlay.FAILURE)
-        raise InputError(f"{error}. See {folder / overlay.FAILURE}") from None
-
-
 def _findings(study: Study) -> Findings:
     settings = study.case
     log = study.log
@@ -95,7 +79,7 @@ def _findings(study: Study) -> Findings:
     if len(study.scans) > 1 or len(settings.given_rates) < len(rates):
         settings.require_fittable()
     if settings.has_population:
-        review(settings, history_of(settings, study.scans, study.record.received()), populations_of(settings), log)
+        review(settings, study.history, populations_of(settings), log)
     box = study.box(study.clearance(rates, study.days[-1] - study.scans[-1].day))
     diagnostics.of_scans(study.site(box), log)
     if not settings.has_clock:
@@ -107,3 +91,21 @@ def _findings(study: Study) -> Findings:
     log.note(f"mesh: {box.describe()}, for about {max(memory, 0.1):.1f} GB")
     log.note(f"maps for days {', '.join(map(str, study.days))}")
     return Findings(log.notes, log.warnings)
+
+
+def check_all(case: CaseLike, workers: Workers) -> Findings:
+    """Raises one `InputError`, with a line for each fault of each patient."""
+    patients = read_patients(case, log := Log())
+    faults = []
+    for patient, outcome in zip(patients, read_each(patients, _warnings, workers)):
+        for warning in outcome.value or ():
+            log.warn(f"patient {patient.name}: {patient.located(warning)}")
+        faults += [f"patient {patient.name}: {line}" for line in patient.located(outcome.cause).splitlines()]
+    if faults:
+        lines = [*faults, *(f"warning: {warning}" for warning in log.warnings)]
+        raise InputError("\n".join([f"the cohort has {len(faults)} fault{'s' * (len(faults) > 1)}:", *lines]))
+    return Findings(log.notes, log.warnings)
+
+
+def _warnings(patient: Patient) -> list[str]:
+    return check(patient.case()).warnings

@@ -1,11 +1,11 @@
 """Check and fit every patient of a cohort."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from feglio.api.arguments import Options, Out, Say
 from feglio.case.reading import CaseLike
@@ -19,9 +19,6 @@ from feglio.imaging.log import Log
 from feglio.results.folder import Destination
 from feglio.results.ownership import SUMMARY, write_index
 from feglio.version import versions
-
-if TYPE_CHECKING:
-    from feglio.api.checking import Findings
 
 
 def cohort(
@@ -74,36 +71,6 @@ def fit_all(
                     log.warn(f"{name} is yours, so it was kept, and the demo's template was not written")
             _publish(result, [outcome.value and outcome.value["sketch"] for outcome in outcomes], destination)
     return result
-
-
-def check_all(case: CaseLike, workers: Workers) -> "Findings":
-    """Raises one `InputError`, with a line for each fault of each patient."""
-    from feglio.api.checking import Findings
-
-    patients = read_patients(case, log := Log())
-    faults = []
-    for patient, outcome in zip(patients, read_each(patients, _warnings, workers)):
-        for warning in outcome.value or ():
-            log.warn(f"patient {patient.name}: {patient.located(warning)}")
-        faults += [f"patient {patient.name}: {line}" for line in patient.located(outcome.cause).splitlines()]
-    if faults:
-        lines = [*faults, *(f"warning: {warning}" for warning in log.warnings)]
-        raise InputError("\n".join([f"the cohort has {len(faults)} fault{'s' * (len(faults) > 1)}:", *lines]))
-    return Findings(log.notes, log.warnings)
-
-
-def read_each(patients: Sequence[Patient], read: Callable[[Patient], Any], workers: Workers) -> list[Outcome]:
-    """In their order. Only a patient with images is worth a worker."""
-    with_images = [patient for patient in patients if patient.has_images]
-    tasks = [Task(patient.name, partial(read, patient), has_images=True) for patient in with_images]
-    outcomes = dict(zip((patient.name for patient in with_images), workers.outcomes(tasks)))
-    return [outcomes.get(patient.name) or Outcome.of(partial(read, patient)) for patient in patients]
-
-
-def _warnings(patient: Patient) -> list[str]:
-    from feglio.api.checking import check
-
-    return check(patient.case()).warnings
 
 
 def _claimed(out: Path, may_replace: bool, folders: Mapping[str, str]) -> Destination:

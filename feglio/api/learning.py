@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from feglio.api.arguments import Out, Say
-from feglio.api.cohorts import read_each
 from feglio.case.history import history_of
 from feglio.case.reading import CaseLike
 from feglio.case.values import NO_POPULATION
 from feglio.cohorts import validation
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import require_free, write_file
-from feglio.cohorts.workers import DONE, Task, Workers, with_workers
+from feglio.cohorts.workers import DONE, Task, Workers, read_each, with_workers
 from feglio.course.history import History
 from feglio.course.learning import learnt
 from feglio.course.population import Population, candidates
@@ -81,8 +80,7 @@ def _history(patient: Patient) -> tuple[History, Any]:
     from feglio.case.preparation import prepared
     from feglio.case.study import Study
 
-    study = Study(prepared(case))
-    return history_of(study.case, study.scans, study.record.received()), case.model.population
+    return Study(prepared(case)).history, case.model.population
 
 
 def _cross_validated(

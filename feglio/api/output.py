@@ -6,19 +6,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from feglio.api.arguments import Out, Say
 from feglio.case.archive import FOLDER as INPUTS
 from feglio.case.archive import Archive
 from feglio.case.schema import Case
+from feglio.errors import InputError, Misregistered
 from feglio.results.folder import Destination
 from feglio.results.result import Result, writing
 from feglio.results.summary import Summary
 from feglio.runtime.ranks import failing_together, on_root, together
 
 if TYPE_CHECKING:
+    from mpi4py import MPI
+
     from feglio.prediction.maps import Maps
 
 OUTPUTS = (
@@ -32,7 +34,7 @@ OUTPUTS = (
     "inputs/*",
 )
 MAPS = (
-    *(f"{kind}_day*.nii.gz" for kind in ("concentration", "margin", "probability")),
+    *(f"{kind}_day*.nii.gz" for kind in ("concentration", "margin", "probability", "chance_visible")),
     "relative_proliferation.nii.gz",
     *(f"target_{name}.nii.gz" for name in ("uniform", "same_volume", "coverage")),
 )
@@ -44,14 +46,17 @@ class Output:
     archive: Archive
     """Of the case, once that is stored."""
 
-    def __init__(self, comm: MPI.Intracomm, progress: Say | None) -> None:
+    def __init__(self, comm: "MPI.Intracomm", progress: Say | None) -> None:
         self.comm, self._progress = comm, progress
         self.destination: Destination | None = None
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, out: Out, overwrite: bool, progress: Say | None) -> Iterator["Output"]:
-        """Make sure of the result folder, before any work is done."""
+    def opened(cls, case: Case | None, out: Out, overwrite: bool, progress: Say | None) -> Iterator["Output"]:
+        """Make sure of the solver and of the result folder, before any work is done. Sizes alone need no solver."""
+        if case is None or case.outline_days:
+            import feglio.runtime.petsc  # noqa: F401
+
         # The dense algebra is small. BLAS threads would starve the kernel's, and their number would change its sums.
         with failing_together() as comm, threadpool_limits(1, "blas"), contextlib.ExitStack() as stack:
             output = cls(comm, progress)
@@ -103,3 +108,18 @@ class Output:
             self.say(f"writing {folder}")
             result.summary = on_root(self.comm, write)
         return result
+
+
+@contextlib.contextmanager
+def showing_a_failure(folder: Path | None) -> Iterator[None]:
+    """Draw a registration that fails into a folder, and say so in its message."""
+    try:
+        yield
+    except Misregistered as error:
+        if folder is None:
+            raise InputError(f"{error}. With --out, feglio check draws it") from None
+        from feglio.report import overlay
+
+        folder.mkdir(parents=True, exist_ok=True)
+        overlay.write_failure(error.images, folder / overlay.FAILURE)
+        raise InputError(f"{error}. See {folder / overlay.FAILURE}") from None

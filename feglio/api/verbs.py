@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import feglio.runtime.petsc  # noqa: F401  (ahead of MPI)
 from feglio.api.arguments import Options, Out, Say
-from feglio.api.mapping import mapped, running
 from feglio.api.output import Output
+from feglio.api.pipeline import fit_model, predict, start_run
 from feglio.api.resuming import Earlier, left_by
-from feglio.api.sizes import fitted_to_sizes, read_sizes
 from feglio.case.archive import Archive
 from feglio.case.reading import CaseLike, read_case, validated, with_plan
 from feglio.case.schema import Case
@@ -28,9 +26,12 @@ def simulate(
     settings = together(world(), lambda: read_case(case))
     if settings.first_size_key:
         settings.require_rates()
-    with Output.opened(out, overwrite, progress) as output, running(settings, output, petsc_options, case) as run:
+    with (
+        Output.opened(settings, out, overwrite, progress) as output,
+        start_run(settings, output, petsc_options, case) as run,
+    ):
         settings.require_rates()
-        return output.publish(*mapped(run, None))
+        return output.publish(*predict(run, None))
 
 
 def fit(
@@ -58,16 +59,12 @@ def fitted(
 ) -> Result:
     """`fit`, with what is to become of an `earlier` run into the same folder."""
     settings = together(world(), lambda: read_case(case))
-    with Output.opened(out, earlier is not Earlier.REFUSE, progress) as output:
-        if not settings.outline_days:
-            study = read_sizes(settings, output, case)
-            left = left_by(earlier, output)
-            return load(left) if isinstance(left, Path) else output.publish(fitted_to_sizes(study, output))
-        from feglio.api.modelling import modelled
-
-        with running(settings, output, petsc_options, case) as run:
-            left = left_by(earlier, output)
-            return load(left) if isinstance(left, Path) else output.publish(*mapped(run, modelled(run, left)))
+    with (
+        Output.opened(settings, out, earlier is not Earlier.REFUSE, progress) as output,
+        start_run(settings, output, petsc_options, case) as run,
+    ):
+        left = left_by(earlier, output)
+        return load(left) if isinstance(left, Path) else output.publish(*predict(run, fit_model(run, left)))
 
 
 def forecast(
@@ -93,14 +90,12 @@ def forecast(
 
     earlier, settings = together(world(), continued)
     model = basis_of(earlier).model
-    with Output.opened(out, overwrite, progress) as output:
-        if not settings.outline_days:
-            return output.publish(fitted_to_sizes(read_sizes(settings, output, plan), output, model))
-        from feglio.api.modelling import PatientModel
-
-        with running(settings, output, petsc_options, plan, earlier) as run:
-            if model is None:
-                settings.require_rates()
-            else:
-                settings.require_fittable()
-            return output.publish(*mapped(run, PatientModel.from_json(model) if model else None))
+    with (
+        Output.opened(settings, out, overwrite, progress) as output,
+        start_run(settings, output, petsc_options, plan, earlier) as run,
+    ):
+        if model is None:
+            settings.require_rates()
+        else:
+            settings.require_fittable()
+        return output.publish(*predict(run, model))

@@ -16,7 +16,7 @@ from feglio.case.record import Record
 from feglio.case.tables import Registration
 from feglio.case.treatments import Planned, Surgery
 from feglio.clinic.kinds import as_image
-from feglio.errors import InputError
+from feglio.errors import InputError, Misregistered
 from feglio.imaging.dti import eigen_files
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
@@ -31,12 +31,6 @@ if TYPE_CHECKING:
 POOR_SCAN = 0.4
 SHIFTED = 2.0  # mm at the tumour: twice the error of an outline
 MOSTLY_SEEN = 0.5  # of the brain: with less, the anatomy would be the atlas's and not the patient's
-
-
-class Misregistered(InputError):
-    """`images` has the two that would not fit, by their names, in the best pose that was found."""
-
-    images: dict[str, Volume]
 
 
 class Alignment:

@@ -2,6 +2,7 @@
 
 import difflib
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,15 +11,17 @@ from feglio.arrays import Array
 from feglio.case.schema import Case
 from feglio.case.treatments import Chemotherapy, Radiotherapy
 from feglio.course import population as populations
-from feglio.course.history import RADIATION, Dose, History, Removal, Size
+from feglio.course.history import RADIATION, SHRINKAGE, Dose, History, Removal, Size
 from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, of_drug
 from feglio.imaging.log import Log
 from feglio.imaging.scans import Scan
-from feglio.model.rates import CHEMOSENSITIVITY, TREATMENT_RATES
+from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
 from feglio.model.size import UNIT_VOLUMES, equivalent_radius
 from feglio.model.treatment import uniform_exposure
 
-SHRINKAGE = 0.2  # of the volume: two scans of one tumour seldom differ by more
+# Each is about twice the most that those patients had: 2.7 Gy in a fraction, 12 cycles of the usual dose, and five
+# years between two scans. None had over 60 Gy in all.
+LARGEST_FRACTION, LARGEST_TOTAL, MOST_CYCLES, LARGEST_DOSE, FARTHEST_AHEAD = 5.5, 90.0, 24, 2.0, 10.0
 CENTIMETRES = 10.0  # mm: a tumour that no scan finds wider was more likely measured in cm
 
 
@@ -70,6 +73,22 @@ def review(case: Case, history: History, known: Sequence[Population], log: Log) 
         log.warn("one scan shows no growth, so the forecast is the population's; a second scan would narrow its band")
     _review_drugs(case, known[0], log)
     _review_sizes(case, history, log)
+    _review_extremes(case, history, log)
+
+
+def _review_extremes(case: Case, history: History, log: Log) -> None:
+    """Warn of a treatment or a forecast far beyond anything that the built-in populations were learnt from."""
+    beyond = "is far outside what the population has seen, so the forecast is an extrapolation"
+    for key, entry, days in case.treatments:
+        if isinstance(entry, Radiotherapy):
+            exposure = max(dose.amount for dose in history.doses if dose.agent == RADIATION and dose.day in days)
+            fraction = case.alpha_beta / 2 * (math.sqrt(1 + 4 * exposure / case.alpha_beta) - 1)
+            if fraction > LARGEST_FRACTION or fraction * len(days) > LARGEST_TOTAL:
+                log.warn(f"{key}: {fraction:.3g} Gy in each of {len(days)} fractions {beyond}")
+        elif isinstance(entry, Chemotherapy) and (entry.cycles > MOST_CYCLES or entry.dose > LARGEST_DOSE):
+            log.warn(f"{key}: {entry.cycles} cycles at {entry.dose:g} times the usual dose {beyond}")
+    if (years := (case.map_days[-1] - history.last_day) / DAYS_A_YEAR) > FARTHEST_AHEAD:
+        log.warn(f"forecast: {years:.0f} years past the last scan {beyond}")
 
 
 def _review_drugs(case: Case, population: Population, log: Log) -> None:

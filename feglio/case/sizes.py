@@ -13,7 +13,7 @@ FOR_MAPS_ALONE = ("anatomy", "dti", "registration")
 
 
 class SizeStudy:
-    """`case` is without the tables that only a map needs, and `held_out` has each such scan's mL by its day."""
+    """`case` is without the tables that only a map needs, and `held_out_sizes` has each such scan's mL by its day."""
 
     def __init__(self, case: Case) -> None:
         self.log = log = Log()
@@ -22,14 +22,14 @@ class SizeStudy:
         for name in case.model.given(*GROWTH_RATES):
             log.warn(f"model.{name}: has no effect on sizes alone; remove it, or add a scan with an outline")
         self.case = case = Conversion(case.model_copy(update=dict.fromkeys(FOR_MAPS_ALONE)), log).case
-        self.held_out = {case.day_of_entry(scan): scan.size or 0.0 for scan in case.scan if scan.held_out}
+        self.held_out_sizes = {case.day_of_entry(scan): scan.size or 0.0 for scan in case.scan if scan.held_out}
         log.add((readings := images.Readings.of(case)).log)
         for scan in readings.held_out.values():
             if scan.grid.dimension < 3:
                 raise InputError(
                     f"{scan.source}: is a single slice, and the other scans are volumes; give a whole outline"
                 )
-            self.held_out[scan.day] = scan.size() / UNIT_VOLUMES[3]
+            self.held_out_sizes[scan.day] = scan.size() / UNIT_VOLUMES[3]
         for item in case.treatments:
             log.note(item.describe())
         self.history = history_of(case)

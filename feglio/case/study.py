@@ -1,6 +1,7 @@
 """A case with its images read: the mesh frame, the boxes that the tumour needs, and the model's arrays on them."""
 
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -13,19 +14,23 @@ from feglio.anatomy import walls
 from feglio.anatomy.parts import sampled
 from feglio.arrays import Array, block_mean, bounding_window
 from feglio.case import images
+from feglio.case.history import history_of
 from feglio.case.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
 from feglio.case.preparation import PreparedCase
 from feglio.case.record import Record
+from feglio.course.history import History
 from feglio.errors import InputError
 from feglio.imaging.dti import fibres_in
 from feglio.imaging.frame import Frame
 from feglio.imaging.holes import fill_holes, lesion_hole
+from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Volume
 from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
+from feglio.model.observation import Observation
 from feglio.model.rates import (
     DAYS_A_YEAR,
     GROWTH_RATES,
@@ -44,6 +49,7 @@ FALL = 100  # an automatic box ends where c is so many times below the visible e
 # In mm a day: a low-grade tumour's radius, for a fit that starts with no untreated growth to go by.
 SLOW_GLIOMA = 2 / DAYS_A_YEAR
 LEAST_CLEARANCE = 10.0  # mm: room for a few coarse cells, and for a starting length that is too short
+WIDE_CELL = 2.0  # mm: half of what tissue is taken to move by, so that nothing finer would show far from the tumour
 BASIS_TAIL = 6.0  # mm: a basis covers about half of the box that reaches this far beyond the first scan's tumour
 
 
@@ -80,8 +86,8 @@ class Study:
         if self.frame.dimension == 2 and (key := case.first_size_key):
             raise InputError(f"{key}: is a size in space, and {first.source} is a single slice; give whole outlines")
         self.record = Record(case, self.scans, self.log)
-        self.dosed = True
-        """Whether radiotherapy and drugs act on the cells of the mesh."""
+        self.treated = True
+        """Whether treatment between the scans acts on the cells of the mesh."""
         self.extent = self._extent()
         """The lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
@@ -104,19 +110,41 @@ class Study:
         if case.mesh.time_step and (self.days[-1] - self.days[0]) / case.mesh.time_step > MOST_STEPS:
             raise InputError(f"mesh.time_step: {case.mesh.time_step:g} days makes over {MOST_STEPS} steps; lengthen it")
 
-    def part(self, days: Sequence[float], *, dosed: bool) -> "Study":
-        """As if the images of those days were all that there is."""
-        if dosed and list(days) == [scan.day for scan in self.scans]:
-            return self
+    def part(self, days: Sequence[float]) -> "Study":
+        """Return the study as if the images of those days were all that there is, and no dose had been given."""
         part = copy.copy(self)
         part.scans, part.held_out = [scan for scan in self.scans if scan.day in days], []
-        part.days, part.dosed, part._site = list(days), dosed, None
+        part.days, part.treated, part._site = list(days), False, None
         part.extent = part._extent()
         return part
 
+    @property
+    def held_out_sizes(self) -> dict[float, float]:
+        """The mL of each held-out scan that is a size, by its day."""
+        case = self.case
+        return {case.day_of_entry(scan): scan.size for scan in case.scan if scan.held_out and scan.size is not None}
+
+    @property
+    def history(self) -> History:
+        """The sizes and the treatment, as the course model takes them."""
+        return history_of(self.case, self.scans, self.record.received())
+
+    @functools.cached_property
+    def whole_brain(self) -> Site:
+        """The whole domain on wider cells, with no observations. Maps go on over it where a box ends."""
+        box = self.domain.coarsened(max(round(WIDE_CELL / max(self.domain.spacing)), 1))
+        shares = [self.share_on(box, scan.visible, scan) for scan in self.scans if scan.visible.any()]
+        return self._site_around(np.any([share >= min(0.5, share.max()) for share in shares], axis=0), box, [], Log())
+
+    def share_on(self, box: Box, mask: Array, scan: Scan) -> Array:
+        """Return the share of each cell that a mask on a scan's grid covers."""
+        if not mask.any():
+            return np.zeros(box.shape, np.float32)
+        return self.frame.onto(box, Volume(mask, scan.grid).part(bounding_window(mask, 2)))
+
     def starting_rates(self) -> Rates:
         """The given rates, and for the others values that suit the speed at which the visible tumour grew."""
-        names = [name for name in self.case.rate_names if self.dosed or name in GROWTH_RATES]
+        names = [name for name in self.case.rate_names if self.treated or name in GROWTH_RATES]
         return starting_rates(names, self.case.given_rates, self._observed_speed())
 
     def _observed_speed(self) -> float | None:
@@ -218,23 +246,24 @@ class Study:
         return hole if hole.values.any() else None
 
     def _build_site(self, box: Box) -> Site:
-        case, frame = self.case, self.frame
-        observations = [scan.observation(frame, box) for scan in self.scans]
+        observations = [scan.observation(self.frame, box) for scan in self.scans]
         for scan, observation in zip(self.scans, observations):
             if scan.visible.any() and not observation.visible.any():
                 raise InputError(f"{scan.source}: nothing is visible on the mesh; give a finer mesh.resolution")
+        tumour = np.any([observation.visible for observation in observations], axis=0)
+        return self._site_around(tumour, box, observations, self.log)
+
+    def _site_around(self, tumour: Array, box: Box, observations: list[Observation], log: Log) -> Site:
+        case, frame = self.case, self.frame
         white = frame.onto(box, self.tissue.white)
         grey = frame.onto(box, self.tissue.grey)
         if (white + grey > 1.5).mean() > 0.25 * is_brain(white, grey).mean():
             raise InputError("anatomy: white_matter and grey_matter mark the same voxels; give each tissue's own map")
-        tumour = np.any([observation.visible for observation in observations], axis=0)
         filled = fill_holes(
             white, grey, tumour | (frame.onto(box, self.hole) >= 0.5 if self.hole else False), box.spacing
         )
         if filled:
-            self.log.note(
-                f"anatomy: {filled} voxels at the tumour were not brain in the maps, and took the nearest tissue"
-            )
+            log.note(f"anatomy: {filled} voxels at the tumour were not brain in the maps, and took the nearest tissue")
         fibres = None
         if case.dti is not None and self.water is not None:
             brain = frame.volume(box, is_brain(white, grey))
@@ -243,7 +272,7 @@ class Study:
             if not measured.any():
                 raise InputError("dti.tensor: the tensors miss the tumour's surroundings; register them to the anatomy")
             if (bare := 1 - measured[tumour].mean()) > 0.2:
-                self.log.warn(f"dti: {bare:.0%} of the tumour has no tensor, and spreads isotropically there")
+                log.warn(f"dti: {bare:.0%} of the tumour has no tensor, and spreads isotropically there")
         medium = Medium.of_tissue(
             box,
             white,
@@ -260,6 +289,6 @@ class Study:
         if (removed := self.record.removed_before(self.scans[0].day, frame, box)).any():
             medium = medium.without(removed)
         treatment = self.record.on(frame, box, self.scans[0].day)
-        if not self.dosed:
+        if not self.treated:
             treatment = replace(treatment, regimens=())
         return Site(medium, observations, treatment, white, grey, filled, parts, wall)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from types import FrameType
 
 import feglio
-from feglio.cli.arguments import parse
+from feglio.cli.arguments import PETSC_OPTION, parse
 from feglio.errors import Stopped, explained
 from feglio.runtime import process
 
@@ -53,9 +53,12 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
     if not isinstance(result, feglio.Result):
         return console.of_many_patients(result, arguments.out)
     console.result(result, arguments.out)
-    from feglio.runtime.petsc import unread
+    unread = [word for word in petsc_options if PETSC_OPTION.fullmatch(word)]
+    if "mesh" in result.summary:
+        from feglio.runtime import petsc
 
-    console.warn([f"no solver read the option {option}; check its spelling" for option in unread(petsc_options)])
+        unread = petsc.unread(petsc_options)
+    console.warn([f"no solver read the option {option}; check its spelling" for option in unread])
     return 0 if result.converged else 3
 
 

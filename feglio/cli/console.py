@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import feglio
 from feglio.model.rates import RANGES, UNITS
-from feglio.report.words import SCORES, against_no_change, held_out, milestone, verdict
+from feglio.report.words import SCORES, against_no_change, held_out, milestone, progression, verdict
 
 if TYPE_CHECKING:
     from feglio import Backtest, Cohort, Findings, Learnt, Result
@@ -73,7 +73,9 @@ class Console:
         summary = result.summary
         truth = summary.get("truth", {})
         rows = [(name, value, result.intervals.get(name)) for name, value in result.parameters.items() if name in UNITS]
-        rows += [(name, entry["value"], entry.get("interval")) for name, entry in summary["front"].items()]
+        front = summary.get("speeds") or summary["front"]  # a result of an earlier release lacks the first
+        front = front | {name: entry for name, entry in summary["front"].items() if name != "front_speed"}
+        rows += [(name, entry["value"], entry.get("interval")) for name, entry in front.items()]
         titles = f"{'fitted' if result.intervals else 'value':>10}{'true' if truth else '':>10}"
         self._print(f"\n{'':22}{titles}{'':11}{'90% interval' if 'intervals' in summary else ''}".rstrip())
         for name, value, interval in rows:
@@ -98,12 +100,11 @@ class Console:
         if "no_further_treatment" in summary:
             last = summary["no_further_treatment"]["volumes"][-1]
             self._print(f"with no further treatment, day {last['day']}: {last['visible']:.1f} {unit} visible")
-        for name in ["least_volume"] * ("treatments" in summary) + ["progression"] if "response" in summary else ():
-            self._print(
-                f"{name.replace('_', ' ')}: {milestone(summary['response'][f'day_of_{name}'], summary['days'][-1])}"
-            )
-        if "chance_of_progression" in (last := summary["volumes"][-1]) and "intervals" in summary:
-            self._print(f"chance of progression by day {last['day']}: {last['chance_of_progression']:.0%}")
+        if response := summary.get("response"):
+            if "treatments" in summary:
+                until = response.get("followed_until", summary["days"][-1])
+                self._print(f"least volume: {milestone(response['day_of_least_volume'], until)}")
+            self._print("\n".join(progression(summary)))
         for row in summary.get("held_out", ()):
             self._print(f"held out, day {row['day']}: {held_out(row)}")
         self.warn(result.warnings)

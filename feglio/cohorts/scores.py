@@ -45,6 +45,8 @@ def terms(forecasts: Sequence[Forecast]) -> dict[str, Array]:
         for key in ("true", "last", "uniform_growth", "visible", "visible_low", "visible_high")
     )
     miss = np.maximum(low - true, 0) + np.maximum(true - high, 0)
+    progressed = column("progressed")
+    judged = np.isfinite(progressed)
     parts = {
         "error": np.abs(found - true),
         "no_change": np.abs(last - true),
@@ -52,6 +54,10 @@ def terms(forecasts: Sequence[Forecast]) -> dict[str, Array]:
         "in_band": np.where(np.isnan(miss), np.nan, miss == 0),
         "interval_score": high - low + MISS_PENALTY * miss,
         "band_width": high - low,
+        "progression_brier": (column("chance_of_progression") - progressed) ** 2,
+        "progression_brier_constant": (progressed - (np.nanmean(progressed) if judged.any() else 0)) ** 2,
+        "progression_chance": column("chance_of_progression"),
+        "progressed": progressed,
     }
     return {
         name: part

@@ -60,7 +60,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
 
     for name, value in summary["parameters"].items():
         add(name, value, summary.get("intervals", {}).get(name))
-    for name, entry in summary["front"].items():
+    for name, entry in (summary["front"] | summary.get("speeds", {})).items():
         add(name, entry["value"], entry.get("interval"))
     row["length_from_prior"] = summary.get("length_from_prior")
     now = next(entry for entry in volumes if entry["day"] == last_scan)
@@ -79,6 +79,11 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
         row[f"target_{name}_volume"] = target["volume"]
     for name in ("least_volume", "day_of_least_volume", "day_of_progression") if "response" in summary else ():
         add(name, summary["response"][name]["value"], summary["response"][name].get("interval"))
+    row |= {
+        key: summary["response"][key]
+        for key in ("already_progressed", "day_of_next_scan")
+        if key in summary.get("response", ())
+    }
     for number, scan in enumerate(summary.get("held_out", ()), start=1):
         prefix = f"held_out{number if number > 1 else ''}"
         for key, value in scan.items():

@@ -12,7 +12,7 @@ from feglio.course.filtering import Filter
 from feglio.course.history import History
 from feglio.course.learning import COUNT, learnt
 from feglio.course.population import Population
-from feglio.course.sampling import Posterior, Premises
+from feglio.course.sampling import Posterior
 
 FOLDS = 5
 
@@ -33,7 +33,7 @@ def forecasts_of(populations: Sequence[Population], histories: Mapping[str, Hist
         volumes = {scan.day: history.volume(scan.radius) for scan in history.sizes}
         for given, days in scores.origins(list(volumes), [each.day for each in history.removals]):
             known = replace(history, sizes=history.sizes[:given])
-            bands = history.volume(Posterior(Premises(populations), known).paths(known, days[-1]).measured(days))
+            bands = history.volume(Posterior(populations, known).paths(known, days[-1]).measured(days))
             for day, band in zip(days, bands.T.tolist()):
                 row = {"patient": name, "given": given, "true": volumes[day], "last": volumes[known.last_day]}
                 rows.append(row | dict(zip(("visible_low", "visible", "visible_high"), band)))

@@ -19,8 +19,10 @@ from typing import Any
 import loky
 
 from feglio.case.limits import available_memory
+from feglio.cohorts.patients import Patient
 from feglio.errors import InputError, explained
 from feglio.runtime import process
+from feglio.runtime.ranks import on_root, world
 
 DONE, FAILED, REFUSED, UNCONVERGED = STATUSES = ("done", "failed", "refused", "unconverged")  # by exit status
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"), "1")
@@ -135,25 +137,27 @@ class Workers:
         self._threads.shutdown(cancel_futures=True)
 
 
+def read_each(patients: Sequence[Patient], read: Callable[[Patient], Any], workers: Workers) -> list[Outcome]:
+    """In their order. Only a patient with images is worth a worker."""
+    with_images = [patient for patient in patients if patient.has_images]
+    tasks = [Task(patient.name, partial(read, patient), has_images=True) for patient in with_images]
+    outcomes = dict(zip((patient.name for patient in with_images), workers.outcomes(tasks)))
+    return [outcomes.get(patient.name) or Outcome.of(partial(read, patient)) for patient in patients]
+
+
 def with_workers[T](work: Callable[[Workers], T], jobs: int | None, say: Callable[[str], None] | None) -> T:
     """Under MPI the first rank does the `work`, and every rank gets its value or its exception."""
     if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, int) or jobs < 1):
         raise InputError(f"--jobs {jobs}: is no number of workers; give 1 or more, or leave it out for one a core")
     say = say or (lambda _: None)
-    if process.is_launched() or "mpi4py.MPI" in sys.modules:
-        import feglio.runtime.petsc  # noqa: F401  (ahead of MPI)
-        from feglio.runtime.ranks import world
-
-        if world().size > 1:
-            return _over_the_ranks(work, say)
+    if world().size > 1:
+        return _over_the_ranks(work, say)
     with contextlib.closing(Workers(jobs or loky.cpu_count(), say)) as workers:
         return work(workers)
 
 
 def _over_the_ranks[T](work: Callable[[Workers], T], say: Callable[[str], None]) -> T:
     from mpi4py.futures import MPICommExecutor
-
-    from feglio.runtime.ranks import on_root, world
 
     comm, outcome = world(), Future[T]()
     with _ending_the_job_if_stopped(), contextlib.closing(_OF_THIS_RANK), MPICommExecutor(comm) as others:
@@ -169,7 +173,6 @@ def _over_the_ranks[T](work: Callable[[Workers], T], say: Callable[[str], None])
 @contextlib.contextmanager
 def _ending_the_job_if_stopped() -> Iterator[None]:
     """Ranks that a signal reaches at different moments would wait for each other for ever."""
-    from feglio.runtime.ranks import world
 
     try:
         yield

@@ -35,8 +35,11 @@ def swelling_variance(tumours: Tumours, history: History, start: float, end: flo
 
 
 def jumps(tumours: Tumours, days: float) -> tuple[Array, Array]:
-    """The chance of any jump within so many days, and the variance of their sum if there is one."""
-    expected = np.maximum(tumours[JUMPS] * np.float32(days / DAYS_A_YEAR), 1e-12)
+    """The chance of any jump within so many days, and the variance of their sum if there is one.
+
+    Jumps were learnt from treated tumours, whose oedema comes and goes. A fast one is untreated, and only grows.
+    """
+    expected = np.maximum(tumours[JUMPS] * (1 - tumours.fast) * np.float32(days / DAYS_A_YEAR), 1e-12)
     chance = -np.expm1(-expected)
     return chance, JUMP**2 * expected / chance
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.course import chance
-from feglio.course.history import History, Size
+from feglio.course.history import SHRINKAGE, History, Size
 from feglio.course.population import SPEED, Population
 from feglio.course.tumours import LARGEST, SMALLEST, Tumours
 
@@ -37,7 +37,7 @@ def advance(tumours: Tumours, history: History, start: float, end: float, random
         if start <= removal.day < end:
             mean, deviation = chance.left_by(removal, history.dimension)
             variance += (deviation * tumours.radius) ** 2
-            tumours.move_to(mean * tumours.radius)
+            tumours.operate(mean * tumours.radius)
     middle = (start + end) / 2  # each dose acts at the nearer end of its step
     tumours.treat(dose for dose in history.doses if start <= dose.day < middle)
     tumours.grow(end - start, random)
@@ -73,13 +73,18 @@ class Filter:
         history, first = self.history, self.history.sizes[0]
         self._random = np.random.default_rng(0)
         self.tumours = Tumours(self.population, self.count, first.radius, history.dimension)
+        if any(each.day < first.day for each in history.removals):
+            self.tumours.operate(self.tumours.radius)
         if history.doses and history.doses[0].day < first.day:  # they set the shares of cells, whatever its size was
             for start, end in itertools.pairwise(self._days(history.doses[0].day, first.day)):
                 advance(self.tumours, history, start, end, self._random)
                 self.tumours.move_to(np.full(self.count, first.radius))
+            self.tumours.transformed[:] = False
         kinds = np.searchsorted(np.cumsum(chance.ERROR_CHANCES)[:-1], self._random.random(self.count))
         self._variance = chance.error_variances(self.tumours)[kinds, np.arange(self.count)]
         for earlier, later in itertools.pairwise(history.sizes):
+            if history.volume(later.radius) < (1 - SHRINKAGE) * history.volume(earlier.radius):
+                self.tumours.operate(self.tumours.radius)  # no untreated glioblastoma shrinks, whatever the record says
             self._go_to(later, earlier.day)
         spread = np.sqrt(self._variance) * self._random.standard_normal(self.count, np.float32)
         self.tumours.move_to(self.tumours.radius + spread)

@@ -7,9 +7,10 @@ import numpy as np
 
 from feglio.course.filtering import Filter
 from feglio.course.history import History
-from feglio.course.population import SPEED, Population, Trait
+from feglio.course.population import FAST_SPEED, SPEED, Population, Trait
 
-ROUNDS = 12  # of expectation and maximisation; few patients would be overfitted by many
+# Of expectation and maximisation. Few patients would be overfitted by many rounds, and many patients need them.
+FEWEST_ROUNDS, MOST_ROUNDS, PATIENTS_A_ROUND = 12, 36, 3
 COUNT = 3000  # tumours a patient: a mean needs fewer than a band does
 WEIGHT_OF_THE_START = 3.0  # patients: the fewest that show a spread, so a cohort of three counts half
 
@@ -22,7 +23,7 @@ def learnt(start: Population, histories: Sequence[History]) -> Population:
     """
     population = start
     histories = [history.treated_before(history.last_day) for history in histories if len(history.sizes) > 1]
-    for _ in range(ROUNDS):
+    for _ in range(min(max(len(histories) // PATIENTS_A_ROUND, FEWEST_ROUNDS), MOST_ROUNDS)):
         moments = [_log_moments(population, history) for history in histories]
         names = dict.fromkeys(name for each in moments for name in each)
         found = {name: _pooled(start.trait(name), [each[name] for each in moments if name in each]) for name in names}
@@ -34,6 +35,7 @@ def _log_moments(population: Population, history: History) -> dict[str, tuple[fl
     """The mean and the variance of the logarithm of each trait that has acted on this patient."""
     found = Filter(population, history, COUNT, remember=False).run()
     of_scores = {name: (scores.mean(), np.mean(scores**2)) for name, scores in found.tumours.scores.items()}
+    del of_scores[FAST_SPEED]  # it is the published one, since a record seldom says whether a patient had surgery
     of_scores[SPEED] = tuple(np.mean(found.speed_moments, axis=0))
     moments = {}
     for name, (mean, square) in of_scores.items():

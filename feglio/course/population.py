@@ -3,7 +3,7 @@
 import importlib.resources
 import math
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ LARGEST_FILE = 2**20  # bytes
 
 SPEED, WANDER, JUMPS, SCAN_ERROR = "radial_speed", "wander", "jump_rate", "scan_error"
 SWELLING, RECOVERY_TIME, RESISTANT_SPEED = "swelling", "recovery_time", "resistant_speed"
+FAST_SPEED, FAST_SHARE, TRANSFORMATION_RATE = "fast_speed", "fast_share", "transformation_rate"
+DORMANT_SHARE = "dormant_share"
 SENSITIVITY, RESISTANCE = "sensitivity", "resistance"
 OTHER_DRUG = "other"
 
@@ -39,6 +41,10 @@ TRAITS = {
     CLEARANCE_TIME: Meaning("days", 1e6, "in which damaged cells are cleared"),
     RECOVERY_TIME: Meaning("days", 1e6, "in which living cells take their place"),
     RESISTANT_SPEED: Meaning("", 20, "how many times as fast resistant cells grow"),
+    FAST_SPEED: Meaning("mm/year", 500, "what an untreated glioblastoma, or a transformed tumour, adds to that growth"),
+    FAST_SHARE: Meaning("", 1, "the chance that a tumour has that speed before any treatment"),
+    TRANSFORMATION_RATE: Meaning("1/year", 100, "how often a tumour takes it on later"),
+    DORMANT_SHARE: Meaning("", 1, "the chance that a tumour does not grow at all until it transforms"),
 }
 DRUG_TRAITS = {
     SENSITIVITY: Meaning("1/dose", 10, "a dose damages all but exp(-this) of the sensitive cells"),
@@ -53,6 +59,12 @@ class Trait(NamedTuple):
     spread: float
 
 
+# A population's file may leave these out. Its tumours are then neither fast nor dormant, and never transform.
+OPTIONAL_TRAITS = {FAST_SPEED: Trait(40, 0)} | dict.fromkeys(
+    (FAST_SHARE, TRANSFORMATION_RATE, DORMANT_SHARE), Trait(1e-9, 0)
+)
+
+
 @dataclass(frozen=True)
 class Population:
     """A drug's traits are named as in pcv.sensitivity."""
@@ -62,7 +74,8 @@ class Population:
 
     def trait(self, name: str) -> Trait:
         """A drug that the population does not know has the traits of any other."""
-        return self.traits.get(name) or self.traits[of_drug(OTHER_DRUG, name.rpartition(".")[2])]
+        known = self.traits.get(name) or OPTIONAL_TRAITS.get(name)
+        return known or self.traits[of_drug(OTHER_DRUG, name.rpartition(".")[2])]
 
     def with_traits(self, traits: Mapping[str, Trait]) -> "Population":
         return replace(self, traits={**self.traits, **traits})
@@ -79,7 +92,7 @@ class Population:
         import tomli_w
 
         def line(key: str, name: str) -> str:
-            trait, meaning = self.traits[name], meaning_of(name)
+            trait, meaning = self.trait(name), meaning_of(name)
             entry = f"{key} = {{ median = {trait.median:.3g}, spread = {trait.spread:.2f} }}"
             return f"{entry:58}# {meaning.unit + ': ' if meaning.unit else ''}{meaning.text}"
 
@@ -131,7 +144,7 @@ def _parsed(tables: dict[str, Any], name: str) -> Population:
     if tables.get("format") != FORMAT:
         raise ValueError(f"its format is {tables.get('format', 'missing')}, and this release reads {FORMAT}")
     _require_keys(tables, "the file", {"format", "traits", "drugs"})
-    _require_keys(tables["traits"], "traits", set(TRAITS))
+    _require_keys(tables["traits"], "traits", set(TRAITS), optional=set(OPTIONAL_TRAITS))
     entries = dict(tables["traits"])
     if not isinstance(tables["drugs"], dict) or OTHER_DRUG not in tables["drugs"]:
         raise ValueError(f"drugs.{OTHER_DRUG} is missing")
@@ -152,10 +165,10 @@ def _trait(entry: Any, name: str) -> Trait:
     return Trait(float(median), float(spread))
 
 
-def _require_keys(table: Any, name: str, keys: set[str]) -> None:
+def _require_keys(table: Any, name: str, keys: set[str], optional: Iterable[str] = ()) -> None:
     if not isinstance(table, dict):
         raise ValueError(f"{name} is no table")
-    if missing := keys - set(table):
+    if missing := keys - {*table, *optional}:
         raise ValueError(f"{name} lacks {min(missing)}")
     if unknown := set(table) - keys:
         raise ValueError(f"{name} has the unknown key {min(unknown)}")

@@ -1,29 +1,43 @@
-"""What the sampled courses say under one treatment: volumes with their bands, and milestones."""
+"""What the sampled courses say under one treatment: volumes with their bands."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.course.history import History
-from feglio.course.progression import Milestones
-from feglio.course.sampling import Posterior
+from feglio.course.history import History, Size
+from feglio.course.population import SCAN_ERROR
+from feglio.course.sampling import Paths, Posterior
 from feglio.course.tumours import SMALLEST
 from feglio.model.rates import DAYS_A_YEAR
 
 FOLLOWED = 15 * DAYS_A_YEAR  # days beyond the last scan, whatever is asked for, so that no milestone depends on that
+STRAY = 4.0  # usual errors off the course, which chance alone all but never brings about
 
 
 class Prognosis:
     """Up to the day `until`. Volumes are in mL, or mm2 for a slice."""
 
-    def __init__(self, posterior: Posterior, history: History, until: float) -> None:
+    def __init__(self, posterior: Posterior, history: History, until: float, paths: Paths | None = None) -> None:
+        """The courses are grown under the `history`'s treatment, unless their `paths` are given."""
         self.posterior, self.history, self.until = posterior, history, until
-        self.paths = posterior.paths(history, max(until, history.last_day + FOLLOWED))
+        self.followed_until = max(until, history.last_day + FOLLOWED)
+        self.paths = paths or posterior.paths(history, self.followed_until)
 
     def under(self, history: History) -> "Prognosis":
-        """With another treatment from the last scan on."""
+        """Return the prognosis with another treatment from the last scan on."""
         return Prognosis(self.posterior, history, self.until)
+
+    def without_further_treatment(self) -> "Prognosis | None":
+        """Return that prognosis, if there is any treatment from the last scan on and a day that shows it."""
+        other = self.history.treated_before(self.history.last_day)
+        return self.under(other) if other != self.history and self.until > other.last_day else None
+
+    def strays(self) -> list[Size]:
+        """Return the scans that lie so far from the course that it takes them for gross errors."""
+        usual = float(np.median(self.posterior.trait(SCAN_ERROR)))
+        expected = np.median(self.paths.on([scan.day for scan in self.history.sizes]), axis=1)
+        return [scan for scan, radius in zip(self.history.sizes, expected) if abs(scan.radius - radius) > STRAY * usual]
 
     def volumes(self, days: Sequence[float] | Array) -> Array:
         """The 5th, 50th and 95th centile of what a scan would measure on each day, each a row."""
@@ -38,16 +52,13 @@ class Prognosis:
         radii, radius = (self.paths.on([day])[0] + self.paths.scan_errors).clip(0), self.history.radius(volume)
         return float(np.mean(radii < radius) + np.mean(radii == radius) / 2)
 
-    def largest(self, start: float, end: float) -> float:
-        """The greatest such median from one day to another."""
-        return float(self.volumes(np.linspace(start, end, 25))[1].max())
-
-    def milestones(self, since: float) -> Milestones:
-        """Of the tumour itself, without a scan's error or pseudoprogression. The past is judged on its scans' days."""
-        paths, history = self.paths, self.history
-        past = sorted(
-            {since, *(scan.day for scan in history.sizes)} if since < history.last_day else {history.last_day}
-        )
+    def sizes_for_progression(self) -> tuple[Array, Array]:
+        """Return days, and each course's volume on them: the scans as measured, and then the trend from the last."""
+        paths, history, strays = self.paths, self.history, self.strays()
         ahead = paths.days > history.last_day
-        radii = np.vstack([paths.on(past), paths.radii[ahead] - paths.swelling[ahead]]).clip(SMALLEST)
-        return Milestones.of(np.array([*past, *paths.days[ahead]]), history.volume(radii), since, history.dimension)
+        days = [scan.day for scan in history.sizes]
+        expected = np.median(paths.on(days), axis=1)
+        past = np.array([own if scan in strays else scan.radius for scan, own in zip(history.sizes, expected)])
+        trend = paths.trend[ahead] - paths.on(days[-1:]) + past[-1]
+        radii = np.vstack([np.repeat(past[:, None], trend.shape[1], axis=1), trend]).clip(SMALLEST)
+        return np.array([*days, *paths.days[ahead]]), history.volume(radii)

@@ -1,6 +1,7 @@
 """When a tumour has progressed, as RANO 2.0 has it: it is measurable, and 40% larger than the least it has been."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from feglio.arrays import Array
 
-RISE = 1.4  # of the volume, as in RANO 2.0
+RISE = {3: 1.4, 2: 1.25}  # by dimension: of a volume, and of the area in a slice, as in RANO 2.0
 MEASURABLE = {3: 0.5, 2: 25 * math.pi}  # by dimension, in mL or mm2: 10 mm across in each direction
+
+type Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,12 @@ class Milestones:
     progression_days: Array
 
     @classmethod
-    def of(cls, days: Array, volumes: Array, since: float, dimension: int) -> "Milestones":
-        """`volumes` has a row a day and a column a course. Nothing that follows a progression moves it."""
+    def of(cls, days: Array, volumes: Array, since: float, dimension: int, flares: Sequence[Span] = ()) -> "Milestones":
+        """Find them in `volumes`, which has a row a day and a column a course.
+
+        A rise within one of the `flares` counts only if it lasts until the first day after that span. Nothing else
+        that follows a progression moves it.
+        """
         logs = np.log(np.maximum(volumes, 1e-9))
         first = int(np.searchsorted(days, since, "right"))
         share = (since - days[first - 1]) / (days[first] - days[first - 1])
@@ -32,8 +39,13 @@ class Milestones:
         days, courses = np.array([since, *days[first:]]), np.arange(logs.shape[1])
 
         least = np.minimum.accumulate(logs)
-        limit = np.maximum(least + math.log(RISE), math.log(MEASURABLE[dimension]))
-        progressed, row = (logs >= limit).any(axis=0), (logs >= limit).argmax(axis=0)
+        limit = np.maximum(least + math.log(RISE[dimension]), math.log(MEASURABLE[dimension]))
+        risen = logs >= limit
+        risen[0] = False
+        for start, end in flares:
+            within, after = (start <= days) & (days <= end), np.flatnonzero(days > end)[:1]
+            risen[within] &= (logs[after] >= limit[within]) if after.size else False
+        progressed, row = risen.any(axis=0), risen.argmax(axis=0)
         row = np.where(progressed, row, days.size - 1)
         below, above = logs[row - 1, courses], logs[row, courses]
         crossing = np.clip((limit[row, courses] - below) / np.maximum(above - below, 1e-12), 0, 1)
@@ -42,10 +54,9 @@ class Milestones:
         least_days = np.where(lowest < days.size - 1, days[lowest], np.inf)
         return cls(since, np.exp(least[row, courses]), least_days, progression_days)
 
-    @property
-    def likeliest_day(self) -> float:
-        """The median day of progression."""
-        return float(np.quantile(self.progression_days, 0.5, method="nearest"))
+    def day_of_chance(self, chance: float) -> float:
+        """Return the day by which that share of the courses has progressed."""
+        return float(np.quantile(self.progression_days, chance, method="nearest"))
 
     def chances(self, days: Array) -> Array:
         """Of progression by each of these days."""

@@ -3,19 +3,22 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit, logsumexp, softmax
 
 from feglio.arrays import Array
 from feglio.course import chance
 from feglio.course.filtering import Filter, advance, steps_between
 from feglio.course.history import History
-from feglio.course.population import Population
-from feglio.course.tumours import LARGEST, SMALLEST, Tumours
+from feglio.course.population import DORMANT_SHARE, FAST_SHARE, OPTIONAL_TRAITS, RECOVERY_TIME, SPEED, Population, Trait
+from feglio.course.tumours import LARGEST, SMALLEST, Tumours, share_of_speed
 
 SAMPLES = 4000
 FIRST_STEP, STEP_GROWTH = 5.0, 0.02  # days, and the share of the time since the last scan that a later step may take
+KNOWN_SPEED = 0.3  # the deviation of a given speed's logarithm: half that between patients, as it too drifts
+MOST_TRUST = 0.95  # as for a scan, of which one in twenty errs grossly
 BAND = (0.05, 0.5, 0.95)
 
 
@@ -28,8 +31,8 @@ class Paths:
 
     days: Array
     radii: Array
-    swelling: Array
-    """The part of each radius that surgery or radiation has added since the last scan, and that is no tumour."""
+    trend: Array
+    """The radii without the wander, the jumps and the swelling since the last scan, which are no growth of the tumour."""
     scan_errors: Array
     """Of a scan of each."""
 
@@ -45,53 +48,56 @@ class Paths:
         return np.quantile((self.on(days) + self.scan_errors).clip(0, LARGEST), BAND, axis=1)
 
 
-@dataclass(frozen=True)
-class Premises:
-    """What a patient's courses are drawn from."""
+class FittedGrowth(NamedTuple):
+    """What the growth model's fit to several outlines says of the tumour after the last."""
 
-    populations: Sequence[Population]
-    speed: float | None = None
-    """Of the radius after the last scan in mm a year, where that is known from more than the sizes."""
+    speed: float
+    """Of the radius in mm a year, were all cells alive."""
+    error: float
+    """Of the speed's logarithm."""
+    proliferation: float
+    """In 1/day. Living cells take the place of damaged ones at this rate."""
 
-    def to_json(self) -> dict[str, Any]:
-        return {"populations": [population.to_json() for population in self.populations], "speed": self.speed}
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Premises":
-        return cls([Population.from_json(each) for each in stored["populations"]], stored["speed"])
+    @property
+    def trust(self) -> float:
+        """The chance that it is right, before the sizes are weighed. It halves once the error equals the drift."""
+        return MOST_TRUST / (1 + (self.error / KNOWN_SPEED) ** 4)
 
 
 class Posterior:
-    """Each population counts as far as it explains the scans. Treatment from the last scan on plays no part."""
+    """Each population counts as far as it explains the scans. Treatment from the last scan on plays no part.
 
-    def __init__(self, premises: Premises, history: History) -> None:
-        populations = premises.populations
+    With a `growth`, each population comes twice: as it is, and centred on that. The sizes then judge between the two.
+    """
+
+    def __init__(self, populations: Sequence[Population], history: History, growth: FittedGrowth | None = None) -> None:
         self.history = history.treated_before(history.last_day)
         filters = [Filter(population, self.history).run() for population in populations]
         evidence = np.array([each.log_evidence for each in filters])
-        weights = np.exp(evidence - evidence.max())
-        self.weights = dict(zip((population.name for population in populations), (weights / weights.sum()).tolist()))
-        counts = np.diff(np.rint(SAMPLES * np.cumsum([0, *self.weights.values()]))).astype(int)
+        weights = softmax(evidence)
+        self.weights = dict(zip((population.name for population in populations), weights.tolist()))
+        if growth:
+            recovery = {RECOVERY_TIME: Trait(1 / growth.proliferation, KNOWN_SPEED)}
+            centred = (at_known_speed(each, growth.speed, history).with_traits(recovery) for each in populations)
+            filters += (others := [Filter(population, self.history).run() for population in centred])
+            odds = logit(growth.trust) + logsumexp([each.log_evidence for each in others]) - logsumexp(evidence)
+            weights = np.outer(expit([-odds, odds]), weights).ravel()
+        self.weight_of_fit = float(weights[len(populations) :].sum())
+        counts = np.diff(np.rint(SAMPLES * np.cumsum([0, *weights]))).astype(int)
         chosen = [(each, np.arange(count) * each.count // count) for each, count in zip(filters, counts) if count]
         self.groups: list[Tumours] = [each.tumours.taken(which) for each, which in chosen]
         """The tumours of each population on the last scan's day."""
         pasts = [each.past(which) for each, which in chosen]
         self._days, self._radii = pasts[0][0], np.hstack([radii for _, radii in pasts])
-        self.is_steady = premises.speed is not None
-        if premises.speed is not None:
-            self._resume_growth(premises.speed)
 
     def trait(self, name: str) -> Array:
-        """Its value in each tumour."""
-        return np.concatenate([group[name] for group in self.groups])
+        """Return a trait's value in each tumour. The speed is that of the radius itself, on the last scan's day."""
+        return np.concatenate([group.untreated_speed() if name == SPEED else group[name] for group in self.groups])
 
-    def _resume_growth(self, speed: float) -> None:
-        """Centre the tumours on the last scan's radius, and on that speed."""
-        shift = self.history.sizes[-1].radius - np.median(self._radii[-1])
-        for group in self.groups:
-            group.move_to(group.radius + shift)
-            group.resume_growth(speed)
-        self._radii[-1] = np.concatenate([group.radius for group in self.groups])
+    @property
+    def chance_of_transformation(self) -> float:
+        """The share of the tumours that turned fast between the first scan and the last."""
+        return float(np.concatenate([group.transformed for group in self.groups]).mean())
 
     def paths(self, history: History, until: float) -> Paths:
         """From the first scan to at least that day, under the treatment of a `history`.
@@ -104,30 +110,40 @@ class Posterior:
             ahead.append(ahead[-1] + max(FIRST_STEP, STEP_GROWTH * (ahead[-1] - ahead[0])))
         days = steps_between(np.array(ahead), history)
         grown = [_grown(group, history, days, number) for number, group in enumerate(self.groups)]
-        radii, swelling, errors = (np.hstack(parts) for parts in zip(*grown))
-        swelling = np.vstack([np.zeros_like(self._radii), swelling])
-        return Paths(np.array([*self._days, *days[1:]]), np.vstack([self._radii, radii]), swelling, errors)
+        radii, trend, errors = (np.hstack(parts) for parts in zip(*grown))
+        return Paths(
+            np.array([*self._days, *days[1:]]), np.vstack([self._radii, radii]), np.vstack([self._radii, trend]), errors
+        )
 
 
 def _grown(group: Tumours, history: History, days: list[float], seed: int) -> tuple[Array, Array, Array]:
-    """The radii and their swelling on each day but the first, and a scan's error for each tumour."""
+    """Return the radii and their trend on each day but the first, and a scan's error for each tumour."""
     tumours, random = group.taken(np.arange(group.count)), np.random.default_rng([2, seed])
     errors = chance.scan_errors(tumours, random)
-    radii, swellings = [], [np.zeros_like(tumours.radius)]
+    radii, trends, noise = [], [], np.zeros_like(tumours.radius)
     # Chance may take a radius below the smallest, and must then bring it back. A floor would push every median up.
     below = np.zeros_like(tumours.radius)
     for start, end in itertools.pairwise(days):
         before = tumours.radius
         variance = advance(tumours, history, start, end, random)
         jump_chance, jump_variance = chance.jumps(tumours, end - start)
-        variance += jump_variance * (random.random(tumours.count) < jump_chance)
-        own, swollen = random.standard_normal((2, tumours.count), np.float32)
-        radius = tumours.radius + below + np.sqrt(variance) * own
+        jumped = np.sqrt(jump_variance) * (random.random(tumours.count) < jump_chance)
+        own, swollen, jump = random.standard_normal((3, tumours.count), np.float32)
+        wander = np.sqrt(variance) * own + jumped * jump
+        radius = tumours.radius + below + wander
         if any(start <= removal.day < end for removal in history.removals):
-            radius = np.clip(radius, SMALLEST, before)
+            radius, wander = np.clip(radius, SMALLEST, before), 0
         swelling = np.sqrt(chance.swelling_variance(tumours, history, start, end)) * swollen
         tumours.move_to(radius + swelling)
-        below = np.minimum(radius + swelling - SMALLEST, 0)
+        below, noise = np.minimum(radius + swelling - SMALLEST, 0), noise + wander + swelling
         radii.append(tumours.radius + below)
-        swellings.append(swellings[-1] + swelling)
-    return np.array(radii), np.array(swellings[1:]), errors
+        trends.append(radii[-1] - noise)
+    return np.array(radii), np.array(trends), errors
+
+
+def at_known_speed(population: Population, speed: float, history: History) -> Population:
+    """Return the population in which the last scan's radius would grow so many mm a year, were all its cells alive."""
+    plane = speed / float(share_of_speed(np.array(max(history.sizes[-1].radius, SMALLEST))))
+    return population.with_traits(
+        {SPEED: Trait(plane, KNOWN_SPEED)} | {name: OPTIONAL_TRAITS[name] for name in (FAST_SHARE, DORMANT_SHARE)}
+    )

@@ -2,7 +2,10 @@
 
 The radius r grows at the front's speed times the share of the cells that are alive, and that speed drifts. A dose
 damages living cells. Damaged cells are cleared, which shrinks the tumour, or living ones take their place. Each drug
-also leaves some cells resistant to it, which grow faster.
+also leaves some cells resistant to it, which win back a part of the growth that the drugs have cost.
+
+An untreated glioblastoma has fast cells, which add a speed of their own. Treatment removes them, and a tumour of any
+grade can gain them by transforming. A few tumours lie dormant instead.
 """
 
 import copy
@@ -12,9 +15,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from feglio.arrays import Array
+from feglio.arrays import Array, ratio
 from feglio.course.history import RADIATION, Dose
 from feglio.course.population import (
+    DORMANT_SHARE,
+    FAST_SHARE,
+    FAST_SPEED,
     JUMPS,
     RECOVERY_TIME,
     RESISTANCE,
@@ -22,9 +28,9 @@ from feglio.course.population import (
     SCAN_ERROR,
     SENSITIVITY,
     SPEED,
+    TRANSFORMATION_RATE,
     WANDER,
     Population,
-    Trait,
     meaning_of,
     of_drug,
 )
@@ -36,7 +42,11 @@ SMALLEST = 1.0  # mm: no treatment cures a diffuse glioma, and from here it can 
 YOUNG = 6 * TYPICAL_LENGTH  # mm
 TAIL = 2 * TYPICAL_LENGTH  # mm: the unseen cells around a tumour feed it however little of it is seen
 LARGEST = 72.0  # mm: the radius of a whole brain
-KNOWN_SPEED = 0.15  # the deviation of the logarithm of a speed that was fitted to outlines
+# The most of a drug's gain that resistant cells win back. It is a judgement: no patient behind the populations had a
+# second course, and without a limit a single cycle would leave a larger tumour in the end than none.
+REGAINED = 0.5
+FAST_SENSITIVITY = 5  # times that of the other cells, since a dose hits cells as they divide, and these do so as often
+TYPICAL_PUBLISHED, LARGEST_PUBLISHED = 15.0, 25.0  # mm: the radii of 14 and 65 mL, for a glioblastoma at diagnosis
 KEPT_OF_A_TRAIT = 0.95  # by `Tumours.diversify`; Liu and West (2001) advise 0.95 to 0.99
 
 
@@ -49,16 +59,28 @@ def traits_of(agent: str) -> list[str]:
 class Tumours:
     """Each array has one entry a tumour. A trait is held as its `scores`, in spreads from the median."""
 
+    STATE = ("radius", "damaged", "by_drugs", "setback", "fast", "awake", "transformed")
+
     def __init__(self, population: Population, count: int, radius: float, dimension: int) -> None:
         self.population, self.count, self.dimension = population, count, dimension
         self.radius = np.full(count, max(radius, SMALLEST), np.float32)
-        self.damaged = np.zeros(count, np.float32)
+        self.damaged: Array = np.zeros(count, np.float32)
         """As a share of the volume."""
+        self.by_drugs = np.zeros(count, np.float32)
+        """The share of the damaged cells that drugs damaged."""
+        self.setback: Array = np.zeros(count, np.float32)
+        """The growth that resistant cells may still win back, in mm of a plane front."""
         self.resistant: dict[str, Array] = {}
         """By drug, as a share of the living cells."""
         self.scores: dict[str, Array] = {}
         self._values: dict[str, Array] = {}
-        self._draw([SPEED, WANDER, JUMPS, SCAN_ERROR])
+        self._draw([SPEED, WANDER, JUMPS, SCAN_ERROR, FAST_SPEED])
+        kind = np.random.default_rng(3).random(count)
+        self.fast = (kind < population.trait(FAST_SHARE).median).astype(np.float32)
+        """The share of the fast cells that treatment has left."""
+        self.awake = kind < 1 - population.trait(DORMANT_SHARE).median
+        self.transformed = np.zeros(count, bool)
+        """Whether it gained its fast cells after the first scan."""
 
     def __getitem__(self, name: str) -> Array:
         """A trait's value in each tumour."""
@@ -71,7 +93,9 @@ class Tumours:
     def taken(self, which: Array) -> "Tumours":
         """Copies of the tumours with these indices."""
         other = copy.copy(self)
-        other.count, other.radius, other.damaged = len(which), self.radius[which], self.damaged[which]
+        other.count = len(which)
+        for name in self.STATE:
+            setattr(other, name, getattr(self, name)[which])
         other.resistant = {drug: share[which] for drug, share in self.resistant.items()}
         other.scores = {name: scores[which] for name, scores in self.scores.items()}
         other._values = {}
@@ -87,49 +111,63 @@ class Tumours:
         self.scores |= dict(zip(names, scores + math.sqrt(1 - KEPT_OF_A_TRAIT**2) * noise))
         self._values = {}
 
-    def resume_growth(self, speed: float) -> None:
-        """All cells are alive from now on, and the radius grows at `speed` mm a year until that drifts."""
-        speed /= float(np.median(_share_of_speed(self.radius)))
-        spread = max(self.population.trait(SPEED).spread, KNOWN_SPEED)
-        self.population = self.population.with_traits({SPEED: Trait(speed, spread)})
-        self.scores[SPEED] = KNOWN_SPEED / spread * np.random.default_rng(0).standard_normal(self.count, np.float32)
-        self.damaged = np.zeros_like(self.radius)
-        self.resistant = {drug: np.zeros_like(self.radius) for drug in self.resistant}
-        self._values = {}
+    def untreated_speed(self) -> Array:
+        """Return the growth of each radius in mm a year, were all cells alive."""
+        return self._plane_speed() * share_of_speed(self.radius)
 
     def treat(self, doses: Iterable[Dose]) -> None:
-        """With all these doses at once."""
+        """Give all these doses at once."""
         amounts: dict[str, float] = {}
         for dose in doses:
             amounts[dose.agent] = amounts.get(dose.agent, 0) + dose.amount
         for agent, amount in amounts.items():
             self._draw(traits_of(agent))
             left = np.exp(-amount * self[RADIOSENSITIVITY]) if agent == RADIATION else self._survivors(agent, amount)
-            self.damaged = 1 - (1 - self.damaged) * left
+            hit = (1 - self.damaged) * (1 - left)
+            self.by_drugs = ratio(self.by_drugs * self.damaged + hit * (agent != RADIATION), self.damaged + hit)
+            self.damaged, self.fast = self.damaged + hit, self.fast * left**FAST_SENSITIVITY
+
+    def operate(self, radius: Array) -> None:
+        """Leave that radius. Surgery takes the fast cells, since the populations' speeds are those after it."""
+        self.move_to(radius)
+        self.fast = np.zeros_like(self.fast)
 
     def grow(self, days: float, random: np.random.Generator) -> None:
-        """Over so many days, which are few beside a clearance time of months."""
-        gain = self[SPEED] * (days / DAYS_A_YEAR) * (1 - self.damaged) * _share_of_speed(self.radius)
-        if self.resistant:
-            advantage = self[RESISTANT_SPEED] - 1
-            resistant = 1 - np.prod([1 - share for share in self.resistant.values()], axis=0)
-            gain *= 1 + advantage * resistant
-        swelling = (1 + gain / self.radius) ** self.dimension
-        for drug, share in self.resistant.items():
-            # The living volume has grown by this factor, to which resistant cells have added more than their share.
-            births = 1 + (swelling - 1) / np.maximum(1 - self.damaged, 1e-6)
-            odds = np.maximum(births, 1) ** np.minimum(advantage / (1 + advantage * resistant), 5)
-            self.resistant[drug] = share * odds / (1 - share + share * odds)
+        """Grow over so many days, which are few beside a clearance time of months."""
+        years, share = days / DAYS_A_YEAR, share_of_speed(self.radius)
+        transforms = random.random(self.count) < self.population.trait(TRANSFORMATION_RATE).median * years
+        self.transformed = self.transformed | (transforms & (self.fast < 0.5))
+        self.fast, self.awake = np.maximum(self.fast, transforms), self.awake | transforms
+        unhindered = self._plane_speed() * years * share
+        gain = unhindered * (1 - self.damaged)
+        births = swelling = (1 + gain / self.radius) ** self.dimension
+        living = np.maximum(1 - self.damaged, 1e-6)
         if CLEARANCE_TIME in self.scores:
             clearance, recovery = 1 / self[CLEARANCE_TIME], 1 / self[RECOVERY_TIME]
             gone = self.damaged * -np.expm1(-days * (clearance + recovery))
             swelling = np.maximum(swelling - gone * clearance / (clearance + recovery), 1e-6)
             self.damaged = np.minimum((self.damaged - gone) / swelling, 1)
-        self.move_to(self.radius * swelling ** (1 / self.dimension))
+        radius = self.radius * swelling ** (1 / self.dimension)
+        if self.resistant:
+            self.setback = self.setback + REGAINED * self.by_drugs * (self.radius + unhindered - radius) / share
+            regained = np.minimum(gain / share * self._select_resistant(1 + (births - 1) / living), self.setback)
+            self.setback, radius = self.setback - regained, radius + regained * share
+        self.move_to(radius)
         kept = math.exp(-days / SPEED_MEMORY)
         drift = math.sqrt(1 - kept**2) * random.standard_normal(self.count, np.float32)
         self.scores[SPEED] = kept * self.scores[SPEED] + drift
         del self._values[SPEED]
+
+    def _plane_speed(self) -> Array:
+        return self[SPEED] * self.awake + self[FAST_SPEED] * self.fast * _gain_by_size(self.radius)
+
+    def _select_resistant(self, births: Array) -> Array:
+        """Let resistant cells take more than their share of the `births`, and return what they add to the speed."""
+        advantage = self[RESISTANT_SPEED] - 1
+        resistant = 1 - np.prod([1 - share for share in self.resistant.values()], axis=0)
+        odds = np.maximum(births, 1) ** np.minimum(advantage / (1 + advantage * resistant), 5)
+        self.resistant = {drug: share * odds / (1 - share + share * odds) for drug, share in self.resistant.items()}
+        return np.maximum(advantage * resistant, 0)
 
     def move_to(self, radius: Array) -> None:
         """The shares of the cells stay as they are."""
@@ -152,7 +190,12 @@ class Tumours:
                 self.scores[name] = random.standard_normal(self.count, np.float32)
 
 
-def _share_of_speed(radius: Array) -> Array:
-    """That of a plane front is reached neither by a small tumour, nor by one that runs out of brain."""
+def share_of_speed(radius: Array) -> Array:
+    """Return the share of a plane front's speed that a tumour reaches. A small one lags, as does a very large one."""
     young = np.hypot(radius, TAIL) / np.hypot(radius, YOUNG)
     return young * np.maximum(1 - (radius / LARGEST) ** 3, 1e-3)
+
+
+def _gain_by_size(radius: Array) -> Array:
+    """Return the factor on the fast speed. Larger tumours double more slowly, but their radius still grows faster."""
+    return np.sqrt(np.minimum(radius, LARGEST_PUBLISHED) / TYPICAL_PUBLISHED)

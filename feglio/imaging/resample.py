@@ -6,7 +6,7 @@ import math
 import nibabel as nib
 import numpy as np
 
-from feglio.arrays import Array, Window, block_mean, within
+from feglio.arrays import Array, Window, along_axes, block_mean, within
 from feglio.imaging.volume import Grid, Volume
 from feglio.runtime.threads import side_by_side
 
@@ -61,9 +61,14 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
             stop = start + step * length
             values = values[(slice(None),) * axis + (slice(start, stop if stop >= 0 else None, step),)]
         return values
+    samples = np.maximum(np.ceil(np.linalg.norm(mapping[:, :3], axis=0) - 0.25), 1).astype(int)
+    order = np.abs(mapping[:, :3]).argmax(axis=0)
+    askew = np.abs(mapping[:, :3]) * (np.arange(3)[:, None] != order)
+    if len(set(order)) == 3 and (askew @ target.shape).max() < ROUNDING / 10:
+        lines = zip(mapping[order, 3], mapping[order, range(3)], target.shape, samples, np.take(values.shape, order))
+        return along_axes([_along_a_line(*line) for line in lines], values.transpose(order).astype(np.float32, "C"))
     import scipy.ndimage
 
-    samples = np.maximum(np.ceil(np.linalg.norm(mapping[:, :3], axis=0) - 0.25), 1).astype(int)
     matrix = mapping[:, :3] / samples
     offset = mapping[:, 3] + matrix @ ((1 - samples) / 2)
     values = values.astype(np.float32, copy=False)
@@ -81,3 +86,11 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
 
     slabs = min(int(samples.prod() * math.prod(target.shape) // SLAB_SAMPLES) + 1, target.shape[0])
     return np.concatenate(side_by_side(slab, np.array_split(np.arange(target.shape[0]), slabs)))
+
+
+def _along_a_line(start: float, step: float, count: int, samples: int, length: int) -> Array:
+    """Return the matrix that interpolates `length` values at `samples` in each of `count` voxels, and averages."""
+    index = start + step * ((np.arange(count * samples) + 0.5) / samples - 0.5)
+    hats = np.maximum(1 - np.abs(index.clip(0, length - 1)[:, None] - np.arange(length)), 0)
+    hats *= ((index >= -0.5) & (index < length - 0.5))[:, None]
+    return hats.reshape(count, samples, length).mean(axis=1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feglio.arrays import Array, bounding_window, ratio
+from feglio.arrays import Array, Window, bounding_window, ratio
 from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
@@ -51,6 +51,11 @@ class Scan:
     def cellular_core(self) -> Array:
         """The highest level, less any necrosis."""
         return self.levels[max(self.levels)] & ~self.necrosis
+
+    @functools.cached_property
+    def window(self) -> Window:
+        """The voxels around the visible tumour, which there must be."""
+        return bounding_window(self.visible)
 
     def corners(self) -> Array:
         """The world corners of a box around the visible tumour, and any fainter one that was measured."""

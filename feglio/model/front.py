@@ -41,9 +41,13 @@ class Front:
         return self._logit.slope(knot) * (np.abs(knot) < KNOTS[-1]) / np.sqrt(16 + z * z), self._by_log_age(knot)
 
     def place(self, level: float) -> float:
-        """The z at which the concentration is `level`."""
+        """Return the z at which the concentration is `level`."""
+        return float(self.places(np.array(level)))
+
+    def places(self, concentration: Array) -> Array:
+        """Return the z of each concentration. This is the inverse of `concentration`."""
         knots = np.linspace(KNOTS[-1], KNOTS[0], 2000)
-        return float(4 * np.sinh(np.interp(scipy.special.logit(level), self._logit(knots), knots)))
+        return np.interp(scipy.special.logit(concentration), self._logit(knots), 4 * np.sinh(knots))
 
 
 def _knot(z: Array) -> Array:

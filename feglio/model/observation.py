@@ -9,6 +9,7 @@ from feglio.arrays import Array
 from feglio.model.medium import Medium
 
 SHRINKAGE = 0.05  # of the visible volume; less is within what two outlines of one tumour differ by
+RETREAT = 0.25  # of an earlier outline that is no longer seen: more than a shift of 2 mm loses
 CORE_AT_THE_EDGE = 0.2  # of its surface: more than outlines that stray by a millimetre would bring there
 
 

@@ -18,6 +18,7 @@ MARGIN_CUTOFF = 0.01  # the concentration at which the invisible margin ends, as
 FLAIR_LEVEL = 0.16  # the paper's detection thresholds, after Swanson et al. (2008)
 ENHANCING_LEVEL = 0.8
 DAYS_A_YEAR = 365.25
+NINETY = 1.6449  # standard deviations either side of a 90% interval
 SLOWEST_FRONT = 0.5 / DAYS_A_YEAR  # mm a day: where a fit starts when the scans show no growth
 
 type Rates = dict[str, float]
@@ -55,7 +56,8 @@ RANGES = {
     CHEMOSENSITIVITY: Range("1/dose", 1e-4, 0.03, 10.0, spread=0.8),
     CLEARANCE_TIME: Range("days", 1.0, 200.0, 1e6, spread=0.9),
 }
-UNITS = {name: known.unit for name, known in RANGES.items()} | {"front_speed": "mm/year", "infiltration_length": "mm"}
+UNITS = {name: known.unit for name, known in RANGES.items()} | {"infiltration_length": "mm"}
+UNITS |= dict.fromkeys(("front_speed", "wave_speed", "radial_speed"), "mm/year")
 
 
 def front_speed(proliferation: float, diffusivity: float) -> float:

@@ -53,6 +53,11 @@ class Terrain:
         result[window] = np.minimum(time, limit) * np.where(side < 0, -1, 1)
         return result
 
+    def distance_from(self, share: Array, limit: float = FARTHEST) -> Array:
+        """Return the signed distance from a mask that covers a `share` of each cell, however small the mask is."""
+        half = min(0.5, float((share * self.brain).max()) / 2)
+        return self.distance(share - np.float32(half or 1), np.ones(share.shape, bool), limit)
+
     def _weights(self, window: tuple[slice, ...]) -> tuple[Array, Array]:
         """K as a sum of w e e' over steps e to a cell's neighbours: the axes first, then the faces' diagonals."""
         dimension, spacing = self.box.dimension, self.box.spacing

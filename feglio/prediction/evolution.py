@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,13 @@ WALLS = {
 }
 
 
+class HeadMap(NamedTuple):
+    """A map on the cells of an evolution's box, and beyond them on the wide cells of the whole brain, or else 0."""
+
+    near: Array
+    far: Array | None = None
+
+
 @dataclass
 class Evolution:
     """The concentration in each cell on each of a study's days, and the `steps` that led to each."""
@@ -43,12 +50,19 @@ class Evolution:
     spread: "Spread | None" = None
     prognosis: Prognosis | None = None
     """The sampled course that the maps follow, in place of a spread."""
-    chances: dict[float, Array] = field(default_factory=dict)
-    """On each day, that each cell exceeds the margin's cutoff."""
+    chance_visible: dict[float, HeadMap] = field(default_factory=dict)
+    """On each day, that a scan shows tumour."""
+    probability: dict[float, HeadMap] = field(default_factory=dict)
+    """On each day, that the concentration exceeds the margin's cutoff."""
     visible: dict[float, float] = field(default_factory=dict)
     """With a treatment and no prognosis: the visible cells' volume in mm3, on each of the `followed_days`."""
     untreated: "Evolution | None" = None
     """With no treatment from the last scan on, if this one has any."""
+
+    def add_chances(self, day: float, visible: HeadMap, probability: HeadMap) -> None:
+        """Keep a day's two chances. What is visible is over the cutoff too."""
+        self.chance_visible[day] = visible
+        self.probability[day] = probability._replace(near=np.maximum(probability.near, visible.near))
 
 
 def curve_days(study: Study) -> list[float]:
@@ -92,7 +106,7 @@ def cells_of(state: Array, space: Discretisation) -> Array:
 
 
 def clear_of_walls(
-    run: Run, rates: Rates, days_unseen: float, grow: Callable[[Site], Evolution], least: float = 0
+    run: Run[Study], rates: Rates, days_unseen: float, grow: Callable[[Site], Evolution], least: float = 0
 ) -> Evolution:
     """What `grow` gives on a box with a clearance of at `least` so many mm. A wall that cannot move gets a warning."""
     study = run.study

@@ -18,8 +18,8 @@ from feglio.model.rates import MARGIN_CUTOFF
 from feglio.model.site import Site
 from feglio.prediction.evolution import Evolution
 from feglio.prediction.margins import Margins
-from feglio.prediction.measures import invisible_margin
 from feglio.results.result import map_name
+from feglio.scoring.measures import invisible_margin
 
 if TYPE_CHECKING:
     from feglio.clinic.export import Reference
@@ -40,6 +40,7 @@ class Maps:
         self._meshed = self._from_cells(np.ones(self.box.shape, np.float32)) > 0
         self._tissue = self._from_cells(evolution.site.medium.brain)
         seen = [self.on_grid(scan.visible, scan.grid) for scan in study.scans]
+        self._seen = {scan.day: mask for scan, mask in zip(study.scans, seen)}
         brain = is_brain(resample(study.tissue.white, self.grid), resample(study.tissue.grey, self.grid))
         brain |= np.any(seen, axis=0) | (resample(study.hole, self.grid) >= 0.5 if study.hole else False)
         self.brain = brain & ((self._tissue > 0) | ~self._meshed)
@@ -59,8 +60,6 @@ class Maps:
         for day, cells in evolution.concentration.items():
             self._parts[map_name("concentration", day)] = concentration = self.from_mesh(cells, day)
             self._parts[map_name("margin", day)] = invisible_margin(concentration, self.thresholds[day])
-            if day in evolution.chances:
-                self._parts[map_name("probability", day)] = self.from_mesh(evolution.chances[day], day)
         if evolution.patches is not None:
             relative = (1 + evolution.patches) * evolution.site.medium.brain
             self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
@@ -129,7 +128,34 @@ class Maps:
         whole = self.study.scans[0].grid.part(self._whole)
         kept = _within(self._whole, self._window)
         placed = _within(self._window, self._whole)
-        return {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
+        images = {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
+
+        def chance(kind: str, day: float) -> Any:
+            return whole.image(self.chance(kind, day, self._whole))
+
+        return images | {
+            map_name(kind, day): functools.partial(chance, kind, day)
+            for kind in ("chance_visible", "probability")
+            for day in self.evolution.probability
+        }
+
+    def chance(self, kind: str, day: float, window: Window) -> Array:
+        """Return a day's `chance_visible` or `probability` on any window of the first scan's grid."""
+        near, far = getattr(self.evolution, kind)[day]
+        study, grid = self.study, self.study.scans[0].grid.part(window)
+        if far is None:
+            values, own = np.zeros(grid.shape, np.float32), self.from_mesh(near, day)
+        else:
+            values, own = resample(study.frame.volume(study.whole_brain.medium.box, far), grid), self._from_cells(near)
+        if scans := [scan for scan in study.scans if scan.day <= day]:
+            seen = self._seen[scans[-1].day]
+            if kind == "probability":
+                own[seen & ((self.concentration(day) > MARGIN_CUTOFF) | (scans[-1].day == day))] = 1
+            elif scans[-1].day == day:
+                own = seen.astype(np.float32)
+        kept = _within(window, self._window)
+        np.copyto(values[_within(self._window, window)], own[kept], where=self._meshed[kept])
+        return values.clip(0, 1, out=values)
 
     def structure_set(self, reference: "Reference") -> bytes:
         """The targets on the last scan's own series, and in its own world."""
@@ -168,9 +194,8 @@ class Maps:
 
         cells = (part > MARGIN_CUTOFF for name, part in self._parts.items() if name.startswith("concentration"))
         if not any(map(beyond, (*self.targets.values(), *cells))):
-            if any(
-                beyond(part > NOTABLE_CHANCE) for name, part in self._parts.items() if name.startswith("probability")
-            ):
+            chances = (self._from_cells(each.near) > NOTABLE_CHANCE for each in self.evolution.probability.values())
+            if _within(own, self._window) != _within(self._window, self._window) and any(map(beyond, chances)):
                 self.study.log.note(
                     f"{first.source.key}: its border cuts the fringe of a probability map, but no margin"
                 )

@@ -18,53 +18,42 @@ from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Field
 from feglio.inverse.unknowns.sampling import Sampler
 from feglio.model.observation import Observation
-from feglio.model.rates import DAYS_A_YEAR, PROLIFERATION
+from feglio.model.rates import MARGIN_CUTOFF
 from feglio.model.site import Site
 from feglio.prediction.assimilation import Assimilation
-from feglio.prediction.evolution import Evolution, cells_of, clear_of_walls, curve_days, followed_days, visible_volume
+from feglio.prediction.evolution import (
+    Evolution,
+    HeadMap,
+    cells_of,
+    clear_of_walls,
+    curve_days,
+    followed_days,
+    visible_volume,
+)
 from feglio.prediction.run import Run
 from feglio.prediction.spread import Spread
 
 RANKED_TAIL = 31.0  # mm: a map from one scan serves to rank voxels, so its tail reaches beyond any clinical margin
-AHEAD, FARTHEST_AHEAD = 2.0, 2 * DAYS_A_YEAR  # e-foldings, in which a front moves four infiltration lengths; and days
 
 
-def projected(run: Run, fitted: Fitted) -> Evolution:
-    """With its uncertainty."""
+def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
+    """Run the fitted model through all days, with bands from the Laplace posterior."""
     study = run.study
 
     def grow(site: Site) -> Evolution:
         with run.spaces.full(site.medium, site.treatment, fitted.front, COURSE_TOLERANCE) as mesh, run.solve():
             return _Projection(run, fitted, site).evolution(mesh)
 
-    return clear_of_walls(run, fitted.rates, study.days[-1] - study.scans[-1].day, grow, _ranked_tail(study))
+    return clear_of_walls(
+        run, fitted.rates, study.days[-1] - study.scans[-1].day, grow, RANKED_TAIL * (len(study.scans) == 1)
+    )
 
 
-def through_its_scans(run: Run, fitted: Fitted, study: Study, *, and_ahead: bool = False) -> Evolution:
-    """On a box that no forecast enters, with no further treatment and no uncertainty.
-
-    `and_ahead` adds a day that lies `days_ahead` beyond the last scan.
-    """
-    last, ahead = study.scans[-1].day, days_ahead(fitted)
-    clearance = clearance_of_scans(study, fitted)
-    site = study.near(study.site(study.box(clearance)), clearance).treated_before(last)
-    days = [*(scan.day for scan in study.scans), *[last + ahead] * and_ahead]
-    with run.spaces.full(site.medium, site.treatment, fitted.front, COURSE_TOLERANCE) as mesh, run.solve():
+def grow_through_scans(run: Run[Study], fitted: Fitted, site: Site) -> Evolution:
+    """Run the fitted model from the site's first scan to its last, with no uncertainty."""
+    days = [scan.day for scan in site.observations]
+    with run.spaces.full(site.medium, site.treatment, fitted.front, COURSE_TOLERANCE) as mesh:
         return _Projection(run, fitted, site).grown(mesh, days, len(days))[0]
-
-
-def days_ahead(fitted: Fitted) -> float:
-    """Enough for a front to show its speed."""
-    return AHEAD / max(fitted.rates[PROLIFERATION], AHEAD / FARTHEST_AHEAD)
-
-
-def clearance_of_scans(study: Study, fitted: Fitted) -> float:
-    """The room in mm for the tail, the targets and the `days_ahead`."""
-    return max(study.clearance(fitted.rates, days_ahead(fitted)), 1.5 * study.case.margins.width, _ranked_tail(study))
-
-
-def _ranked_tail(study: Study) -> float:
-    return RANKED_TAIL * (len(study.case.outline_days) == 1)
 
 
 def patches_on(site: Site, fitted: Fitted) -> Array | None:
@@ -85,7 +74,7 @@ def _sampler(site: Site, fitted: Fitted) -> Sampler:
 class _Projection:
     """On one box."""
 
-    def __init__(self, run: Run, fitted: Fitted, site: Site) -> None:
+    def __init__(self, run: Run[Study], fitted: Fitted, site: Site) -> None:
         self.run, self.study, self.fitted, self.site = run, run.study, fitted, site
         self.sampler = _sampler(site, fitted)
 
@@ -104,9 +93,9 @@ class _Projection:
         self._grow(evolution, mesh.timeline(steps, days), controls, range(ahead, len(days)))
         evolution.spread = spread = self._spread(self.site)
         box = self.site.medium.box
-        evolution.chances = {
-            day: spread.chance_of_margin(day, cells, box) for day, cells in evolution.concentration.items()
-        }
+        for day, cells in evolution.concentration.items():
+            levels = (self.site.levels["visible"], MARGIN_CUTOFF)
+            evolution.add_chances(day, *(HeadMap(spread.chance_over(level, day, cells, box)) for level in levels))
         if self.site.treatment and ahead < len(days):
             evolution.visible = self._followed(mesh, controls)
         return evolution

@@ -4,20 +4,22 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
-from feglio.case.study import Study
-from feglio.growth.spaces import Spaces
+    from feglio.case.sizes import SizeStudy
+    from feglio.case.study import Study
+    from feglio.growth.spaces import Spaces
 
 
 @dataclass
-class Run:
+class Run[S: "Study | SizeStudy"]:
     """`started` is the reading of `time.perf_counter` at which it began."""
 
-    study: Study
-    comm: MPI.Intracomm
+    study: S
+    comm: "MPI.Intracomm"
     say: Callable[[str], None]
     save: Callable[[dict[str, Any]], None]
     """Keeps a fit's checkpoint. Every rank must say and save the same things."""
@@ -25,15 +27,18 @@ class Run:
     solving: float = field(default=0.0, init=False)
 
     @property
-    def spaces(self) -> Spaces:
+    def spaces(self) -> "Spaces":
         """The discretisations that the case asks for."""
+        from feglio.growth.spaces import Spaces
+
         mesh = self.study.case.mesh
         return Spaces(mesh.method, mesh.operator, self.comm, own_steps=mesh.time_step is None)
 
     @contextlib.contextmanager
     def solve(self) -> Iterator[None]:
         """Count the time spent inside as solving."""
-        self.comm.Barrier()
+        if self.comm.size > 1:
+            self.comm.Barrier()
         start = time.perf_counter()
         try:
             yield

@@ -3,6 +3,7 @@
 import numpy as np
 
 from feglio.arrays import Array, block_mean, ratio
+from feglio.case.study import Study
 from feglio.discretisation.krylov import COURSE_TOLERANCE
 from feglio.growth.controls import Controls, integrals, step_counts
 from feglio.growth.spaces import Mesh, coarsening
@@ -19,8 +20,8 @@ from feglio.prediction.run import Run
 LONGEST_TAIL = 10.0  # mm of infiltration length: a tumour that hardly proliferates has no front, and any tail would do
 
 
-def simulated(run: Run) -> Evolution:
-    """Later scans are compared with it, and correct nothing."""
+def simulate_first_scan(run: Run[Study]) -> Evolution:
+    """Grow the first scan through all days. Later scans are compared with it, and correct nothing."""
     study, rates, first = run.study, run.study.case.given_rates, run.study.scans[0]
     if first.values is None or first.measured is None or not first.measured.all():
         study.log.warn(
@@ -64,7 +65,7 @@ def simulated(run: Run) -> Evolution:
     return clear_of_walls(run, rates, study.days[-1] - first.day, grow)
 
 
-def _start(run: Run, site: Site) -> Array:
+def _start(run: Run[Study], site: Site) -> Array:
     """A whole map as it is. Around any other scan lies the front that the rates imply, as in a fit."""
     study, medium, scan = run.study, site.medium, site.observations[0]
     first, rates = study.scans[0], study.case.given_rates

@@ -22,8 +22,9 @@ from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.origin import Kind
 from feglio.model.box import Box
 from feglio.model.logistic import soft_logit, soft_logit_slope
-from feglio.model.rates import MARGIN_CUTOFF, PROLIFERATION
+from feglio.model.rates import PROLIFERATION
 from feglio.model.site import Site
+from feglio.model.uncertainty import heavy_tailed
 from feglio.runtime.parallel import dealt
 
 LEAST_SPREAD = 0.05  # of a log concentration: the mesh's own error in the tail
@@ -97,23 +98,23 @@ class Spread:
             dict(zip(levels, volumes.cells * box.cell_volume)),
             dict(zip(levels, np.concatenate(volume_changes, axis=1))),
             smoothed(np.sqrt(variance)) / (smoothed(np.abs(volumes.means)) + 1e-5),
-            local_deviation(fitted, site),
+            _local_deviation(fitted, site),
         )
 
     def log_volume(self, name: str) -> Array:
         """The deviation on each day."""
         return np.linalg.norm(self.log_volume_changes[name], axis=0)
 
-    def chance_of_margin(self, day: float, concentration: Array, box: Box) -> Array:
-        """The probability that a concentration on the finer `box` exceeds the margin's cutoff."""
+    def chance_over(self, level: float, day: float, concentration: Array, box: Box) -> Array:
+        """Return the chance that a concentration on the finer `box` exceeds a level."""
         assert self.log_concentration is not None
         hats = [
             np.array([np.interp(fine, coarse, unit) for unit in np.eye(coarse.size)]).T
             for fine, coarse in zip(box.centres(), self.box.centres())
         ]
         deviation = np.hypot(along_axes(hats, self.log_concentration[self.days.index(day)]), self.local)
-        height = np.log(np.maximum(concentration, 1e-12) / MARGIN_CUTOFF)
-        return (scipy.special.ndtr(height / deviation) * (concentration > 0)).astype(np.float32)
+        height = np.log(np.maximum(concentration, 1e-12) / level)
+        return (heavy_tailed(height / deviation) * (concentration > 0)).astype(np.float32)
 
 
 class _Volumes:
@@ -164,7 +165,7 @@ def _tail_error(fitted: Fitted) -> float:
     return min(fitted.error.patchiness, TAIL_ERROR) if fitted.error else 0
 
 
-def local_deviation(fitted: Fitted, site: Site) -> Array | float:
+def _local_deviation(fitted: Fitted, site: Site) -> Array | float:
     """The tail may be as far off as the last outline was, and falls by a factor e in each infiltration length."""
     if fitted.error is None:
         return LEAST_SPREAD

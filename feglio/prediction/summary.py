@@ -1,21 +1,18 @@
 """The numbers of result.json. docs/outputs.md describes each."""
 
-import functools
 import math
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from feglio.arrays import Array
 from feglio.case.schema import Case
-from feglio.case.study import Study
-from feglio.imaging.resample import resample
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Grid, Volume
+from feglio.case.sizes import SizeStudy
+from feglio.course.prognosis import Prognosis
 from feglio.model.observation import mean_terms_around
 from feglio.model.rates import (
     DAYS_A_YEAR,
     GROWTH_RATES,
+    NINETY,
     PROLIFERATION,
     RANGES,
     Rates,
@@ -24,67 +21,132 @@ from feglio.model.rates import (
     mean_diffusivity,
 )
 from feglio.model.size import UNIT_NAMES
-from feglio.prediction import curves, sizes, treated
-from feglio.prediction.curves import NINETY
-from feglio.prediction.evolution import Evolution
-from feglio.prediction.held_out import scored
-from feglio.prediction.maps import Maps
-from feglio.prediction.measures import dice
-from feglio.prediction.run import Run
+from feglio.prediction import volumes
+from feglio.prediction.response import Response
+from feglio.prediction.traits import add_traits
 from feglio.results.formats import FORMAT
-from feglio.results.summary import MeshRow, OutlineRow, ScanRow, Summary
+from feglio.results.summary import MeshRow, ScanRow, Summary
+from feglio.scoring.sizes import score_size
 from feglio.version import versions
 
 if TYPE_CHECKING:
+    from feglio.case.study import Study
     from feglio.inverse.fitting.fitted import Fitted
+    from feglio.prediction.evolution import Evolution
+    from feglio.prediction.maps import Maps
 
 FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / infiltration length)^2
+UNDETERMINED = 2.0  # the ratio of an interval's ends beyond which the data are said not to determine a rate
 
 
-def summarise(run: Run, maps: Maps, fitted: "Fitted | None") -> Summary:
-    """Of a fit, or without one, of a simulation."""
-    study, case, evolution, box = run.study, run.study.case, maps.evolution, maps.box
-    summary: Summary = {"format": FORMAT, "converged": True}
-    summary |= _of_a_fit(study, evolution, fitted) if fitted else _of_given_rates(evolution)
-    summary["parameters"]["white_grey_ratio"] = case.model.white_grey_ratio
+def summarise(
+    study: "Study | SizeStudy", prognosis: Prognosis | None, maps: "Maps | None", fitted: "Fitted | None", ranks: int
+) -> Summary:
+    """Return the summary of a run. Sizes alone have no maps, and a simulation has neither a prognosis nor a fit."""
+    case = study.case
+    summary: Summary = {"format": FORMAT, "converged": True, "parameters": {}, "front": {}, "scans": _sizes(case)}
+    if prognosis:
+        summary |= {"intervals": {}, "correlations": {}, "from_prior": [], "speeds": {}}
+    if maps:
+        _add_maps(summary, maps, fitted, ranks)
+    elif prognosis:
+        summary |= {"days": volumes.row_days(case), "volume_unit": "mL"} | volumes.volumes_of_course(case, prognosis)
+        if untreated := prognosis.without_further_treatment():
+            summary["no_further_treatment"] = volumes.volumes_of_course(case, untreated)
+    if prognosis:
+        add_traits(summary, case, prognosis)
+        scores = [score_size(*scan, summary, prognosis) for scan in study.held_out_sizes.items()]
+        summary |= {"held_out": [*summary.get("held_out", ()), *scores]} if scores else {}
+    if "intervals" in summary:
+        wide = [name for name, (low, high) in summary["intervals"].items() if high > UNDETERMINED * low]
+        summary["undetermined"] = wide
     if case.radiotherapy:
         summary["parameters"]["alpha_beta"] = case.alpha_beta
+    _add_timeline(summary, case)
+    if prognosis:
+        _add_response(summary, case, *prognosis.sizes_for_progression())
+    elif maps and case.treatments:
+        _add_response(summary, case, *volumes.draws_of_growth_model(maps.evolution, summary["volume_curve"]))
+    return summary | {"versions": versions()}
+
+
+def _sizes(case: Case) -> list[ScanRow]:
+    sizes = (scan for scan in case.scan if not scan.held_out)
+    return [
+        {"day": case.day_of_entry(scan), "observed_volume": scan.size, "outlines": []}
+        for scan in sizes
+        if scan.size is not None
+    ]
+
+
+def _add_maps(summary: Summary, maps: "Maps", fitted: "Fitted | None", ranks: int) -> None:
+    from feglio.scoring.outlines import score_fitted, score_held_out
+
+    study, evolution, box = maps.study, maps.evolution, maps.box
+    summary |= _of_a_fit(study.case, evolution, fitted) if fitted else _of_given_rates(evolution)
+    summary["parameters"]["white_grey_ratio"] = study.case.model.white_grey_ratio
     length = summary["front"]["infiltration_length"]
-    summary["margins"] = maps.margins(
-        length["interval"][1] / length["value"] if "interval" in length and length["value"] else None
-    )
-    summary |= {"days": study.days, "volume_unit": UNIT_NAMES[box.dimension]}
-    summary["scans"] = sizes.dated(case, [*sizes.scans(case), *(_scan(scan, maps) for scan in study.scans)])
-    summary |= curves.volumes(maps, evolution) | treated.listed(case)
-    if case.treatments or evolution.prognosis:
-        treated.add_response(summary, case, functools.partial(curves.milestones, evolution, summary["volume_curve"]))
+    longer = length["interval"][1] / length["value"] if "interval" in length and length["value"] else None
+    summary |= {"margins": maps.margins(longer), "days": study.days, "volume_unit": UNIT_NAMES[box.dimension]}
+    summary["scans"] += [score_fitted(scan, maps) for scan in study.scans]
+    summary |= volumes.volumes_of_maps(maps, evolution)
     if evolution.untreated:
-        summary["no_further_treatment"] = curves.volumes(maps, evolution.untreated)
-    held_out = [scored(scan, maps, summary) for scan in study.held_out]
-    if prognosis := evolution.prognosis:
-        sizes.add_traits(summary, case, prognosis)
-        held_out += [sizes.scored(*scan, summary, prognosis) for scan in sizes.held_out_sizes(case).items()]
-    if held_out:
-        summary["held_out"] = sorted(held_out, key=lambda row: row["day"])
+        summary["no_further_treatment"] = volumes.volumes_of_maps(maps, evolution.untreated)
+    if study.held_out:
+        summary["held_out"] = [score_held_out(scan, maps, summary) for scan in study.held_out]
     if study.prepared.registration:
         summary["registration"] = study.prepared.registration
     if study.prepared.frames:
         summary["frames"] = study.prepared.frames
-    mesh = MeshRow(shape=list(box.shape), spacing=list(box.spacing), steps=evolution.steps, ranks=run.comm.size)
-    return summary | {"mesh": mesh, "filled_voxels": evolution.site.filled, "versions": versions()}
+    summary["mesh"] = MeshRow(shape=list(box.shape), spacing=list(box.spacing), steps=evolution.steps, ranks=ranks)
+    summary["filled_voxels"] = evolution.site.filled
 
 
-def _of_given_rates(evolution: Evolution, mean_terms: Rates | None = None) -> Summary:
+def _add_timeline(summary: Summary, case: Case) -> None:
+    """Put the scans in order with any dates that the case gives, and list the treatments."""
+    for row in summary["scans"]:
+        if date := case.scan[case.scan_number(row["day"]) - 1].date:
+            row["date"] = str(date)
+    summary["scans"].sort(key=lambda row: row["day"])
+    summary.get("held_out", []).sort(key=lambda row: row["day"])
+    if case.treatments:
+        summary["treatments"] = [
+            {"kind": each.key.split("[")[0], "start": each.days[0], "end": each.days[-1], "text": each.entry.describe()}
+            for each in case.treatments
+        ]
+
+
+def _add_response(summary: Summary, case: Case, days: Any, courses: Any) -> None:
+    """Add the `response`, and give the volumes and the held-out scans the chance of progression."""
+    dimension, curve = len(summary["mesh"]["shape"]) if "mesh" in summary else 3, summary["volume_curve"]
+    if (response := Response.of(case, days, courses, dimension)) is None:
+        return
+    summary["response"] = response.summary(max(case.scan_days), float(days[-1]))
+    for name, milestones in (("progression", response.first), ("further_progression", response.further)):
+        if milestones:
+            curve[f"chance_of_{name}"] = chances = milestones.chances(np.array(curve["days"])).tolist()
+            for row in summary["volumes"]:
+                row[f"chance_of_{name}"] = chances[curve["days"].index(row["day"])]
+    unseen = [row for row in summary.get("held_out", ()) if "observed_volume" in row and not row["interpolation"]]
+    measured = {row["day"]: row["observed_volume"] for row in (*summary["scans"], *unseen)}
+    for row in unseen:
+        row |= response.scored(case, measured, row["day"], dimension)
+
+
+def _of_given_rates(evolution: "Evolution", mean_terms: Rates | None = None) -> Summary:
     site, rates = evolution.site, evolution.rates
     diffusivity = mean_diffusivity(rates, mean_terms or mean_terms_around(site.medium, site.observations))
     speed, length = (law(rates[PROLIFERATION], diffusivity) for law in (front_speed, infiltration_length))
+    front = {"front_speed": {"value": speed * DAYS_A_YEAR}, "infiltration_length": {"value": length}}
+    names = GROWTH_RATES if evolution.prognosis else RANGES  # a course has its own rates for a treatment
     return {
-        "parameters": {name: rates[name] for name in RANGES if name in rates},
-        "front": {"front_speed": {"value": speed * DAYS_A_YEAR}, "infiltration_length": {"value": length}},
+        "parameters": {name: rates[name] for name in names if name in rates},
+        "front": front,
+        "speeds": {"wave_speed": front["front_speed"]},
     }
 
 
-def _of_a_fit(study: Study, evolution: Evolution, fitted: "Fitted") -> Summary:
+def _of_a_fit(case: Case, evolution: "Evolution", fitted: "Fitted") -> Summary:
     names, rates = fitted.unknowns.estimated, evolution.rates
     summary = _of_given_rates(evolution, fitted.unknowns.mean_terms) | cast(Summary, fitted.record)
     speed, length = summary["front"].values()
@@ -97,16 +159,18 @@ def _of_a_fit(study: Study, evolution: Evolution, fitted: "Fitted") -> Summary:
 
     for entry, slopes in zip((speed, length), fitted.front_slopes()) if names else ():
         entry["interval"] = interval(entry["value"], math.sqrt(slopes @ covariance @ slopes))
-    intervals = {name: interval(rates[name], deviation) for name, deviation in zip(names, deviations)}
-    if len(study.case.scan_days) == 1:
-        return _of_one_scan(summary, intervals, study.case)
+    shown = {name: n for n, name in enumerate(names) if name in summary["parameters"]}
+    intervals = {name: interval(rates[name], deviations[n]) for name, n in shown.items()}
+    if len(case.scan_days) == 1:
+        return _of_one_scan(summary, intervals, case)
     correlations = covariance / np.outer(deviations, deviations)
-    informed = study.case.rate_names_before(study.scans[-1].day)
+    informed = case.rate_names_before(max(case.scan_days))
     return summary | {
         "intervals": intervals,
-        "undetermined": sizes.undetermined(intervals),
-        "from_prior": [name for name in names if name not in informed],
-        "correlations": {name: dict(zip(names, row.tolist())) for name, row in zip(names, correlations)},
+        "from_prior": [name for name in shown if name not in informed],
+        "correlations": {
+            name: {other: float(correlations[n, m]) for other, m in shown.items()} for name, n in shown.items()
+        },
     }
 
 
@@ -115,47 +179,14 @@ def _of_one_scan(summary: Summary, intervals: dict[str, list[float]], case: Case
     timed = list(intervals) if case.has_clock else []
     from_prior = [name for name in timed if name not in GROWTH_RATES]
     if case.model.front_speed:
-        summary["front"]["front_speed"] = {"value": case.model.front_speed}
+        summary["front"]["front_speed"] = summary["speeds"]["radial_speed"] = {"value": case.model.front_speed}
     elif not case.has_clock:
-        del summary["front"]["front_speed"]
+        del summary["front"]["front_speed"], summary["speeds"]["wave_speed"]
     return summary | {
         "parameters": {name: rate for name, rate in summary["parameters"].items() if timed or name not in intervals},
         "intervals": {name: intervals[name] for name in from_prior},
         "implied": [name for name in timed if name in GROWTH_RATES],
         "from_prior": from_prior,
-        "undetermined": from_prior,
         "correlations": {},
         "history": [{key: row[key] for key in row if key not in intervals} for row in summary["history"]],
-    }
-
-
-def _scan(scan: Scan, maps: Maps) -> ScanRow:
-    known, outlines = maps.on_grid(scan.known, scan.grid), list[OutlineRow]()
-    expected = maps.evolution.expected.get(scan.day)
-    expected = None if expected is None else maps.from_mesh(expected, scan.day)
-    for level, reached in scan.levels.items():
-        seen, made = maps.on_grid(reached, scan.grid), (maps.concentration(scan.day) >= level) & known
-        observed = scan.grid.size(np.count_nonzero(reached))
-        outlines.append(
-            OutlineRow(level=level, observed_volume=observed, model_volume=maps.volume(made), dice=dice(seen, made))
-        )
-        if expected is not None:
-            outlines[-1]["dice_expected"] = dice(seen, (expected >= level) & known)
-    row = ScanRow(day=scan.day, observed_volume=outlines[0]["observed_volume"], outlines=outlines)
-    if scan.uptake is not None:
-        row["pet"] = _uptake(scan.uptake, scan.grid, Volume(maps.concentration(scan.day), maps.grid))
-    return row
-
-
-def _uptake(uptake: Array, grid: Grid, concentration: Volume) -> dict[str, float]:
-    """The line through the uptake against the concentration."""
-    read = np.isfinite(uptake)
-    pairs = np.array([resample(concentration, grid)[read], uptake[read]], float)
-    (variance, covariance), (_, other) = np.cov(pairs) + 1e-30
-    scale = covariance / variance
-    offset = pairs[1].mean() - scale * pairs[0].mean()
-    return {
-        "scale": float(scale),
-        "offset": float(offset),
-        "correlation": float(covariance / np.sqrt(variance * other)),
     }

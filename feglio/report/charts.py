@@ -65,7 +65,7 @@ def _draw_treatment(axes: Any, summary: Summary) -> None:
         axes.plot(
             curve["days"][ahead], curve["visible"][ahead], "--", color=GREY, label="visible, no further treatment"
         )
-    if shown and (least := summary.get("response", {}).get("day_of_least_volume", {}).get("value")):
+    if shown and (least := summary.get("response", {}).get("day_of_least_volume", {}).get("value")) and least <= last:
         axes.plot(least, summary["response"]["least_volume"]["value"], "v", color=BLUE, label="least volume")
 
 

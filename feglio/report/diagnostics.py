@@ -6,15 +6,18 @@ import numpy as np
 
 from feglio.arrays import bounding_window
 from feglio.case.schema import Case
+from feglio.case.values import NO_POPULATION
+from feglio.course.prognosis import Prognosis
 from feglio.imaging.log import Log
 from feglio.imaging.shifts import apparent_shift
-from feglio.model.observation import SHRINKAGE, Observation
+from feglio.model.observation import RETREAT, SHRINKAGE, Observation
 from feglio.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES
 from feglio.model.site import Site
 from feglio.model.size import UNIT_VOLUMES, equivalent_radius
+from feglio.report import words
 from feglio.results.summary import Summary
 
-RETREAT = 0.25  # of the earlier visible tumour that is no longer seen: more than a shift of 2 mm loses
+LIKELY_TRANSFORMED = 0.25  # a chance that a clinician would want to hear of
 POOR_DICE = 0.7  # two readers of one glioma agree better
 SLIGHT = 0.02  # of the visible volume: the Dice of a smaller core says little
 WEAK_UPTAKE = 0.2  # a correlation: it explains under a twentieth of the uptake's variance
@@ -57,7 +60,36 @@ def _of_shift(earlier: Observation, later: Observation, site: Site, log: Log) ->
         )
 
 
-def of_summary(summary: Summary, case: Case, log: Log) -> None:
+def of_summary(summary: Summary, case: Case, prognosis: Prognosis | None, log: Log) -> None:
+    """Warn of whatever in a run's summary deserves a second look."""
+    if "mesh" in summary:
+        _of_growth_model(summary, case, log)
+    _of_timeline(summary, log)
+    if prognosis:
+        _of_course(summary, case, prognosis, log)
+    elif case.model.population not in (None, NO_POPULATION):
+        log.warn(
+            "model.population: is not used, since only a fit to outlines or sizes with an unknown rate draws on one; "
+            "the growth model's own volumes and narrow bands are the forecast"
+        )
+
+
+def _of_course(summary: Summary, case: Case, prognosis: Prognosis, log: Log) -> None:
+    """Warn of scans that the course takes for gross errors, and of a tumour that seems to have transformed."""
+    for scan in (scan for scan in prognosis.strays() if scan.radius):
+        log.warn(
+            f"scan[{case.scan_number(scan.day)}]: its {prognosis.history.volume(scan.radius):.3g} lies far from the "
+            f"{prognosis.volume(scan.day):.3g} that the other scans suggest for day {scan.day}, and counts for little; "
+            "check its size and its date"
+        )
+    if (chance := summary["course"]["chance_of_transformation"]) > LIKELY_TRANSFORMED:
+        log.warn(
+            f"the tumour seems to have transformed (chance {words.chance(chance)}): it now grows like an untreated "
+            "glioblastoma, and is forecast so; if oedema or the outlining explains the rise, correct the scans"
+        )
+
+
+def _of_growth_model(summary: Summary, case: Case, log: Log) -> None:
     """Warn of a fit that failed, rates that are not determined, and scans that are poorly explained."""
     if "intervals" in summary and summary["converged"] and (cause := _absurdity(summary, case)):
         summary |= {"converged": False, "failure": "ABSURD", "failure_cause": cause}
@@ -81,7 +113,6 @@ def of_summary(summary: Summary, case: Case, log: Log) -> None:
     for name in summary.get("undetermined", ()):
         if name not in (*sampled, *summary["from_prior"]):
             log.warn(f"the data do not determine {name}: {_span(summary['intervals'][name])}")
-    of_timeline(summary, log)
     if summary.get("length_from_prior", 0) > MOSTLY_PRIOR:
         log.warn(
             "the scans hardly fix the infiltration length, so the physiological prior sets it, and with it the width "
@@ -103,7 +134,7 @@ def of_summary(summary: Summary, case: Case, log: Log) -> None:
                 )
 
 
-def of_timeline(summary: Summary, log: Log) -> None:
+def _of_timeline(summary: Summary, log: Log) -> None:
     """Warn of a held-out scan that is no forecast, and of a treatment whose effect no scan or forecast shows."""
     for row in summary.get("held_out", ()):
         if row["day"] < summary["scans"][-1]["day"]:
@@ -112,7 +143,7 @@ def of_timeline(summary: Summary, log: Log) -> None:
                 "and no forecast's, and the targets have seen a later tumour; hold out every later scan too"
             )
     for name in summary.get("from_prior", ()):
-        span = _span(summary["intervals"][name])
+        span = _span(summary["intervals"].get(name) or summary["course"]["traits"][name]["interval"])
         log.warn(f"no scan shows what the treatment did, so {name} is its prior's: {span}")
     for item in summary.get("treatments", ()):
         if item["start"] >= summary["days"][-1]:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
+from feglio.report import words
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -43,5 +45,5 @@ _ENVIRONMENT.filters |= {
     "figure": _figure,
     "span": lambda pair: f"{_figure(pair[0])} to {_figure(pair[1])}",
     "percent": lambda share: f"{share:.1%}",
-    "chance": lambda share: f"{share:.0%}",
+    "chance": words.chance,
 }

@@ -10,7 +10,7 @@ from feglio.model.rates import MOSTLY_PRIOR, UNITS
 from feglio.report import charts, html, paraview, slices
 from feglio.report.pictures import scene_of
 from feglio.report.viewer import packed_scene
-from feglio.report.words import milestone
+from feglio.report.words import milestone, progression
 from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ NAMES = {
     "clearance_time": "Clearance time of damaged cells",
     "alpha_beta": "Alpha over beta, in Gy",
     "front_speed": "Front speed",
+    "wave_speed": "Speed of a plane front",
+    "radial_speed": "Growth of the radius",
     "infiltration_length": "Infiltration length",
 }
 
@@ -57,5 +59,6 @@ def write(summary: Summary, maps: "Maps | None", folder: Path) -> None:
         mostly=MOSTLY_PRIOR,
         settings=tomli_w.dumps(summary["settings"]),
         milestone=milestone,
+        progression=progression,
         meaning_of=meaning_of,
     )

@@ -40,7 +40,7 @@ def scene_of(maps: "Maps") -> Scene:
         concentration=evolution.concentration,
         observed={observation.day: observation.visible for observation in site.observations},
         thresholds=maps.thresholds,
-        probability=evolution.chances,
+        probability={day: chance.near for day, chance in evolution.probability.items()},
         targets={name: frame.onto(box, Volume(target, maps.grid)) for name, target in maps.targets.items()},
         cavities={day: cells for day, cells in removed.items() if cells.any()},
         held_out={scan.day: frame.onto(box, Volume(scan.visible, scan.grid)) >= 0.5 for scan in study.held_out},

@@ -11,6 +11,10 @@ SCORES = {
     "in_band": "Share in the 90% band",
     "band_ratio": "Ratio of the band's ends",
     "interval_score": "Interval score",
+    "progression_brier": "Brier score of progression",
+    "progression_brier_constant": "The same with one chance for all",
+    "progression_chance": "Mean chance of progression",
+    "progressed": "Share that progressed",
     "dice": "Dice",
     "dice_no_change": "Dice of no change",
     "dice_uniform_growth": "Dice of uniform growth",
@@ -20,11 +24,37 @@ SCORES = {
 }
 
 
+def chance(share: float) -> str:
+    """Return a chance in percent. None that is sampled is certain, so the ends read <1% and >99%."""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
+
+
+def progression(summary: Any) -> list[str]:
+    """Return what a summary's `response` says, a sentence each."""
+    response, last = summary["response"], summary["volumes"][-1]
+    until, name = response.get("followed_until", summary["days"][-1]), "progression"
+    lines = [
+        f"Progression, counted from day {response['since']:.10g}: {milestone(response['day_of_progression'], until)}."
+    ]
+    if response.get("already_progressed"):
+        day, name = response["day_of_progression"]["value"], "further_progression"
+        lines = [
+            f"The tumour has already progressed, by about day {day:.0f}, counted from day {response['since']:.10g}."
+        ]
+        if further := response.get("day_of_further_progression"):
+            lines.append(f"Further progression, counted from the last scan: {milestone(further, until)}.")
+    if "intervals" in summary and f"chance_of_{name}" in last and last["day"] > summary["scans"][-1]["day"]:
+        lines.append(f"Chance of {name.replace('_', ' ')} by day {last['day']}: {chance(last[f'chance_of_{name}'])}.")
+    if due := response.get("day_of_next_scan"):
+        lines.append(f"That chance reaches 10% by day {due}, as a guide to the next scan.")
+    return lines
+
+
 def milestone(entry: dict[str, Any], last_day: float) -> str:
-    """A day of the response, with its interval. None lies beyond the forecast."""
+    """A day of the response, with its interval. None lies beyond the last day that was followed."""
 
     def day(value: float | None) -> str:
-        return f"after day {last_day:.10g}" if value is None else f"day {value:.0f}"
+        return f"after day {last_day:.0f}" if value is None else f"day {value:.0f}"
 
     low, high = entry.get("interval", (None, None))
     return day(entry["value"]) + ("" if low is None else f" (90%: {day(low)} to {day(high)})")

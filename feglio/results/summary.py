@@ -36,6 +36,7 @@ class MeshRow(TypedDict):
 class CourseRow(TypedDict):
     population: dict[str, float]
     steady: bool
+    chance_of_transformation: NotRequired[float]
     traits: dict[str, dict[str, Any]]
 
 
@@ -51,6 +52,7 @@ class Summary(TypedDict, total=False):
     from_prior: list[str]
     implied: list[str]
     front: dict[str, dict[str, Any]]
+    speeds: dict[str, dict[str, Any]]
     length_from_prior: float
     # The tumour.
     days: list[float]

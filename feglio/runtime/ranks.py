@@ -6,27 +6,36 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-
-from mpi4py import MPI
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, cast
 
 from feglio.errors import explained
+from feglio.runtime.process import is_launched
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
 
 
-@functools.cache
-def world() -> MPI.Intracomm:
-    """All ranks, on a channel that the calling program's own messages cannot reach."""
-    return MPI.COMM_WORLD.Dup()
+def world() -> "MPI.Intracomm":
+    """Return all ranks, on a channel that the calling program's own messages cannot reach.
+
+    A process that nothing has launched or started MPI in gets a stand-in for one rank, so sizes alone need no MPI.
+    """
+    if is_launched() or "mpi4py.MPI" in sys.modules:
+        return _channel("work")
+    return cast("MPI.Intracomm", SimpleNamespace(rank=0, size=1))
 
 
 @functools.cache
-def _alarm() -> MPI.Intracomm:
-    """A channel for failures alone, whatever was left unfinished on the other."""
+def _channel(_purpose: str) -> "MPI.Intracomm":
+    from feglio.runtime.petsc import MPI
+
     return MPI.COMM_WORLD.Dup()
 
 
-def together[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
+def together[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
     """Each rank does its own `work`, which talks to no other. If any raises, all do."""
     if comm.size == 1:
         return work()
@@ -41,7 +50,7 @@ def together[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
     return value
 
 
-def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
+def on_root[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
     """Run `work` on rank 0 alone. Every rank gets its value, or raises its exception."""
     if comm.size == 1:
         return work()
@@ -49,13 +58,14 @@ def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
 
 
 @contextlib.contextmanager
-def failing_together() -> Iterator[MPI.Intracomm]:
+def failing_together() -> Iterator["MPI.Intracomm"]:
     """An exception leaves this block on all ranks or on none.
 
     A rank that fails alone in the middle of a solve leaves the others waiting for it, where nothing can reach them.
     It then says why, and ends the job.
     """
-    comm, alarm = world(), _alarm()
+    comm = world()
+    alarm = _channel("failures") if comm.size > 1 else comm  # whatever is left unfinished on the other
     try:
         yield comm
     except BaseException as error:
@@ -64,7 +74,9 @@ def failing_together() -> Iterator[MPI.Intracomm]:
         raise
 
 
-def _await_the_others(alarm: MPI.Intracomm, error: BaseException) -> None:
+def _await_the_others(alarm: "MPI.Intracomm", error: BaseException) -> None:
+    from mpi4py import MPI
+
     others = [rank for rank in range(alarm.size) if rank != alarm.rank]
     sent = [alarm.Isend(b"", rank) for rank in others]
     heard = {rank: alarm.Irecv(bytearray(), rank) for rank in others}

@@ -9,7 +9,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.prediction.measures import dice
+from feglio.scoring.measures import dice
 from support import like
 
 

@@ -23,6 +23,11 @@ def test_a_deeper_response_that_follows_does_not_move_it():
     assert (found.least_volumes[0], found.progression_days[0]) == pytest.approx((30, 500 * np.log(1.4)))
 
 
+def test_a_slices_area_takes_a_quarter():
+    found = Milestones.of(DAYS, 300 * np.exp(DAYS[:, None] / 500), 0, 2)
+    assert found.progression_days[0] == pytest.approx(500 * np.log(1.25))
+
+
 def test_a_residue_must_first_become_measurable():
     assert milestones(0.01 * np.exp(DAYS / 100)).progression_days[0] == pytest.approx(100 * np.log(50))
 

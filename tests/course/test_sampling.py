@@ -11,7 +11,7 @@ from feglio.course.filtering import Filter
 from feglio.course.history import RADIATION, Dose, History, Removal, Size
 from feglio.course.learning import learnt
 from feglio.course.population import Trait, built_in
-from feglio.course.sampling import Posterior, Premises
+from feglio.course.sampling import Posterior
 
 LOW = built_in("low-grade")
 GROWING = (Size(0, 20), Size(365, 22), Size(730, 24))
@@ -22,18 +22,19 @@ def cycles(start, drug="temozolomide", count=12):
 
 
 def radii(history, days, populations=(LOW,)):
-    return Posterior(Premises(populations), history).paths(history, max(days)).measured(days)
+    return Posterior(populations, history).paths(history, max(days)).measured(days)
 
 
 def test_with_fixed_traits_the_filter_is_gaussian_conditioning(monkeypatch):
     monkeypatch.setattr(chance, "ERROR_CHANCES", np.array([1, 0, 0], np.float32))
     fixed = {"radial_speed": 1e-6, "wander": 2.0, "jump_rate": 1e-9, "scan_error": 1.0}
+    fixed |= {"fast_share": 1e-9, "transformation_rate": 1e-9}
     population = LOW.with_traits({name: Trait(value, 0) for name, value in fixed.items()})
     years, seen = np.array([0, 1, 1.5, 4]), np.array([30, 33, 31, 36.0])
     history = History(tuple(map(Size, 365.25 * years, seen)))
     prior = 1 + 4 * np.minimum.outer(years, years)  # about the first scan, whose error is 1
     gain = prior[:, 1:] @ np.linalg.inv(prior[1:, 1:] + np.eye(3))
-    found = Posterior(Premises([population]), history).paths(history, 1461).on(365.25 * years)
+    found = Posterior([population], history).paths(history, 1461).on(365.25 * years)
     assert found.mean(axis=1) == pytest.approx(30 + gain @ (seen[1:] - 30), abs=0.06)
     assert np.cov(found) == pytest.approx(prior - gain @ prior[1:], abs=0.07)
     evidence = scipy.stats.multivariate_normal([30] * 3, prior[1:, 1:] + np.eye(3)).logpdf(seen[1:])
@@ -93,7 +94,7 @@ def test_any_sizes_give_a_band_that_is_neither_nothing_nor_everything(sizes):
 
 
 def test_the_scans_choose_between_the_populations():
-    both = Premises([LOW, built_in("high-grade")])
+    both = [LOW, built_in("high-grade")]
     slow = History(tuple(Size(300 * n, 20 + 1.5 * n) for n in range(6)))
     fast = History(tuple(Size(50 * n, 15 + 4 * n) for n in range(6)))
     assert Posterior(both, slow).weights["low-grade"] > 0.9

@@ -5,7 +5,7 @@ import pytest
 import feglio
 import targets
 from feglio.model.treatment import Treatment
-from feglio.prediction.measures import dice
+from feglio.scoring.measures import dice
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
 

@@ -104,7 +104,7 @@ def test_a_result_of_format_1_is_replaced_unless_it_was_changed(flat, tmp_path):
 
 
 def test_the_demos_template_survives_a_fit_beside_it_and_another_demo(tmp_path, monkeypatch):
-    patients = "feglio.api.demonstration.PATIENTS"
+    patients = "feglio.synthetic.patients.PATIENTS"
     monkeypatch.setattr(patients, {"outlines": replace(PATIENTS["outlines"], side=24)})
     monkeypatch.setattr("feglio.synthetic.phantom.REFINEMENT", 1)
     monkeypatch.setattr("feglio.growth.spaces.COARSE_CELLS", 3000)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,9 @@ from feglio.model.rates import (
     PROLIFERATION,
     RANGES,
     Rates,
-    front_speed,
     infiltration_length,
     mean_diffusivity,
+    relative_to_white_matter,
     white_matter_diffusivity,
 )
 
@@ -115,15 +115,15 @@ class Fitted:
         )
         return (by_spread + by_growth) / 2, (by_spread - by_growth) / 2
 
-    def at_speed(self, speed: float, spread: float) -> "Fitted":
-        """With the growth rates of a fit to one scan scaled, so that a plane front moves so many mm a day.
+    @property
+    def relative_diffusivities(self) -> Rates:
+        """Each diffusivity over that of white matter."""
+        return relative_to_white_matter(self.rates, self.unknowns.mean_terms)
 
-        `spread` is the deviation of that speed's logarithm.
-        """
-        names, rates = self.unknowns.estimated, self.rates
-        diffusivity = mean_diffusivity(rates, self.unknowns.mean_terms)
+    def faster(self, factor: float, spread: float) -> "Fitted":
+        """Return a fit to one scan with its growth rates times a factor, whose logarithm has the deviation `spread`."""
         x = self.x.copy()
-        x[: len(names)] += math.log(speed / front_speed(rates[PROLIFERATION], diffusivity))
+        x[: len(self.unknowns.estimated)] += math.log(factor)
         return replace(self, x=x, rate_covariance=self.rate_covariance + spread**2)
 
     def with_rates(self, names: Sequence[str], starts: Rates) -> "Fitted":
@@ -154,7 +154,7 @@ class Fitted:
         parts: dict[str, Any] = {name: np.array(stored[name]) for name in ("x", "rate_covariance", "directions")}
         parts["unknowns"] = Unknowns.from_json(stored["unknowns"])
         parts["error"] = stored["error"] and ModelError(**stored["error"])
-        return cls(**stored | parts)
+        return cls(**{each.name: stored[each.name] for each in fields(cls)} | parts)
 
 
 def _variances_off_model(unknowns: Unknowns, patchiness: float) -> list[float]:

@@ -1,31 +1,31 @@
-"""Score a result and its targets against an outline that no fit has seen, beside the obvious forecasts."""
+"""Score maps against outlines: those that were fitted, and beside the obvious forecasts those that were held out."""
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.special
 
 from feglio.arrays import Array
-from feglio.case.history import history_of
 from feglio.course import baselines
 from feglio.course.history import Size
 from feglio.imaging.resample import resample, span
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.medium import is_brain
-from feglio.model.rates import DAYS_A_YEAR
+from feglio.model.rates import DAYS_A_YEAR, NINETY
 from feglio.model.size import radius_of
-from feglio.prediction.curves import NINETY
-from feglio.prediction.maps import Maps
-from feglio.prediction.measures import dice, uniform_growth
-from feglio.results.summary import Summary
+from feglio.results.summary import OutlineRow, ScanRow, Summary
+from feglio.scoring.measures import dice, uniform_growth
+
+if TYPE_CHECKING:
+    from feglio.prediction.maps import Maps
 
 ALIKE = 0.05  # of concentration: outlines whose levels differ by less lie within a fraction of a voxel of each other
 
 
-def scored(scan: Scan, maps: Maps, summary: Summary) -> dict[str, Any]:
+def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]:
     """A row of `held_out`. With no clock it has no Dice."""
     comparison = _Comparison(scan, maps, summary)
     row: dict[str, Any] = {"day": scan.day, "coverage": comparison.coverage(scan.visible)}
@@ -43,7 +43,7 @@ def scored(scan: Scan, maps: Maps, summary: Summary) -> dict[str, Any]:
 class _Comparison:
     """On a grid that holds both the maps and the held-out scan's tumour."""
 
-    def __init__(self, scan: Scan, maps: Maps, summary: Summary) -> None:
+    def __init__(self, scan: Scan, maps: "Maps", summary: Summary) -> None:
         self._scan, self._maps, self._summary, self._study = scan, maps, summary, maps.study
         self._grid = maps.grid.part(span(maps.grid, np.concatenate([maps.grid.corners(), scan.corners()])))
         self._known = scan.known_on(self._grid) >= 0.5
@@ -73,7 +73,7 @@ class _Comparison:
         if not alike:
             study.log.warn(f"{self._scan.source}: no fitted scan has an outline at {level:g}, so that has no baseline")
             return {}
-        history = history_of(study.case, study.scans, study.record.received())
+        history = study.history
         sizes = {
             at: Size(at, radius_of(mask, other.grid.voxel_volume, grid.dimension))
             for at, (other, mask) in alike.items()
@@ -121,3 +121,36 @@ def _outline(scan: Scan, level: float) -> Array | None:
     if scan.values is not None and scan.measured is not None and (level > min(scan.levels) or scan.measured.all()):
         return None if scan.drawn else scan.values >= level
     return None
+
+
+def score_fitted(scan: Scan, maps: "Maps") -> ScanRow:
+    """Return the row of `scans` for an image."""
+    known, outlines = maps.on_grid(scan.known, scan.grid), list[OutlineRow]()
+    expected = maps.evolution.expected.get(scan.day)
+    expected = None if expected is None else maps.from_mesh(expected, scan.day)
+    for level, reached in scan.levels.items():
+        seen, made = maps.on_grid(reached, scan.grid), (maps.concentration(scan.day) >= level) & known
+        observed = scan.grid.size(np.count_nonzero(reached))
+        outlines.append(
+            OutlineRow(level=level, observed_volume=observed, model_volume=maps.volume(made), dice=dice(seen, made))
+        )
+        if expected is not None:
+            outlines[-1]["dice_expected"] = dice(seen, (expected >= level) & known)
+    row = ScanRow(day=scan.day, observed_volume=outlines[0]["observed_volume"], outlines=outlines)
+    if scan.uptake is not None:
+        row["pet"] = _uptake(scan.uptake, scan.grid, Volume(maps.concentration(scan.day), maps.grid))
+    return row
+
+
+def _uptake(uptake: Array, grid: Grid, concentration: Volume) -> dict[str, float]:
+    """The line through the uptake against the concentration."""
+    read = np.isfinite(uptake)
+    pairs = np.array([resample(concentration, grid)[read], uptake[read]], float)
+    (variance, covariance), (_, other) = np.cov(pairs) + 1e-30
+    scale = covariance / variance
+    offset = pairs[1].mean() - scale * pairs[0].mean()
+    return {
+        "scale": float(scale),
+        "offset": float(offset),
+        "correlation": float(covariance / np.sqrt(variance * other)),
+    }

@@ -1,57 +1,90 @@
 """Volume against time: the maps' own on their days, and between them the sampled course's or the coarse mesh's."""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.course.progression import Milestones
-from feglio.model.rates import LENGTH_SPREAD
+from feglio.case.schema import Case
+from feglio.course.filtering import MOMENT
+from feglio.course.prognosis import Prognosis
+from feglio.model.rates import LENGTH_SPREAD, NINETY
 from feglio.model.size import UNIT_VOLUMES
-from feglio.prediction import sizes
-from feglio.prediction.evolution import Evolution
-from feglio.prediction.maps import Maps
 from feglio.results.summary import Summary
 
-NINETY = 1.6449  # standard deviations either side of a 90% interval
+if TYPE_CHECKING:
+    from feglio.prediction.evolution import Evolution
+    from feglio.prediction.maps import Maps
+
 DRAWS = 2000  # a chance is then good to about 1%
+CURVE_POINTS = 120  # enough for a chart's line to look smooth
 
 
-def volumes(maps: Maps, evolution: Evolution) -> Summary:
-    """The rows of `volumes` and the columns of `volume_curve`, for the maps' own evolution or an alternative to it."""
+def row_days(case: Case) -> list[float]:
+    """Return the days of every scan and forecast."""
+    return sorted({*case.scan_days, *case.map_days})
+
+
+def volumes_of_course(case: Case, prognosis: Prognosis) -> Summary:
+    """Return the summary's `volumes` and `volume_curve` for a case that has no maps."""
+    return _tabled(case, _curve(case, prognosis))
+
+
+def volumes_of_maps(maps: "Maps", evolution: "Evolution") -> Summary:
+    """Return the same for the maps' own evolution, or for an alternative to it."""
     days = list(evolution.concentration)
-    concentrations = [
-        maps.concentration(day) if evolution is maps.evolution else maps.from_mesh(cells, day, site=evolution.site)
-        for day, cells in evolution.concentration.items()
-    ]
-    exact = {
-        name: np.array([maps.volume(values >= level) for values in concentrations])
-        for name, level in evolution.site.levels.items()
-    }
+    exact = {name: np.zeros(len(days)) for name in evolution.site.levels}
+    for n, (day, cells) in enumerate(evolution.concentration.items()):
+        own = (
+            maps.concentration(day) if evolution is maps.evolution else maps.from_mesh(cells, day, site=evolution.site)
+        )
+        for name, level in evolution.site.levels.items():
+            exact[name][n] = maps.volume(own >= level)
     if evolution.prognosis:
-        return sizes.tabled(maps.study.case, _sampled(maps, evolution, exact))
-    return sizes.tabled(
-        maps.study.case, _linearised(maps, evolution, exact) if evolution.spread else {"days": np.array(days)} | exact
-    )
+        return _tabled(maps.study.case, _sampled(maps, evolution, exact))
+    columns = _linearised(maps, evolution, exact) if evolution.spread else {"days": np.array(days)} | exact
+    return _tabled(maps.study.case, columns)
 
 
-def milestones(evolution: Evolution, curve: dict[str, list[float]], since: float) -> Milestones:
-    """Of the visible volume from that day on."""
-    if evolution.prognosis:
-        return evolution.prognosis.milestones(since)
+def draws_of_growth_model(evolution: "Evolution", curve: dict[str, list[float]]) -> tuple[Array, Array]:
+    """Return a curve's days, and on each the visible volume in draws from the growth model's own band."""
     curves = np.array(curve["visible"])[:, None]
     if evolution.spread and (changes := evolution.spread.log_volume_changes.get("visible")) is not None:
         draws = np.random.default_rng(0).standard_normal((len(changes), DRAWS // 2))
         curves = curves * np.exp(np.clip(changes.T @ np.hstack([draws, -draws]), -30, 30))
-    return Milestones.of(np.array(curve["days"]), curves, since, evolution.site.medium.box.dimension)
+    return np.array(curve["days"]), curves
 
 
-def _sampled(maps: Maps, evolution: Evolution, exact: dict[str, Array]) -> dict[str, Array]:
+def _curve(case: Case, prognosis: Prognosis) -> dict[str, Array]:
+    """Return the visible volume and its band, on enough days to draw them."""
+    rows = row_days(case)
+    breaks = [each.day + offset for each in prognosis.history.removals for offset in (0, MOMENT)]
+    between = np.rint(np.linspace(rows[0], rows[-1], CURVE_POINTS)).tolist()
+    days = np.array(sorted({*rows, *(day for day in (*between, *breaks) if rows[0] < day < rows[-1])}), float)
+    low, median, high = prognosis.volumes(days)
+    return {"days": days, "visible": median, "visible_low": low, "visible_high": high}
+
+
+def _tabled(case: Case, columns: Mapping[str, Array]) -> Summary:
+    """Return the columns as `volume_curve`, and their rows on the days of the scans and the forecast as `volumes`."""
+    lists = {name: column.tolist() for name, column in columns.items()}
+    values = {name: column for name, column in lists.items() if name != "days"}
+    rows = [
+        {"day": day} | {name: column[lists["days"].index(day)] for name, column in values.items()}
+        for day in row_days(case)
+    ]
+    return {"volumes": rows, "volume_curve": lists}
+
+
+def _sampled(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
     """The course's median is bent through the maps' volumes, and its band widened to hold them.
 
     The margin lies as far outside the largest tumour so far as it does on the maps, give or take its length's prior.
     """
     assert evolution.prognosis is not None
     history, map_days = evolution.prognosis.history, list(evolution.concentration)
-    columns = sizes.curve(maps.study.case, evolution.prognosis)
+    columns = _curve(maps.study.case, evolution.prognosis)
     days, rows = columns["days"], np.searchsorted(columns["days"], map_days)
 
     def through_the_maps(radii: Array, name: str) -> Array:
@@ -82,7 +115,7 @@ def _sampled(maps: Maps, evolution: Evolution, exact: dict[str, Array]) -> dict[
     return found
 
 
-def _linearised(maps: Maps, evolution: Evolution, exact: dict[str, Array]) -> dict[str, Array]:
+def _linearised(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
     """The coarse mesh's curves, scaled through the full mesh's volumes. Where those are 0 they give no scale."""
     assert evolution.spread is not None
     spread, unit = evolution.spread, 1 / UNIT_VOLUMES[maps.box.dimension]

@@ -1,0 +1,37 @@
+"""Two unknowns that maps are averaged over: how long the invisible tail is, and where the tissue has moved to."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array
+from feglio.model.box import Box
+from feglio.model.rates import LENGTH_SPREAD
+
+# The middles of nine equally likely classes of Student's t with three degrees of freedom.
+STRETCHES = np.array([-2.23, -1.15, -0.66, -0.31, 0, 0.31, 0.66, 1.15, 2.23])
+LEAST_LENGTH_SPREAD = 0.15  # of the logarithm: the error of a length that two outlines fix, on simulated tumours
+# In mm. Surgery, mass effect and registration shift tissue by a few millimetres, and now and then by a centimetre.
+SHIFT, WIDE_SHIFT, WIDE_SHARE = 4.0, 10.0, 0.2
+
+
+def heavy_tailed(value: Array) -> Array:
+    """Return the chance that Student's t with three degrees of freedom lies below each value."""
+    x = value / math.sqrt(3)
+    return np.clip(0.5 + (x / (1 + x * x) + np.arctan(x)) / math.pi, 0, 1)
+
+
+def length_spread(from_prior: float) -> float:
+    """Return the scale of the log infiltration length, if scans left that share of its prior's variance."""
+    return math.hypot(LENGTH_SPREAD * math.sqrt(from_prior), LEAST_LENGTH_SPREAD)
+
+
+def shifted(values: Array, box: Box, width: float = SHIFT) -> Array:
+    """Return the mean of a field over normal shifts of that `width` in mm."""
+    return scipy.ndimage.gaussian_filter(values.astype(np.float32), width / np.array(box.spacing), truncate=3)
+
+
+def widely_shifted(values: Array, box: Box) -> Array:
+    """Return the mean of a field over shifts of which a few are wide."""
+    return (1 - WIDE_SHARE) * shifted(values, box) + WIDE_SHARE * shifted(values, box, WIDE_SHIFT)

@@ -1,0 +1,1 @@
+"""How well a result agrees with scans: the paper's measures, and scores beside the obvious forecasts."""
