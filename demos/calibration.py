@@ -12,6 +12,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
+import nibabel.processing
 import numpy as np
 
 import feglio
@@ -74,10 +75,16 @@ def random_target(random: np.random.Generator, places: Any, options: argparse.Na
     return target, {"radiotherapy": [course]}
 
 
+def on_the_truths_grid(result: feglio.Result, name: str, target: targets.Target) -> Any:
+    """Return one of the result's maps, whose own grid may have been extended."""
+    return nibabel.processing.resample_from_to(result.image(name), target.truth[0], order=0).get_fdata()
+
+
 def held_by_the_target(result: feglio.Result, target: targets.Target) -> list[float]:
     """The share of the true invisible cells that the 95% target holds, and the least share that was expected."""
     margins = result.summary["margins"]
-    true, inside = target.truth[margins["day"]].get_fdata(), result.image("target_coverage").get_fdata() > 0
+    true = target.truth[margins["day"]].get_fdata()
+    inside = on_the_truths_grid(result, "target_coverage", target) > 0
     unseen = true * (true < result.summary["scans"][-1]["outlines"][0]["level"])
     return [unseen[inside].sum() / unseen.sum(), margins["targets"]["coverage"]["coverage_low"]]
 
@@ -91,7 +98,7 @@ def trial(number: int, places: Any, options: argparse.Namespace) -> dict[str, An
         scans = target.concentrations(random.uniform(0.1, 0.3), random.uniform(0.02, 0.1), number)
     else:
         scans = target.drawn(LEVELS[kind], random.uniform(0.4, 1.5), random.uniform(3, 7), number)
-    result = feglio.fit(target.case(scans, list(target.rates), model={"population": "none"}) | treatment)
+    result = feglio.fit(target.case(scans, list(target.rates), model={"population": options.population}) | treatment)
     ends = {name: np.divide(pair, target.rates[name]).tolist() for name, pair in result.intervals.items()}
     day, row = result.days[-1], result.summary["volumes"][-1]
     true = target.truth[day].get_fdata()
@@ -105,12 +112,14 @@ def trial(number: int, places: Any, options: argparse.Namespace) -> dict[str, An
         if name in row:
             volume = max((true >= level).sum(), 1) * unit  # none counts as one voxel, here and in the band
             ends[name] = [max(row[f"{name}_{end}"], unit) / volume for end in ("low", "high")]
-    chance = result.image(f"probability_day{day}").get_fdata()
-    near = (chance > 0.001) & (chance < 0.999)
-    classes = [
-        np.histogram(chance[near], CHANCES, weights=weights[near] * 1.0)[0].tolist()
-        for weights in (near, chance, true > 0.01)
-    ]
+    classes = {}
+    for name, level in (("probability", 0.01), ("chance_visible", result.summary["scans"][-1]["outlines"][0]["level"])):
+        chance = on_the_truths_grid(result, f"{name}_day{day}", target)
+        near = (chance > 0.001) & (chance < 0.999)
+        classes[name] = [
+            np.histogram(chance[near], CHANCES, weights=weights[near] * 1.0)[0].tolist()
+            for weights in (near, chance, true > level)
+        ]
     outcome = {"kind": kind, "converged": result.converged, "ends": ends, "classes": classes}
     outcome["held"] = held_by_the_target(result, target)
     print(number, result.summary["origin"], result.summary["failure"], json.dumps(outcome), flush=True)
@@ -136,13 +145,14 @@ def tables(trials: list[dict[str, Any]]) -> str:
     text += targets.table(
         ["scans", "tumours", *TITLES.values(), "in the 95% target: median, worst", "over its least"], rows
     )
-    voxels, promised, found = np.sum([outcome["classes"] for outcome in trials], axis=0)
-    shares = [
-        [name, *(f"{share:.0%}" for share in part / np.maximum(voxels, 1))]
-        for name, part in (("promised", promised), ("found", found))
-    ]
     titles = [f"{low:.0%} to {high:.0%}" for low, high in itertools.pairwise(CHANCES)]
-    text += "\n" + targets.table(["chance of over 1% on the forecast day", *titles], shares)
+    for kind in ("probability", "chance_visible"):
+        voxels, promised, found = np.sum([outcome["classes"][kind] for outcome in trials], axis=0)
+        shares = [
+            [name, *(f"{share:.0%}" for share in part / np.maximum(voxels, 1))]
+            for name, part in (("promised", promised), ("found", found))
+        ]
+        text += "\n" + targets.table([f"{kind} on the forecast day", *titles], shares)
     return text + f"\n{sum(outcome['converged'] for outcome in trials)} of {len(trials)} fits converged.\n"
 
 
@@ -153,6 +163,7 @@ def main() -> None:
     parser.add_argument("--solid", action="store_true", help="in three dimensions on voxels of 1.5 mm, not in slices")
     parser.add_argument("--away", action="store_true", help="far from the priors")
     parser.add_argument("--treated", action="store_true", help="with a third scan, after radiotherapy")
+    parser.add_argument("--population", help='such as "none", for the bands of the growth model alone')
     options = parser.parse_args()
     white = from_atlas(Log()).white
     places = np.argwhere(white.values > 0.9) @ white.grid.affine[:3, :3].T + white.grid.affine[:3, 3]

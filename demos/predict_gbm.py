@@ -1,4 +1,4 @@
-"""feglio as a PREDICT-GBM model: a map of tumour cells from each patient's one scan.
+"""feglio as a PREDICT-GBM model: a map of where the tumour comes back, from each patient's one scan.
 
 IN holds folders like Patient-00000, with 00000-gm.nii.gz, 00000-wm.nii.gz, 00000-tumorseg.nii.gz (1 necrosis, 2 oedema,
 3 enhancing) and perhaps 00000-pet.nii.gz. OUT gets 00000.nii.gz, on the segmentation's grid and in single precision.
@@ -28,7 +28,7 @@ def predicted(segmentation: Path) -> Any:
     result = feglio.fit({"anatomy": {"white_matter": beside("wm"), "grey_matter": beside("gm")}, "scan": [scan]})
     for warning in result.warnings:
         print(f"{segmentation.parent.name}: warning: {warning}", file=sys.stderr)
-    found = result.concentration(0)
+    found = result.image("risk")
     wanted = nib.load(segmentation)
     return found if found.shape == wanted.shape else nibabel.processing.resample_from_to(found, wanted, order=0)
 

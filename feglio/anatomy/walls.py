@@ -9,21 +9,34 @@ from feglio.anatomy.parts import OPEN, PARTS
 from feglio.arrays import Array, bounding_window
 
 OVERHANG = 3.0  # mm: an outline that goes no deeper into another part has pushed the wall, or is misplaced against it
+# Of the tumour's volume. A deeper overhang that holds less, and hangs on the rest across a wall, is a misplaced atlas:
+# no glioma grows through the dura, and an affine atlas often errs by a centimetre at the tentorium.
+GRAZE = 0.1
 
 
 def around_a_tumour(parts: Array, tumour: Array, spacing: Sequence[float]) -> Array:
-    """The parts, with any shallow overhang of the tumour given to the part that holds most of it."""
+    """Return the parts, with any shallow overhang or graze of the tumour given to the part that holds most of it."""
+    return without_overhangs(parts, tumour, spacing)[0]
+
+
+def without_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) -> tuple[Array, int]:
+    """Return those parts, and how many of the tumour's cells lie in grazes."""
     home = _by_their_tumour(parts, tumour)[0]
     if not (abroad := tumour & (parts != home) & (parts != OPEN)).any():
-        return parts
-    window = bounding_window(tumour, 2)
-    at_home = (parts[window] == home) | (parts[window] == OPEN)
-    depth = scipy.ndimage.distance_transform_edt(~at_home, spacing)
-    pieces, _ = scipy.ndimage.label(abroad[window], np.ones((3,) * parts.ndim))
-    deep = np.unique(pieces[abroad[window] & (depth > max(OVERHANG, *spacing))])
-    parts = parts.copy()
-    parts[window][abroad[window] & ~np.isin(pieces, deep)] = home
-    return parts
+        return parts, 0
+    window, parts = bounding_window(tumour, 2), parts.copy()
+    own, tumour, abroad = parts[window], tumour[window], abroad[window]
+    depth = scipy.ndimage.distance_transform_edt((own != home) & (own != OPEN), spacing)
+    pieces, count = scipy.ndimage.label(abroad, np.ones((3,) * parts.ndim))
+
+    def cells(where: Array) -> Array:
+        return np.bincount(pieces[abroad & where], minlength=count + 1)
+
+    sizes, deep = cells(abroad), cells(depth > max(OVERHANG, *spacing)) > 0
+    by_wall, by_bridge = (cells(scipy.ndimage.maximum_filter(tumour & (own == part), 3)) for part in (home, OPEN))
+    grazes = deep & (sizes < GRAZE * np.count_nonzero(tumour)) & (by_wall > 2 * by_bridge)
+    own[abroad & (grazes | ~deep)[pieces]] = home
+    return parts, int(sizes[grazes].sum())
 
 
 def wall_between(parts: Array, brain: Array, tumour: Array) -> Array:

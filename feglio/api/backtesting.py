@@ -1,6 +1,7 @@
 """Forecast each scan of a case or a cohort from those before it, and score that beside the obvious forecasts."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from feglio.api.arguments import Options, Out, Say
+from feglio.api.output import Output
+from feglio.api.pipeline import fit_model, predict, start_run
 from feglio.case.reading import CaseLike, is_cohort, read_case, validated
 from feglio.case.schema import Case
 from feglio.case.treatments import KINDS, Surgery
@@ -49,16 +52,19 @@ def backtest(
         with contextlib.ExitStack() as stack:
             if out is not None:
                 destination = stack.enter_context(contextlib.closing(Destination(Path(out), INDEX)))
-                destination.require_free(overwrite, (TABLE, "report.html"))
-            result = _backtested(case, workers, petsc_options)
+                destination.require_free(overwrite, (TABLE, "report.html", "*.svg", "recurrences/*"))
+            result, pictures = _backtested(case, workers, petsc_options, drawn=out is not None)
             if out is not None:
-                _publish(result, destination)
+                _publish(result, pictures, destination)
         return result
 
     return with_workers(work, jobs, progress)
 
 
-def _backtested(case: CaseLike, workers: Workers, petsc_options: Options) -> Backtest:
+def _backtested(
+    case: CaseLike, workers: Workers, petsc_options: Options, *, drawn: bool
+) -> tuple[Backtest, dict[str, bytes]]:
+    """Return the backtest, and the picture of each patient's recurrence."""
     log, faults, tasks, owners = Log(), [], [], []
     if is_cohort(case):
         cases = [(patient, Outcome.of(patient.case)) for patient in read_patients(case, log)]
@@ -69,7 +75,7 @@ def _backtested(case: CaseLike, workers: Workers, petsc_options: Options) -> Bac
             faults.append(patient.fault(whole.status, whole.cause))
             continue
         for given, days in _origins(whole.value, patient.name, log):
-            work = partial(_forecasts, patient.name, whole.value, given, days, petsc_options)
+            work = partial(_forecasts, patient.name, whole.value, given, days, petsc_options, drawn)
             tasks.append(Task(f"{patient.name} from {given}", work, bool(whole.value.outlines)))
             owners.append((patient, given))
     rows: list[dict[str, Any]] = []
@@ -82,22 +88,31 @@ def _backtested(case: CaseLike, workers: Workers, petsc_options: Options) -> Bac
             faults[0]["cause"] if faults else "no patient has a scan that earlier ones can forecast; add later scans"
         )
         raise InputError(f"backtest: nothing could be forecast: {cause}")
-    summary = scores.summary(rows) | {"faults": faults, "notes": log.notes, "warnings": log.warnings}
-    return Backtest(rows, summary | {"versions": versions()})
+    pictures = {row["patient"]: row.pop("picture") for row in rows if "picture" in row}
+    reliability = scores.reliability([row.pop("reliability") for row in rows if "reliability" in row])
+    units = {row.pop("unit") for row in rows}
+    summary = scores.summary(rows) | {"reliability": reliability, "volume_unit": " or ".join(sorted(units))}
+    summary |= {"faults": faults, "notes": log.notes, "warnings": log.warnings}
+    return Backtest(rows, summary | {"versions": versions()}), pictures
 
 
 def _origins(case: Case, name: str, log: Log) -> Iterator[tuple[int, list[float]]]:
+    """Yield how many scans each fit is given, and the days of the scans that it is scored on."""
     days = sorted(map(case.day_of_entry, case.scan))
     operations = [item.days[0] for item in case.treatments if isinstance(item.entry, Surgery)]
     if any(days[0] <= day < days[-1] for day in operations):
-        log.note("no forecast is made across surgery, since none could know what that will leave")
+        log.note("no size is forecast across surgery, since none could know what that will leave")
     if len(days) < 2:
         log.note(f"patient {name}: has one scan, so nothing is forecast")
-    for given, later in scores.origins(days, operations):
+    origins = dict(scores.origins(days, operations))
+    if len(days) > 1 and {case.scan_number(day) for day in days[:2]} <= set(case.outlines):
+        origins = {1: days[1:2]} | origins  # where it comes back can be scored even so
+    for given, later in origins.items():
         first_alone = Outcome.of(partial(_cut, case, given, later)).value if given == 1 else None
         if first_alone and not first_alone.has_clock:
-            log.note("a first image has no clock, so it forecasts nothing unless model.population is named")
-        else:
+            log.note("a first image shows no speed, so it scores only the targets unless model.population is named")
+            later = [day for day in later if case.scan_number(day) in case.outlines]
+        if later and (case.outlines or math.isfinite(later[0])):
             yield given, later
 
 
@@ -105,53 +120,75 @@ def _cut(case: Case, given: int, later: list[float]) -> Case:
     """The case as it stood after so many scans, with those of the `later` days held out."""
     known = sorted(map(case.day_of_entry, case.scan))[:given]
     tables = case.model_dump(exclude_none=True, exclude={"forecast", "output", *KINDS})
+    # What surgery leaves cannot be known, so a scan after it is scored as a recurrence with no date.
+    operated = any(isinstance(item.entry, Surgery) and known[-1] <= item.days[0] < later[0] for item in case.treatments)
+    until = known[-1] if operated else max(day for day in (known[-1], *later) if math.isfinite(day))
     for item in case.treatments:
-        if item.days[0] < later[-1]:
+        if item.days[0] < until:
             tables.setdefault(item.key.split("[")[0], []).append(item.entry.model_dump(exclude_none=True))
     # A later scan that another table's images move with stays, and is held out like the rest.
     attached = [
         tables.get("anatomy", {}),
         tables.get("dti", {}),
-        *(each for kind in KINDS for each in tables.get(kind, ())),
+        *(each for kind in (*KINDS, "organ") for each in tables.get(kind, ())),
     ]
     needed = {table.get("scan") for table in attached}
     days = {number: case.day_of_entry(scan) for number, scan in enumerate(case.scan, start=1)}
     kept = [number for number, day in days.items() if day <= later[-1] or number in needed]
     tables["scan"] = [tables["scan"][number - 1] | {"held_out": days[number] not in known} for number in kept]
+    if operated:
+        tables["scan"][kept.index(case.scan_number(later[0]))] |= {"day": None, "date": None}
     for table in (table for table in attached if "scan" in table):
         table["scan"] = kept.index(table["scan"]) + 1
     if estimate := tables["fit"].get("estimate"):
-        acting = case.rate_names_before(later[-1])
+        acting = case.rate_names_before(until)
         tables["fit"]["estimate"] = [name for name in estimate if name in acting]
     if not any(days[number] in known for number in case.outlines):
         tables = for_sizes_alone(tables)
     return validated(tables, Path.cwd(), "")
 
 
-def _forecasts(name: str, case: Case, given: int, days: list[float], options: Options) -> Outcome:
-    """In a worker: the rows of one fit. One that has not converged is scored all the same."""
-    from feglio.api.verbs import fit
+def _forecasts(name: str, case: Case, given: int, days: list[float], options: Options, drawn: bool) -> Outcome:
+    """Return the rows of one fit, in a worker. One that has not converged is scored all the same.
 
-    summary = fit(_cut(case, given, days), petsc_options=options).summary
-    last, rows = summary["scans"][-1], []
-    for ahead, scan in enumerate((scan for scan in summary["held_out"] if scan["day"] in days), start=1):
-        row = {"patient": name, "given": given, "day": scan["day"], "scans_ahead": ahead}
-        row |= {"days_ahead": scan["day"] - last["day"], "true": scan["observed_volume"]}
+    If they are to be `drawn`, the row of a patient's first recurrence also has its `picture`.
+    """
+    cut = _cut(case, given, days)
+    with Output.opened(cut, None, False, None) as output, start_run(cut, output, options) as run:
+        result, maps = predict(run, fit_model(run, {}))
+    summary, rows = result.summary, []
+    last = summary["scans"][-1]
+    for ahead, scan in enumerate((scan for scan in summary["held_out"] if scan["day"] in (*days, None)), start=1):
+        row = {
+            "patient": name,
+            "given": given,
+            "day": scan["day"],
+            "scans_ahead": ahead,
+            "unit": summary["volume_unit"],
+        }
+        row |= {"days_ahead": None if scan["day"] is None else scan["day"] - last["day"]}
+        row |= {"true": scan.get("observed_volume")}
         row |= {"last": scan.get("no_change_volume") if last["outlines"] else last["observed_volume"]}
-        row |= {"uniform_growth": scan.get("uniform_growth_volume"), "visible": scan["model_volume"]}
+        row |= {"uniform_growth": scan.get("uniform_growth_volume"), "visible": scan.get("model_volume")}
         row |= dict(zip(("visible_low", "visible_high"), scan.get("band", ())))
-        row |= {key: value for key, value in scan.items() if key == "centile" or "dice" in key or "progress" in key}
+        row |= {
+            key: scan[key] for key in scan if key in ("centile", "reliability") or "dice" in key or "progress" in key
+        }
         row |= {f"coverage_{target}": share for target, share in scan.get("coverage", {}).items()}
-        rows.append(
-            {key: value for key, value in row.items() if value is not None} | {"converged": summary["converged"]}
-        )
-    return Outcome(rows) if summary["converged"] else Outcome(rows, UNCONVERGED, summary["warnings"][0])
+        row |= scan.get("recurrence", {})
+        row |= {"new_gain": row["new"] - row["new_uniform"]} if "new" in row else {}
+        if drawn and maps and given == ahead == 1 and "recurrence" in scan:
+            from feglio.report import recurrence
+
+            row["picture"] = recurrence.picture(maps)
+        rows.append({key: value for key, value in row.items() if value is not None} | {"converged": result.converged})
+    return Outcome(rows) if result.converged else Outcome(rows, UNCONVERGED, summary["warnings"][0])
 
 
-def _publish(result: Backtest, destination: Destination) -> None:
+def _publish(result: Backtest, pictures: dict[str, bytes], destination: Destination) -> None:
     from feglio.report import backtest as page
 
     (destination.staging / TABLE).write_bytes(as_csv(result.rows))
-    page.write(result.rows, result.summary, destination.staging)
+    page.write(result.rows, result.summary, pictures, destination.staging)
     write_index(result.summary, destination.staging, INDEX)
     destination.publish()

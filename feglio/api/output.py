@@ -36,6 +36,7 @@ OUTPUTS = (
 MAPS = (
     *(f"{kind}_day*.nii.gz" for kind in ("concentration", "margin", "probability", "chance_visible")),
     "relative_proliferation.nii.gz",
+    "risk.nii.gz",
     *(f"target_{name}.nii.gz" for name in ("uniform", "same_volume", "coverage")),
 )
 

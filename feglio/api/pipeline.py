@@ -81,7 +81,7 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
         from feglio.prediction.maps import Maps
 
         evolution, fitted = _evolve(run, model, populations)
-        maps, prognosis = together(run.comm, lambda: Maps(study, evolution)), evolution.prognosis
+        maps, prognosis = together(run.comm, lambda: Maps(study, evolution, fitted)), evolution.prognosis
         if reference := study.prepared.reference:
             structure_set = on_root(run.comm, lambda: maps.structure_set(reference))
         diagnostics.of_scans(evolution.site, log)

@@ -15,7 +15,7 @@ from feglio.case import labels
 from feglio.case.base import Attached
 from feglio.case.schema import Case
 from feglio.case.sources import File, Opened, other_frame
-from feglio.case.tables import ScanEntry
+from feglio.case.tables import Organ, ScanEntry
 from feglio.case.treatments import Planned, Radiotherapy
 from feglio.clinic import transforms
 from feglio.clinic.kinds import Structures, as_image
@@ -109,6 +109,8 @@ class Conversion:
     def _table(self, name: str, table: Attached) -> None:
         files = {key: File(f"{name}.{key}", value, self._log) for key, value in table.given_images.items()}
         found, image_file = dict[str, Any](), files.pop("image", None)
+        if isinstance(table, Organ):  # its name chooses among the file's structures
+            files["mask"].chosen = files["mask"].chosen or table.name
         outlines = {
             key: None if key in (*MEASURED, "dose") else file.outline([], image_file) for key, file in files.items()
         }

@@ -16,7 +16,7 @@ from feglio.imaging import scans as scan_files
 from feglio.imaging import tissue as tissue_files
 from feglio.imaging.adc import FREE_WATER, Adc
 from feglio.imaging.log import Log
-from feglio.imaging.masks import mask_on, specks_of
+from feglio.imaging.masks import mask_on, read_mask, specks_of, widened
 from feglio.imaging.pet import with_uptake
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
@@ -27,6 +27,7 @@ from feglio.model import tensors
 from feglio.model.medium import is_brain
 from feglio.model.rates import FLAIR_LEVEL
 
+NEAR_THE_BRAIN = 5.0  # mm: the chiasm and the optic nerves are no brain in the maps, but lie against it
 ATLAS_HINT = '. The built-in atlas needs anatomy.space = "sri24" for BraTS files, and registration.atlas for others'
 
 
@@ -188,6 +189,25 @@ def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log)
             f"{scan.source}: only {min(in_brain, in_view):.0%} of the tumour lies in the anatomy; "
             "check the registration"
         )
+
+
+def organs(case: Case, anatomy: Tissue, log: Log) -> dict[str, Volume]:
+    """Return each organ's mask in the first scan's world, by its name."""
+    found = {}
+    for key, organ in case.organs.items():
+        mask = read_mask(source := _source(key, organ, "mask"), log).moved(case.transform_of(organ))
+        if not mask.values.any():
+            raise InputError(f'{source}: the organ "{organ.name}" is empty; give a mask of it, or remove its table')
+        found[organ.name] = mask = mask.part(bounding_window(mask.values, 1))
+        near = widened(mask, NEAR_THE_BRAIN)
+        if not is_brain(resample(anatomy.white, near.grid), resample(anatomy.grey, near.grid))[near.values].any():
+            raise InputError(
+                f'{source}: the organ "{organ.name}" misses the brain, by over {NEAR_THE_BRAIN:g} mm; '
+                "register it to the scans, or remove its table"
+            )
+        size = mask.grid.describe_size(np.count_nonzero(mask.values))
+        log.note(f'{key}: "{organ.name}", {size}, is {"spared" if organ.spare else "only reported"}')
+    return found
 
 
 def _source(table_name: str, table: Table, key: str) -> Source:

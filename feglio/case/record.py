@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.ndimage
 
 from feglio.arrays import Array, bounding_window
 from feglio.case.schema import Case, Scheduled
@@ -11,7 +10,7 @@ from feglio.case.treatments import HIGHEST_DOSE, LEAST_FRACTION, Chemotherapy, R
 from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
-from feglio.imaging.masks import read_mask
+from feglio.imaging.masks import read_mask, widened
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Source, Volume, read
@@ -107,13 +106,9 @@ def _cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Scan], 
         )
     if not cavity.values.any():
         raise InputError(f"{name}: is empty; give a mask of what was removed")
-    cavity = cavity.part(bounding_window(cavity.values))
-    room = np.ceil(NEAR / cavity.grid.voxel_size).astype(int) * (
-        np.array(scans[0].grid.shape).min() > 1 or np.array(cavity.grid.shape) > 1
-    )
-    around = cavity.grid.part(tuple(slice(-more, n + more) for more, n in zip(room, cavity.grid.shape)))
-    near = scipy.ndimage.distance_transform_edt(resample(cavity, around) < 0.5, around.voxel_size) <= NEAR
-    if not any((resample(Volume(scan.visible, scan.grid), around)[near] >= 0.5).any() for scan in scans):
+    cavity = cavity.part(bounding_window(cavity.values, 1))
+    near = widened(cavity, NEAR)
+    if not any((resample(Volume(scan.visible, scan.grid), near.grid)[near.values] >= 0.5).any() for scan in scans):
         if day >= scans[0].day:
             raise InputError(f"{name}: misses the tumour, by over {NEAR:g} mm on every scan; register it to the scans")
         log.warn(f"{name}: lies over {NEAR:g} mm from the tumour on every scan; check its registration")

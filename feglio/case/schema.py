@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from feglio.arrays import Array
 from feglio.case.base import TABLES, Attached, Dated, Table
-from feglio.case.tables import Anatomy, Dti, Fit, Forecast, Margins, Mesh, Model, Output, Registration, ScanEntry
+from feglio.case.tables import Anatomy, Dti, Fit, Forecast, Margins, Mesh, Model, Organ, Output, Registration, ScanEntry
 from feglio.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.case.values import NO_POPULATION, OneOrMany
 from feglio.errors import InputError
@@ -69,14 +69,18 @@ class Case(Plan):
     scan: Annotated[list[ScanEntry], OneOrMany, Field(min_length=1)]
     forecast: Forecast = Forecast()
     margins: Margins = Margins()
+    organ: Annotated[list[Organ] | None, OneOrMany] = None
     output: Output = Output()
 
     @model_validator(mode="after")
     def _timeline(self) -> Self:
         if len(self.scan) > MOST_SCANS:
             raise ValueError(f"scan[{MOST_SCANS + 1}]: is past the limit of {MOST_SCANS} scans a patient; give fewer")
-        if len({scan.date is None for scan in self.scan}) > 1:
-            odd = next(n for n, scan in enumerate(self.scan, start=1) if bool(scan.date) != bool(self.scan[0].date))
+        kinds = {n: bool(scan.date) for n, scan in enumerate(self.scan, start=1) if not scan.is_undated}
+        if len(self.scan) - len(kinds) > 1:
+            raise ValueError("scan: several held-out scans have no day or date; give one to all of them but the last")
+        if len(set(kinds.values())) > 1:
+            odd = next(n for n, kind in kinds.items() if kind != kinds[min(kinds)])
             raise ValueError(
                 f"scan[{odd}]: some have a day and some a date, which cannot be compared; give all the same kind"
             )
@@ -137,6 +141,14 @@ class Case(Plan):
         return self
 
     @model_validator(mode="after")
+    def _organs_differ(self) -> Self:
+        names = [organ.name for organ in self.organs.values()]
+        for number, name in enumerate(names):
+            if name in names[:number]:
+                raise ValueError(f'organ[{number + 1}].name: "{name}" is that of another organ; give each its own')
+        return self
+
+    @model_validator(mode="after")
     def _one_clock(self) -> Self:
         if self.model.front_speed and len(self.scan_days) > 1:
             raise ValueError("model.front_speed: is the clock for one scan, and two or more have their own; remove it")
@@ -194,7 +206,8 @@ class Case(Plan):
     @property
     def keys_that_need_a_map(self) -> list[str]:
         """Those that are given."""
-        keys = [f"output.{key}" for key, wanted in self.output if wanted]
+        keys = [*self.organs, *(f"output.{key}" for key, wanted in self.output if wanted)]
+        keys += [f"scan[{n}] with no day" for n, scan in enumerate(self.scan, start=1) if scan.is_undated]
         keys += [f"margins.{key}" for key, value in self.margins if value != getattr(Margins(), key)]
         return keys + [f"{name}.{key}" for name, entry in self.entries.items() for key in entry.given_images]
 
@@ -216,9 +229,14 @@ class Case(Plan):
         return [self.day_of_entry(scan) for scan in self.scan].index(day) + 1
 
     @property
+    def organs(self) -> dict[str, Organ]:
+        """By their keys, as in organ[1]."""
+        return {f"organ[{number}]": organ for number, organ in enumerate(self.organ or (), start=1)}
+
+    @property
     def attached(self) -> dict[str, Attached]:
         """The tables whose images move with a scan, by their keys."""
-        tables = {"anatomy": self.anatomy, "dti": self.dti, **self.entries}
+        tables = {"anatomy": self.anatomy, "dti": self.dti, **self.entries, **self.organs}
         return {key: table for key, table in tables.items() if isinstance(table, Attached) and table.given_images}
 
     @property
@@ -278,7 +296,9 @@ class Case(Plan):
     @property
     def map_days(self) -> list[float]:
         """Those of the images, the last scan and the forecast; and of held-out scans, if anything can be forecast."""
-        held_out = [self.day_of_entry(scan) for scan in self.scan if scan.held_out and self.has_clock]
+        held_out = [
+            self.day_of_entry(scan) for scan in self.scan if scan.held_out and self.has_clock and not scan.is_undated
+        ]
         return sorted({*self.outline_days, max(self.scan_days), *self.forecast_days, *held_out})
 
     @property
@@ -331,10 +351,15 @@ class Case(Plan):
             raise ValueError(f"{key}: {cause}; days and dates cannot be mixed, so give it a {wanted} alone")
 
     def day_of_entry(self, entry: Dated) -> float:
+        """Return a table's day. A recurrence with no date comes after all else, so its day is infinite."""
+        if isinstance(entry, ScanEntry) and entry.is_undated:
+            return math.inf
         return self.day_of(entry.date) if entry.date else entry.day or 0
 
     def when(self, scan: ScanEntry) -> str:
         """Its day and any date, for a note."""
+        if scan.is_undated:
+            return "held out, with no date"
         date = f" ({scan.date})" if scan.date else ""
         return f"day {self.day_of_entry(scan)}{date}{', held out' if scan.held_out else ''}"
 
@@ -366,5 +391,6 @@ TABLES |= {
     "[[chemotherapy]]": Chemotherapy,
     "[forecast]": Forecast,
     "[margins]": Margins,
+    "[[organ]]": Organ,
     "[output]": Output,
 }

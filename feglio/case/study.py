@@ -98,6 +98,7 @@ class Study:
         self.hole = self._lesion_hole()
         for scan in (*self.scans, *self.held_out):
             images.require_in_brain(scan, self.tissue, self.hole, self.log)
+        self.organs = images.organs(case, self.tissue, self.log)
         last = self.scans[-1]
         if case.margins.around == "core" and not (last.core.any() or self._cavity_corners()):
             raise InputError(
@@ -284,7 +285,14 @@ class Study:
         )
         parts, wall = None, np.zeros((), bool)
         if self.parts:
-            parts = walls.around_a_tumour(sampled(self.parts, frame.grid(box)).reshape(box.shape), tumour, box.spacing)
+            parts = sampled(self.parts, frame.grid(box)).reshape(box.shape)
+            parts, grazed = walls.without_overhangs(parts, tumour, box.spacing)
+            if grazed:
+                log.warn(
+                    f"anatomy.walls: {frame.grid(box).describe_size(grazed)} of the tumour lies just beyond the falx "
+                    "or the tentorium, which is taken for misplaced anatomy, so the wall goes around it; look at the "
+                    "picture of feglio check --out, and give anatomy.image for the patient's own walls"
+                )
             medium = medium.without(wall := walls.wall_between(parts, medium.brain > 0, tumour))
         if (removed := self.record.removed_before(self.scans[0].day, frame, box)).any():
             medium = medium.without(removed)

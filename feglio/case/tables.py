@@ -213,6 +213,11 @@ class ScanEntry(Dated):
         return math.prod(self.diameter) ** (3 // len(self.diameter)) / 2000
 
     @property
+    def is_undated(self) -> bool:
+        """Whether it is a held-out image with no day, which scores the targets and the risk alone."""
+        return bool(self.held_out) and self.size is None and not self.given("day", "date")
+
+    @property
     def size_key(self) -> str:
         """The key that holds the size."""
         return "volume" if self.diameter is None else "diameter"
@@ -277,7 +282,8 @@ class ScanEntry(Dated):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        self.one_of("day", "date")
+        if not self.is_undated:
+            self.one_of("day", "date")
         if self.size is not None:
             self.one_of("volume", "diameter")
             if outlines := self.given("segmentation", "concentration", "adc"):
@@ -321,6 +327,14 @@ class Margins(Table):
     coverage: Share = 0.95
     around: Annotated[Literal["visible", "core"], AnyCase] = "visible"
     barriers: bool = False
+
+
+class Organ(Attached):
+    """[[organ]]: a structure that the targets spare, or whose overlap with them is only reported."""
+
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    mask: Image
+    spare: bool = True
 
 
 class Output(Table):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import feglio
 from feglio.model.rates import RANGES, UNITS
-from feglio.report.words import SCORES, against_no_change, held_out, milestone, progression, verdict
+from feglio.report.words import SCORES, against_no_change, bands_held, held_out, milestone, progression, verdict
 
 if TYPE_CHECKING:
     from feglio import Backtest, Cohort, Findings, Learnt, Result
@@ -56,7 +56,7 @@ class Console:
             for key in (key for key in SCORES if key in summary):
                 interval = " to ".join(map(str, summary["intervals"].get(key, ())))
                 self._print(f"{SCORES[key]:44}{summary[key]:8}  {interval}".rstrip())
-            self._print(against_no_change(summary))
+            self._print(f"{against_no_change(summary)} {bands_held(summary)}")
         else:
             self._print(f"{len(found.rows) - len(faults)} of {len(found.rows)} patients are done")
         self.warn([*summary["warnings"], *("patient {patient} {status}: {cause}".format(**row) for row in faults)])
@@ -106,7 +106,7 @@ class Console:
                 self._print(f"least volume: {milestone(response['day_of_least_volume'], until)}")
             self._print("\n".join(progression(summary)))
         for row in summary.get("held_out", ()):
-            self._print(f"held out, day {row['day']}: {held_out(row)}")
+            self._print(f"held out, {'no date' if row['day'] is None else f'day {row["day"]}'}: {held_out(row)}")
         self.warn(result.warnings)
         self._print(f"\nOpen {out}/report.html. Research software, not a medical device.")
 

@@ -25,6 +25,7 @@ STUDY = ("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumb
 COPIED = (*PATIENT, *STUDY, "FrameOfReferenceUID", "PositionReferenceIndicator")
 COLOURS = ([255, 216, 77], [255, 122, 217], [143, 168, 255])
 ASIDE = np.array([0.011, 0.029])  # voxels: keeps a keyhole's channel off the centres, where readers would differ
+SMALLEST_CONTOUR, FEWEST_VOXELS = 10.0, 3  # mm2, and voxels: any less is finer than a dose grid, and only clutter
 STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
 
 
@@ -78,7 +79,9 @@ def structure_set(masks: Mapping[str, Array], affine: Array, reference: Referenc
                 drawn.ContourSequence = contours
             whole.ROIContourSequence.append(drawn)
             whole.RTROIObservationsSequence.append(
-                _item(ObservationNumber=number, ReferencedROINumber=number, RTROIInterpretedType="", ROIInterpreter="")
+                _item(
+                    ObservationNumber=number, ReferencedROINumber=number, RTROIInterpretedType="CTV", ROIInterpreter=""
+                )
             )
         # With explicit value representations a contour could hold only 64 kB.
         whole.save_as(buffer := io.BytesIO(), implicit_vr=True, enforce_file_format=True)
@@ -121,14 +124,16 @@ def _header(reference: Reference, images: list[Dataset]) -> Dataset:
 
 
 def _contours(mask: Array, affine: Array, images: list[Dataset]) -> Iterator[Dataset]:
-    """They run midway between the voxels inside and those outside."""
+    """Yield the contours, which run midway between the voxels inside and those outside. Specks get none."""
+    least = max(SMALLEST_CONTOUR / np.linalg.norm(np.cross(affine[:3, 0], affine[:3, 1])), FEWEST_VOXELS)
     for place in np.flatnonzero(mask.any(axis=(0, 1))):
         tracer = contourpy.contour_generator(z=np.pad(mask[:, :, place], 1).T.astype(float), fill_type="OuterOffset")
         points, offsets = tracer.filled(0.5, 2)[:2]
         for part, ends in zip(points, offsets):
-            outline = _with_keyholes(
-                [ring[:-1] - 1 + ASIDE for ring in np.split(np.asarray(part), np.asarray(ends)[1:-1])]
-            )
+            rings = [ring[:-1] - 1 + ASIDE for ring in np.split(np.asarray(part), np.asarray(ends)[1:-1])]
+            if _area(rings[0]) < least:
+                continue
+            outline = _with_keyholes([ring for ring in rings if _area(ring) >= least])
             world = nib.affines.apply_affine(affine, np.column_stack([outline, np.full(len(outline), place)]))
             yield _item(
                 ContourImageSequence=[copy.deepcopy(images[place])],
@@ -136,6 +141,10 @@ def _contours(mask: Array, affine: Array, images: list[Dataset]) -> Iterator[Dat
                 NumberOfContourPoints=len(world),
                 ContourData=[f"{value:.3f}" for value in world.ravel()],
             )
+
+
+def _area(ring: Array) -> float:
+    return abs(ring[:, 0] @ np.roll(ring[:, 1], 1) - ring[:, 1] @ np.roll(ring[:, 0], 1)) / 2
 
 
 def _with_keyholes(rings: list[Array]) -> Array:

@@ -116,7 +116,7 @@ def read_patients(given: CaseLike, log: Log) -> list[Patient]:
 
 def for_sizes_alone(tables: dict[str, Any]) -> dict[str, Any]:
     """Without the tables that ask for maps, which serve the patients who have an outline."""
-    return {name: table for name, table in tables.items() if name not in ("margins", "output")}
+    return {name: table for name, table in tables.items() if name not in ("margins", "organ", "output")}
 
 
 def _require_shared(shared: dict[str, Any], base: Path, name: str) -> None:

@@ -21,6 +21,7 @@ OF_OUTLINES = (
     "coverage_uniform",
     "coverage_same_volume",
     "coverage_coverage",
+    *("standard", "enhancing", "whole", "new", "new_uniform", "new_gain", "brier", "surprise"),
 )
 
 type Forecast = Mapping[str, Any]
@@ -79,8 +80,8 @@ def score(forecasts: Sequence[Forecast]) -> dict[str, Any]:
 
 def summary(forecasts: Sequence[Forecast]) -> dict[str, Any]:
     """The scores with their intervals, by how far ahead, and the coverage that was promised and found."""
-    years = np.array([row["days_ahead"] for row in forecasts]) / DAYS_A_YEAR
-    spans = np.searchsorted(list(SPANS.values()), years)
+    years = np.array([row.get("days_ahead", np.nan) for row in forecasts]) / DAYS_A_YEAR
+    spans = np.searchsorted(list(SPANS.values()), years)  # a scan with no date lies in none
     by_time = {name: [row for row, at in zip(forecasts, spans) if at == n] for n, name in enumerate(SPANS)}
     by_scans = {str(n): [row for row in forecasts if row["scans_ahead"] == n] for n in range(1, AHEAD + 1)}
     off_centre = np.array([abs(2 * row["centile"] - 1) for row in forecasts if "centile" in row])
@@ -94,6 +95,16 @@ def summary(forecasts: Sequence[Forecast]) -> dict[str, Any]:
             for share in (PROMISED if off_centre.size else ())
         ],
     }
+
+
+def reliability(classes: Sequence[Mapping[str, Sequence[float]]]) -> list[dict[str, float]]:
+    """Pool the voxels in each class of chance, and return the mean chance beside the share that became tumour."""
+    sums = (np.sum([each[key] for each in classes], axis=0) for key in ("voxels", "promised", "found"))
+    return [
+        {"voxels": int(voxels), "promised": round(promised / voxels, 4), "found": round(found / voxels, 4)}
+        for voxels, promised, found in (zip(*sums) if classes else ())
+        if voxels
+    ]
 
 
 def intervals(forecasts: Sequence[Forecast]) -> dict[str, list[float]]:

@@ -77,6 +77,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
             row["chance_of_progression"] = ahead["chance_of_progression"]
     for name, target in summary["margins"]["targets"].items() if "margins" in summary else ():
         row[f"target_{name}_volume"] = target["volume"]
+        row |= {f"target_{name}_in_{organ}": volume for organ, volume in target.get("organs", {}).items()}
     for name in ("least_volume", "day_of_least_volume", "day_of_progression") if "response" in summary else ():
         add(name, summary["response"][name]["value"], summary["response"][name].get("interval"))
     row |= {
@@ -86,7 +87,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     }
     for number, scan in enumerate(summary.get("held_out", ()), start=1):
         prefix = f"held_out{number if number > 1 else ''}"
-        for key, value in scan.items():
+        for key, value in ((key, value) for key, value in scan.items() if key != "reliability"):
             ends = dict(zip(("low", "high"), value)) if isinstance(value, list) else value
             parts = {f"{key}_{name}": part for name, part in ends.items()} if isinstance(ends, dict) else {key: value}
             row |= {f"{prefix}_{name}": part for name, part in parts.items()}

@@ -32,7 +32,7 @@ class Paths:
     days: Array
     radii: Array
     trend: Array
-    """The radii without the wander, the jumps and the swelling since the last scan, which are no growth of the tumour."""
+    """The radii without the wander, the jumps and the swelling since the last scan, which are no growth."""
     scan_errors: Array
     """Of a scan of each."""
 

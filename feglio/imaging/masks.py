@@ -107,3 +107,13 @@ def specks_of(visible: Array, grid: Grid, source: Source, log: Log, *, keep: boo
         log.note(f"{source.key}: dropped stray specks of {described(numbers[specks])}; keep_specks = true keeps them")
         dropped[window] = np.isin(parts, numbers[specks])
     return dropped
+
+
+def widened(mask: Volume, distance: float) -> Volume:
+    """Return a mask with all that lies within so many mm of it, on a grid that has room for that."""
+    import scipy.ndimage
+
+    room = np.ceil(distance / mask.grid.voxel_size).astype(int) * (np.array(mask.grid.shape) > 1)
+    grid = mask.grid.part(tuple(slice(-more, n + more) for more, n in zip(room, mask.grid.shape)))
+    outside = ~np.pad(mask.values, [(more, more) for more in room])
+    return Volume(scipy.ndimage.distance_transform_edt(outside, grid.voxel_size) <= distance, grid)

@@ -43,6 +43,7 @@ class Range:
 # the outline, within the 10 to 15 mm that clinical margins allow. It is a judgement: no histology has checked
 # it, and docs/accuracy.md says what a tumour far from it costs.
 TYPICAL_LENGTH, LENGTH_SPREAD = 2.0, 0.4
+LONGEST_TAIL = 10.0  # mm of infiltration length: a tumour that hardly proliferates has no front, and any tail would do
 MOSTLY_PRIOR = 0.25  # of that prior's variance: with more left, the scans have not even halved the interval
 # Growth is centred on a front of that length at 15 mm a year, between low grade and high, with bounds beyond both.
 RANGES = {

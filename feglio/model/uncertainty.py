@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from feglio.arrays import Array
+from feglio.arrays import Array, along_axes
 from feglio.model.box import Box
 from feglio.model.rates import LENGTH_SPREAD
 
@@ -14,6 +14,7 @@ STRETCHES = np.array([-2.23, -1.15, -0.66, -0.31, 0, 0.31, 0.66, 1.15, 2.23])
 LEAST_LENGTH_SPREAD = 0.15  # of the logarithm: the error of a length that two outlines fix, on simulated tumours
 # In mm. Surgery, mass effect and registration shift tissue by a few millimetres, and now and then by a centimetre.
 SHIFT, WIDE_SHIFT, WIDE_SHARE = 4.0, 10.0, 0.2
+MOVED = 0.25  # the chance that the tissue at a voxel has been shifted by the next scan. It is a judgement
 
 
 def heavy_tailed(value: Array) -> Array:
@@ -29,9 +30,18 @@ def length_spread(from_prior: float) -> float:
 
 def shifted(values: Array, box: Box, width: float = SHIFT) -> Array:
     """Return the mean of a field over normal shifts of that `width` in mm."""
-    return scipy.ndimage.gaussian_filter(values.astype(np.float32), width / np.array(box.spacing), truncate=3)
+    kernels = [
+        scipy.ndimage.gaussian_filter1d(np.eye(cells), width / spacing, axis=0, truncate=3)
+        for cells, spacing in zip(box.shape, box.spacing)
+    ]
+    return along_axes(kernels, values.astype(np.float32))  # as matrices, a wide blur costs no more than a narrow one
 
 
 def widely_shifted(values: Array, box: Box) -> Array:
     """Return the mean of a field over shifts of which a few are wide."""
     return (1 - WIDE_SHARE) * shifted(values, box) + WIDE_SHARE * shifted(values, box, WIDE_SHIFT)
+
+
+def room_to_move(tissue: Array, box: Box) -> Array:
+    """Return the cells that tissue may move into: its own, its hollows, and those within a wide shift of it."""
+    return tissue | (shifted(tissue, box, WIDE_SHIFT) > 0.16)  # one deviation beyond a flat surface

@@ -14,10 +14,10 @@ from feglio.course.filtering import MOMENT
 from feglio.course.prognosis import Prognosis
 from feglio.imaging.volume import Volume
 from feglio.inverse.fitting.fitted import Fitted
+from feglio.model import chances
 from feglio.model.reach import DEEPEST, Reach, Ruler
 from feglio.model.site import Site
-from feglio.model.uncertainty import SHIFT, length_spread, shifted, widely_shifted
-from feglio.prediction import chances
+from feglio.model.uncertainty import MOVED, length_spread, room_to_move, widely_shifted
 from feglio.prediction.evolution import Evolution, HeadMap, clear_of_walls
 from feglio.prediction.outline_maps import OutlineMaps
 from feglio.prediction.plans import Phase, phases_of
@@ -27,7 +27,6 @@ from feglio.prediction.run import Run
 # Tissue that no longer shows tumour holds anything from none to the detection threshold. It is given the middle.
 LEFT_BEHIND = 0.5
 FINGERS = 1.5  # how many times as far as the equivalent radius a front may advance along white matter
-MOVED = 0.25  # the chance that the tissue at a voxel has been shifted by the next scan. It is a judgement
 
 
 def follow_course(run: Run[Study], fitted: Fitted, outlines: OutlineMaps, prognosis: Prognosis) -> Evolution:
@@ -151,9 +150,7 @@ class _Follower:
 
     @functools.cached_property
     def _head(self) -> Array:
-        """The wide cells that tissue may move into: those in the brain's hollows, and close to its surface."""
-        tissue = (self._brain.medium.brain > 0) | self._brain.wall
-        return tissue | (shifted(tissue, self._brain.medium.box, 2 * SHIFT) > 0.25)
+        return room_to_move((self._brain.medium.brain > 0) | self._brain.wall, self._brain.medium.box)
 
     def _reach_of(self, day: float) -> tuple[Reach, Array]:
         """Return an outline's reach on the box, and its flat depths. The growth model has run on from the last."""

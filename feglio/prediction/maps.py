@@ -13,17 +13,30 @@ from feglio.arrays import Array, Window, ratio
 from feglio.case.study import Study
 from feglio.imaging.resample import resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
+from feglio.inverse.fitting.fitted import Fitted
 from feglio.model.medium import is_brain
-from feglio.model.rates import MARGIN_CUTOFF
+from feglio.model.observation import mean_terms_around
+from feglio.model.rates import (
+    LONGEST_TAIL,
+    MARGIN_CUTOFF,
+    PROLIFERATION,
+    infiltration_length,
+    relative_to_white_matter,
+    white_matter_diffusivity,
+)
 from feglio.model.site import Site
+from feglio.model.uncertainty import length_spread
+from feglio.planning.margins import Margins
+from feglio.planning.risk import Risk
+from feglio.planning.targets import CURVE_WIDTHS
 from feglio.prediction.evolution import Evolution
-from feglio.prediction.margins import Margins
 from feglio.results.result import map_name
 from feglio.scoring.measures import invisible_margin
 
 if TYPE_CHECKING:
     from feglio.clinic.export import Reference
 
+SHORTEST_TAIL = 0.5  # mm of infiltration length: half of a usual voxel
 NOTABLE_CHANCE = 0.05  # the tail of a 90% band
 
 
@@ -33,7 +46,7 @@ class Maps:
     The whole grid is the first scan's. If that would cut a map, it is extended along its own axes.
     """
 
-    def __init__(self, study: Study, evolution: Evolution) -> None:
+    def __init__(self, study: Study, evolution: Evolution, fitted: Fitted | None) -> None:
         self.study, self.evolution, self.box = study, evolution, evolution.site.medium.box
         self._window = self._span_needed()
         self.grid = study.scans[0].grid.part(self._window)
@@ -64,30 +77,13 @@ class Maps:
             relative = (1 + evolution.patches) * evolution.site.medium.brain
             self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
 
-        last, wanted = study.scans[-1], study.case.margins
-        core = self.on_grid(last.core, last.grid) if wanted.around == "core" else seen[-1]
-        core = core | self.on_grid(~last.known, last.grid)
-        for day, cavity in study.record.cavities:
-            core |= day < last.day and self.on_grid(cavity.values, cavity.grid)
-        self._margins = margins = Margins(
-            self.concentration(last.day), core, self.brain, self.grid.affine[:3, :3], wanted.barriers, wall
-        )
-        self.targets = margins.targets(wanted.width, wanted.coverage)
+        self.risk, spread = _risk_of(study, evolution, fitted)
+        last = self.concentration(study.scans[-1].day)
+        self.margins = Margins(study, self.grid, last, self.risk, spread, (self.brain, self._parts_of_voxels, wall))
+        self.targets = self.margins.targets
         self._parts |= {f"target_{name}": target for name, target in self.targets.items()}
         self._warn_of_cut_targets()
         self._whole = self._whole_span()
-
-    def margins(self, longer: float | None) -> dict[str, Any]:
-        """Each target's volume and coverage, and its coverage were the infiltration length so many times `longer`."""
-        day = self.study.scans[-1].day
-        tails = {"coverage": self._margins}
-        if longer:
-            tails["coverage_low"] = self._margins.stretched(longer, self.thresholds[day])
-        table = {
-            name: {"volume": self.volume(target)} | {key: tail.coverage(target) for key, tail in tails.items()}
-            for name, target in self.targets.items()
-        }
-        return {"day": day, "targets": table}
 
     def concentration(self, day: float) -> Array:
         return self._parts[map_name("concentration", day)]
@@ -128,7 +124,11 @@ class Maps:
         whole = self.study.scans[0].grid.part(self._whole)
         kept = _within(self._whole, self._window)
         placed = _within(self._window, self._whole)
-        images = {name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()}
+        images: dict[str, Callable[[], Any]] = {
+            name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()
+        }
+
+        images["risk"] = lambda: whole.image(self.risk.on(whole))
 
         def chance(kind: str, day: float) -> Any:
             return whole.image(self.chance(kind, day, self._whole))
@@ -179,7 +179,7 @@ class Maps:
     def _span_needed(self) -> Window:
         """The first scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
         study = self.study
-        reach = self.study.case.margins.width + max(self.box.spacing)
+        reach = max(self.study.case.margins.width, CURVE_WIDTHS[-1]) + max(self.box.spacing)
         around = study.domain.part(study.domain.window(study.extent[0] - reach, study.extent[1] + reach))
         return span(
             study.scans[0].grid, np.concatenate([study.frame.grid(box).corners() for box in (self.box, around)])
@@ -229,6 +229,15 @@ class Maps:
                     "the model's targets reach the wall of mesh.box, beyond which it knows no cells; "
                     "widen or remove mesh.box"
                 )
+
+
+def _risk_of(study: Study, evolution: Evolution, fitted: Fitted | None) -> tuple[Risk, float | None]:
+    """Return the risk, and the spread of the infiltration length's logarithm if that was fitted."""
+    site, rates = evolution.site, evolution.rates
+    terms = fitted.unknowns.mean_terms if fitted else mean_terms_around(site.medium, site.observations)
+    length = infiltration_length(rates[PROLIFERATION], white_matter_diffusivity(rates, terms))
+    risk = Risk(study, relative_to_white_matter(rates, terms), min(max(length, SHORTEST_TAIL), LONGEST_TAIL))
+    return risk, length_spread(fitted.record.get("length_from_prior", 0)) if fitted else None
 
 
 def _within(window: Window, other: Window) -> Window:

@@ -33,8 +33,6 @@ from feglio.prediction.evolution import (
 from feglio.prediction.run import Run
 from feglio.prediction.spread import Spread
 
-RANKED_TAIL = 31.0  # mm: a map from one scan serves to rank voxels, so its tail reaches beyond any clinical margin
-
 
 def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
     """Run the fitted model through all days, with bands from the Laplace posterior."""
@@ -44,9 +42,7 @@ def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
         with run.spaces.full(site.medium, site.treatment, fitted.front, COURSE_TOLERANCE) as mesh, run.solve():
             return _Projection(run, fitted, site).evolution(mesh)
 
-    return clear_of_walls(
-        run, fitted.rates, study.days[-1] - study.scans[-1].day, grow, RANKED_TAIL * (len(study.scans) == 1)
-    )
+    return clear_of_walls(run, fitted.rates, study.days[-1] - study.scans[-1].day, grow)
 
 
 def grow_through_scans(run: Run[Study], fitted: Fitted, site: Site) -> Evolution:

@@ -10,14 +10,18 @@ from feglio.growth.spaces import Mesh, coarsening
 from feglio.growth.trajectory import Trajectory
 from feglio.imaging.volume import Volume
 from feglio.model.observation import mean_terms_around
-from feglio.model.rates import PROLIFERATION, infiltration_length, relative_to_white_matter, white_matter_diffusivity
+from feglio.model.rates import (
+    LONGEST_TAIL,
+    PROLIFERATION,
+    infiltration_length,
+    relative_to_white_matter,
+    white_matter_diffusivity,
+)
 from feglio.model.site import Site
 from feglio.model.treatment import kinetics
 from feglio.prediction.assimilation import Assimilation
 from feglio.prediction.evolution import Evolution, cells_of, clear_of_walls, followed_days, visible_volume
 from feglio.prediction.run import Run
-
-LONGEST_TAIL = 10.0  # mm of infiltration length: a tumour that hardly proliferates has no front, and any tail would do
 
 
 def simulate_first_scan(run: Run[Study]) -> Evolution:

@@ -85,9 +85,7 @@ def _add_maps(summary: Summary, maps: "Maps", fitted: "Fitted | None", ranks: in
     study, evolution, box = maps.study, maps.evolution, maps.box
     summary |= _of_a_fit(study.case, evolution, fitted) if fitted else _of_given_rates(evolution)
     summary["parameters"]["white_grey_ratio"] = study.case.model.white_grey_ratio
-    length = summary["front"]["infiltration_length"]
-    longer = length["interval"][1] / length["value"] if "interval" in length and length["value"] else None
-    summary |= {"margins": maps.margins(longer), "days": study.days, "volume_unit": UNIT_NAMES[box.dimension]}
+    summary |= {"margins": maps.margins.summary(), "days": study.days, "volume_unit": UNIT_NAMES[box.dimension]}
     summary["scans"] += [score_fitted(scan, maps) for scan in study.scans]
     summary |= volumes.volumes_of_maps(maps, evolution)
     if evolution.untreated:
@@ -108,7 +106,7 @@ def _add_timeline(summary: Summary, case: Case) -> None:
         if date := case.scan[case.scan_number(row["day"]) - 1].date:
             row["date"] = str(date)
     summary["scans"].sort(key=lambda row: row["day"])
-    summary.get("held_out", []).sort(key=lambda row: row["day"])
+    summary.get("held_out", []).sort(key=lambda row: math.inf if row["day"] is None else row["day"])
     if case.treatments:
         summary["treatments"] = [
             {"kind": each.key.split("[")[0], "start": each.days[0], "end": each.days[-1], "text": each.entry.describe()}

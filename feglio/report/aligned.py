@@ -42,7 +42,14 @@ def write(study: Study, folder: Path) -> None:
     for scan in (*study.scans, *study.held_out):
         levels = [frame.onto(box, Volume(mask, scan.grid)) for mask in scan.levels.values()]
         picture = tissue if scan.image is None else head_picture(study, box, scan.image)
-        rows.append(overlay.Row(f"day {scan.day}", picture, levels, frame.onto(box, Volume(~scan.known, scan.grid))))
+        rows.append(
+            overlay.Row(
+                f"day {scan.day}" if np.isfinite(scan.day) else "no date",
+                picture,
+                levels,
+                frame.onto(box, Volume(~scan.known, scan.grid)),
+            )
+        )
     overlay.write(rows, brain, first, box, frame.letters, folder / PICTURE)
 
 

@@ -6,27 +6,51 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from feglio.cohorts.folders import folders_of
 from feglio.report import html
-from feglio.report.charts import BLUE, GREY, ORANGE
-from feglio.report.words import SCORES, against_no_change
+from feglio.report.charts import BLUE, GREY, ORANGE, chart, legend_above
+from feglio.report.words import SCORES, against_no_change, bands_held
 
 
-def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], folder: Path) -> None:
-    figure = Figure((8.4, 4), layout="constrained")
-    coverage, volumes = figure.subplots(1, 2)
-    coverage.plot([0, 1], [0, 1], color=GREY, linewidth=1)
-    coverage.plot(
-        *([point[key] for point in summary["calibration"]] for key in ("promised", "found")), "o-", color=BLUE
+def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dict[str, bytes], folder: Path) -> None:
+    """Write the page, each of its plots as a file, and the `pictures` of the patients' recurrences."""
+    figures = {}
+    if summary["calibration"]:
+        titles = ("promised share of scans in the band", "share of scans found there")
+        figures["calibration"] = _against_the_diagonal(summary["calibration"], *titles)
+    if any("visible" in row for row in rows):
+        figures["forecasts"] = _forecasts(rows, summary["volume_unit"])
+    if summary["reliability"]:
+        titles = ("chance of visible tumour", "share of voxels that showed tumour")
+        figures["reliability"] = _against_the_diagonal(summary["reliability"], *titles)
+    for patient, name in folders_of(list(pictures)).items():
+        (folder / "recurrences").mkdir(exist_ok=True)
+        (folder / "recurrences" / f"{name}.png").write_bytes(pictures[patient])
+    html.write(
+        "backtest.html",
+        folder,
+        result=summary,
+        titles={key: title for key, title in SCORES.items() if key in summary},
+        verdict=f"{against_no_change(summary)} {bands_held(summary)}",
+        plots={name: html.embedded(figure, folder / f"{name}.svg") for name, figure in figures.items()},
+        pictures={patient: html.address("png", content) for patient, content in pictures.items()},
     )
-    coverage.set(xlabel="promised share of scans in the band", ylabel="found", xlim=(0, 1), ylim=(0, 1.02))
+
+
+def _against_the_diagonal(points: Sequence[dict[str, float]], across: str, up: str) -> Figure:
+    figure, axes = chart(across, up, (4.4, 4))
+    axes.plot([0, 1], [0, 1], color=GREY, linewidth=1)
+    axes.plot(*([point[key] for point in points] for key in ("promised", "found")), "o-", color=BLUE, clip_on=False)
+    axes.set(xlim=(0, 1), ylim=(0, 1))
+    return figure
+
+
+def _forecasts(rows: Sequence[dict[str, Any]], unit: str) -> Figure:
+    figure, axes = chart(f"measured volume ({unit})", f"forecast volume ({unit})", (4.4, 4))
     for key, label, colour in (("last", "no change", ORANGE), ("visible", "feglio", BLUE)):
-        pairs = [(max(row["true"], 0.1), max(row[key], 0.1)) for row in rows if key in row]
-        volumes.plot(*zip(*pairs), "o", color=colour, alpha=0.5, ms=3, label=label)
-    volumes.set(xscale="log", yscale="log", xlabel="measured volume", ylabel="forecast")
-    volumes.plot(ends := volumes.get_xlim(), ends, color=GREY, linewidth=1)
-    volumes.legend(frameon=False)
-    for axes in (coverage, volumes):
-        axes.spines[["top", "right"]].set_visible(False)
-    titles = {key: title for key, title in SCORES.items() if key in summary}
-    verdict = against_no_change(summary)
-    html.write("backtest.html", folder, result=summary, titles=titles, verdict=verdict, picture=html.embedded(figure))
+        pairs = [(max(row["true"], 0.1), max(row[key], 0.1)) for row in rows if key in row and "true" in row]
+        axes.plot(*zip(*pairs), "o", color=colour, alpha=0.5, ms=3, label=label)
+    axes.set(xscale="log", yscale="log")
+    axes.plot(ends := axes.get_xlim(), ends, color=GREY, linewidth=1)
+    legend_above(axes)
+    return figure

@@ -81,7 +81,7 @@ def convergence(summary: Summary) -> Figure:
     axes.plot(index[cheap], left[cheap], "o", color=GREY, markerfacecolor="white", label="coarse mesh")
     axes.plot(index[~cheap], left[~cheap], "o", color=BLUE, label="full mesh")
     axes.locator_params(axis="x", integer=True)
-    axes.legend(frameon=False)
+    legend_above(axes)
     return figure
 
 
@@ -93,14 +93,36 @@ def l_curve(summary: Summary) -> Figure:
     for point, place in zip(summary["l_curve"], points):
         if point["regularisation"] == summary["regularisation"]:
             axes.plot(*place, "o", color=ORANGE, markersize=11, label=f"corner: {point['regularisation']:.3g}")
-    axes.legend(frameon=False)
+    legend_above(axes)
     return figure
 
 
-def chart(across: str, up: str) -> tuple[Figure, Any]:
-    """An empty one, with the titles of its axes."""
-    figure = Figure((6.4, 3.6))
-    axes = figure.add_axes((0.12, 0.15, 0.85, 0.81), xlabel=across, ylabel=up)
+def coverage(summary: Summary) -> Figure:
+    """Return the chart of the invisible cells that a target holds, against its volume."""
+    figure, axes = chart(f"volume of the target ({unit_of(summary)})", "invisible cells covered (%)")
+    curve = summary["margins"]["curve"]
+    for name, label, colour in (("uniform", "uniform margin, 0 to 25 mm", ORANGE), ("model", "model's margin", BLUE)):
+        axes.plot(curve["volume"], 100 * np.array(curve[name]), "o-", color=colour, label=label, markevery=5, ms=4)
+    legend_above(axes)
+    return figure
+
+
+def unit_of(summary: Summary) -> str:
+    """Return the unit of a result's volumes, as it is printed."""
+    return summary["volume_unit"].replace("2", "²")
+
+
+def legend_above(axes: Any, columns: int = 3) -> None:
+    """Put the legend over the axes, where no line can cross it."""
+    axes.legend(
+        frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, fontsize="small", borderaxespad=0.2
+    )
+
+
+def chart(across: str, up: str, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Figure, Any]:
+    """Return an empty chart of so many inches, with the titles of its axes and room for a legend above them."""
+    figure, (width, height) = Figure(size), size
+    axes = figure.add_axes((0.75 / width, 0.55 / height, 1 - 0.95 / width, 1 - 0.9 / height), xlabel=across, ylabel=up)
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=5)
     return figure, axes

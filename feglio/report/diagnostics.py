@@ -125,19 +125,23 @@ def _of_growth_model(summary: Summary, case: Case, log: Log) -> None:
                 "so it counts for little; check its registration"
             )
         for outline in scan["outlines"]:
-            overlap = outline.get("dice_expected", outline["dice"])
-            largest = max(outline["observed_volume"], outline["model_volume"])
-            if overlap < POOR_DICE and largest > SLIGHT * scan["observed_volume"]:
+            before, after = outline.get("dice_expected", outline["dice"]), outline["dice"]
+            what = f"the outline at {outline['level']:g} of day {scan['day']}"
+            if max(outline["observed_volume"], outline["model_volume"]) <= SLIGHT * scan["observed_volume"]:
+                continue
+            if after < POOR_DICE:
+                log.warn(f"the model fits {what} poorly (Dice {after:.2f})")
+            elif before < POOR_DICE and len(case.outline_days) > 1:
                 log.warn(
-                    f"the model fits the outline at {outline['level']:g} of day {scan['day']} poorly "
-                    f"(Dice {overlap:.2f})"
+                    f"growth alone explains {what} poorly (Dice {before:.2f}), and the scan has corrected the map "
+                    f"(Dice {after:.2f})"
                 )
 
 
 def _of_timeline(summary: Summary, log: Log) -> None:
     """Warn of a held-out scan that is no forecast, and of a treatment whose effect no scan or forecast shows."""
     for row in summary.get("held_out", ()):
-        if row["day"] < summary["scans"][-1]["day"]:
+        if row["day"] is not None and row["day"] < summary["scans"][-1]["day"]:
             log.warn(
                 f"the held-out scan of day {row['day']} lies before a fitted one, so its scores are an interpolation's "
                 "and no forecast's, and the targets have seen a later tumour; hold out every later scan too"

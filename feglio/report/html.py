@@ -27,9 +27,11 @@ def address(kind: str, content: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def embedded(figure: "Figure") -> str:
-    """The address of a chart."""
+def embedded(figure: "Figure", file: Path | None = None) -> str:
+    """Return the address of a chart, and write it to any `file` too."""
     figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    if file:
+        file.write_bytes(buffer.getvalue())
     return address("svg+xml", buffer.getvalue())
 
 

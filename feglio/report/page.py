@@ -7,10 +7,10 @@ import tomli_w
 
 from feglio.course.population import meaning_of
 from feglio.model.rates import MOSTLY_PRIOR, UNITS
-from feglio.report import charts, html, paraview, slices
+from feglio.report import charts, html, paraview, recurrence, slices
 from feglio.report.pictures import scene_of
 from feglio.report.viewer import packed_scene
-from feglio.report.words import milestone, progression
+from feglio.report.words import RECURRENCE, TARGETS, milestone, progression
 from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -41,6 +41,9 @@ def write(summary: Summary, maps: "Maps | None", folder: Path) -> None:
     if scene:
         slices.write(scene, folder / slices.FILE)
         pictures["slices"] = html.address("png", (folder / slices.FILE).read_bytes())
+        pictures["coverage"] = html.embedded(charts.coverage(summary))
+    if maps and any("recurrence" in row for row in summary.get("held_out", ())):
+        pictures["recurrence"] = html.address("png", recurrence.picture(maps))
     if len(summary["volumes"]) > 1:
         pictures["volumes"] = html.embedded(charts.volumes(summary))
     if summary.get("history"):
@@ -55,6 +58,8 @@ def write(summary: Summary, maps: "Maps | None", folder: Path) -> None:
         pictures=pictures,
         viewer=scene and packed_scene(scene),
         names=NAMES,
+        targets=TARGETS,
+        recurrence=RECURRENCE,
         units=UNITS,
         mostly=MOSTLY_PRIOR,
         settings=tomli_w.dumps(summary["settings"]),

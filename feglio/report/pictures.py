@@ -12,15 +12,27 @@ from feglio.model.box import Box
 from feglio.report.scene import Scene, mri_picture, tissue_picture
 
 if TYPE_CHECKING:
+    from feglio.prediction.evolution import HeadMap
     from feglio.prediction.maps import Maps
 
 HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain
 
 
 def scene_of(maps: "Maps") -> Scene:
-    """On the cells of the maps' box, with a coarser picture of the whole head."""
-    study, evolution, box, frame = maps.study, maps.evolution, maps.box, maps.study.frame
-    site, head_box = evolution.site, head_box_of(study)
+    """Return the scene on a box that holds the maps' cells and every held-out outline, with the whole head behind."""
+    study, evolution, frame = maps.study, maps.evolution, maps.study.frame
+    corners = np.concatenate([frame.grid(maps.box).corners(), *(scan.corners() for scan in study.held_out)])
+    box, head_box = study.domain.part(study.domain.window(*frame.bounds(corners))), head_box_of(study)
+
+    def placed(cells: Array) -> Array:
+        return cells if box == maps.box else frame.onto(box, frame.volume(maps.box, cells))
+
+    def chance(head_map: "HeadMap") -> Array:
+        if box == maps.box or head_map.far is None:
+            return placed(head_map.near)
+        far = frame.onto(box, frame.volume(study.whole_brain.medium.box, head_map.far))
+        return np.where(placed(np.ones(maps.box.shape)) > 0, placed(head_map.near), far)
+
     imaged = [scan for scan in study.scans if scan.image is not None]
     pictures = {scan.day: mri_picture(frame.onto(box, scan.image)) for scan in imaged if scan.image}
     if pictures:
@@ -29,7 +41,10 @@ def scene_of(maps: "Maps") -> Scene:
             day: pictures[max((at for at in pictures if at <= day), default=min(pictures))] for day in study.days
         }
     else:
-        anatomy = dict.fromkeys(study.days, tissue_picture(site.white, site.grey))
+        own = tissue_picture(evolution.site.white, evolution.site.grey)
+        anatomy = dict.fromkeys(
+            study.days, own if box == maps.box else np.maximum(placed(own), head_picture(study, box, None))
+        )
     removed = {day: study.record.removed_before(day, frame, box) for day in evolution.concentration}
     return Scene(
         box=box,
@@ -37,13 +52,14 @@ def scene_of(maps: "Maps") -> Scene:
         head_box=head_box,
         head=head_picture(study, head_box, imaged[-1].image if imaged else None),
         directions=frame.letters,
-        concentration=evolution.concentration,
-        observed={observation.day: observation.visible for observation in site.observations},
+        concentration={day: placed(cells) for day, cells in evolution.concentration.items()},
+        observed={scan.day: placed(scan.visible) >= 0.5 for scan in evolution.site.observations},
         thresholds=maps.thresholds,
-        probability={day: chance.near for day, chance in evolution.probability.items()},
+        probability={day: chance(each) for day, each in evolution.probability.items()},
+        chance_visible={day: chance(each) for day, each in evolution.chance_visible.items()},
         targets={name: frame.onto(box, Volume(target, maps.grid)) for name, target in maps.targets.items()},
         cavities={day: cells for day, cells in removed.items() if cells.any()},
-        held_out={scan.day: frame.onto(box, Volume(scan.visible, scan.grid)) >= 0.5 for scan in study.held_out},
+        held_out={scan.day: study.share_on(box, scan.visible, scan) >= 0.5 for scan in study.held_out},
     )
 
 

@@ -24,6 +24,7 @@ class Scene:
     observed: dict[float, Array]
     thresholds: dict[float, float]
     probability: dict[float, Array] = field(default_factory=dict)
+    chance_visible: dict[float, Array] = field(default_factory=dict)
     targets: dict[str, Array] = field(default_factory=dict)
     cavities: dict[float, Array] = field(default_factory=dict)
     """The tissue that surgery has removed, on each day on which there is any."""

@@ -16,6 +16,7 @@ from feglio.report.scene import Scene
 FILE = "slices.png"
 MOST_DAYS = 8  # a longer timeline shows its scans and an even choice of forecasts
 OBSERVED, FITTED, MARGIN = "#39e6ff", "#ffffff", "#7dff6b"
+TARGET_COLOURS = {"uniform": "#ffd84d", "same_volume": "#ff7ad9", "coverage": "#8fa8ff"}
 OPPOSITE = {"R": "L", "A": "P", "S": "I"}
 COLOURS = colormaps["inferno"](np.linspace(0.25, 1, 256))[:, :3]
 

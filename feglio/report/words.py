@@ -22,6 +22,18 @@ SCORES = {
     "coverage_same_volume": "Covered by the model's of the same volume",
     "coverage_coverage": "Covered by the model's by coverage",
 }
+TARGETS = {"uniform": "Uniform margin", "same_volume": "Model's, same volume", "coverage": "Model's, by coverage"}
+RECURRENCE = {
+    "standard": "Covered by the standard plan",
+    "enhancing": "Gain over it, of the enhancing tumour",
+    "whole": "Gain over it, of the whole tumour",
+    "new": "New tumour found",
+    "new_uniform": "New tumour found by distance alone",
+    "new_gain": "Gain over distance",
+    "brier": "Brier score over no change's",
+    "surprise": "Tumour at a chance under 0.5%",
+}
+SCORES |= RECURRENCE
 
 
 def chance(share: float) -> str:
@@ -81,6 +93,8 @@ def held_out(row: dict[str, Any]) -> str:
 
 def against_no_change(scores: dict[str, Any]) -> str:
     """What a backtest shows, in a sentence."""
+    if "error" not in scores:
+        return against_the_standard(scores)
     if "over_no_change" not in scores:
         return "No change has no error here to compare with."
     ratio = f"The error is {scores['over_no_change']:.2f} of no change's"
@@ -89,6 +103,30 @@ def against_no_change(scores: dict[str, Any]) -> str:
     low, high = scores["intervals"]["over_no_change"]
     found = "beats" if high < 1 else "does worse than" if low > 1 else "cannot be told from"
     return f"{ratio} ({low:.2f} to {high:.2f}): on these patients feglio {found} no change."
+
+
+def bands_held(scores: dict[str, Any]) -> str:
+    """Return whether a backtest's bands kept their promise, in a sentence, or nothing if it had none."""
+    if "in_band" not in scores:
+        return ""
+    share = f"The 90% bands held {scores['in_band']:.0%} of the scans"
+    if "in_band" not in scores["intervals"]:
+        return f"{share}."
+    low, high = scores["intervals"]["in_band"]
+    found = "they were too narrow" if high < 0.9 else "they held, and were wide" if low > 0.9 else "they held"
+    return f"{share} ({low:.0%} to {high:.0%}): {found}."
+
+
+def against_the_standard(scores: dict[str, Any]) -> str:
+    """Return what a study of recurrences shows, in a sentence."""
+    if (name := next((name for name in ("enhancing", "whole") if name in scores), None)) is None:
+        return "No later scan shows a tumour to cover."
+    gain = f"The model's plan covers {100 * scores[name]:+.1f} points of the {name} recurrence over the standard plan"
+    if name not in scores["intervals"]:
+        return f"{gain}, on too few patients to say more."
+    low, high = (100 * end for end in scores["intervals"][name])
+    found = "is better" if low > 0 else "is worse" if high < 0 else "cannot be told from it"
+    return f"{gain} ({low:+.1f} to {high:+.1f}): on these patients it {found}."
 
 
 def verdict(comparison: dict[str, Any]) -> list[str]:

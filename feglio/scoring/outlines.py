@@ -18,6 +18,7 @@ from feglio.model.rates import DAYS_A_YEAR, NINETY
 from feglio.model.size import radius_of
 from feglio.results.summary import OutlineRow, ScanRow, Summary
 from feglio.scoring.measures import dice, uniform_growth
+from feglio.scoring.recurrence import score_recurrence
 
 if TYPE_CHECKING:
     from feglio.prediction.maps import Maps
@@ -28,9 +29,13 @@ ALIKE = 0.05  # of concentration: outlines whose levels differ by less lie withi
 def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]:
     """A row of `held_out`. With no clock it has no Dice."""
     comparison = _Comparison(scan, maps, summary)
-    row: dict[str, Any] = {"day": scan.day, "coverage": comparison.coverage(scan.visible)}
+    row: dict[str, Any] = {"day": scan.day if math.isfinite(scan.day) else None}
+    row["coverage"] = comparison.coverage(scan.visible)
     if scan.core.any():
         row["core_coverage"] = comparison.coverage(scan.core)
+    if scan.day > maps.study.scans[-1].day:
+        scores = zip(("recurrence", "reliability"), score_recurrence(scan, maps))
+        row |= {key: found for key, found in scores if found}
     if scan.day not in maps.study.days:
         return row
     row["interpolation"] = scan.day < max(maps.study.case.scan_days)

@@ -21,7 +21,7 @@ from feglio.scoring.measures import dice
 from support import run
 
 SHAPE = (72, 60, 36)
-POCKET = ball.away([16, 14, 0]) < 5  # of fluid, which makes a hole in the targets
+POCKET = ball.away([16, 14, 0]) < 6  # of fluid, which makes a hole in the targets
 
 
 @pytest.fixture(scope="module", params=[0, 25], ids=["upright", "oblique"])
@@ -49,6 +49,8 @@ def test_it_holds_each_target_with_its_holes_and_islands_on_the_scans_own_series
     written = pydicom.dcmread(result / "targets.dcm")
     assert (written.PatientName, written.FrameOfReferenceUID) == (files.SECRETS["PatientName"], files.FRAME)
     assert "RESEARCH" in written.StructureSetLabel
+    assert {each.RTROIInterpretedType for each in written.RTROIObservationsSequence} == {"CTV"}
+    assert min(each.NumberOfContourPoints for roi in written.ROIContourSequence for each in roi.ContourSequence) >= 8
     for name in ("target_coverage", "target_same_volume", "target_uniform"):
         true = feglio.load(result).image(name).get_fdata() > 0
         assert np.array_equal(read_back(series, result / "targets.dcm", name), true)

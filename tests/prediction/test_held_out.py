@@ -41,7 +41,7 @@ def test_nothing_of_it_reaches_the_fit_the_tissue_or_the_box(lobed, lobed_fit):
 def test_with_no_clock_it_has_the_coverage_alone(lobed):
     result = fitted(lobed, [lobed.drawn({2: 0.16})[1], held_out(lobed.truth[560])], margins={"width": 3})
     assert result.days == [280]
-    assert set(row := result.summary["held_out"][0]) == {"day", "coverage"}
+    assert set(row := result.summary["held_out"][0]) == {"day", "coverage", "recurrence"}
     assert 0.7 < row["coverage"]["uniform"] < 1
 
 

@@ -70,7 +70,7 @@ def test_specks_are_named_and_dropped_unless_the_case_keeps_them(control):
     )
     assert (uniform(dropped), dropped.summary["mesh"]) == (uniform(control), control.summary["mesh"])
     assert said(dropped.summary["notes"], "dropped stray specks of 8 mm3 at (-29, -19, 1)")
-    assert uniform(kept) == pytest.approx(within_15_mm(speckled > 0))
+    assert uniform(kept) == pytest.approx(within_15_mm(speckled > 0), rel=1e-3)  # a pinhole is filled
     assert said(kept.summary["notes"], "islands of 8 mm3")
 
 

@@ -17,7 +17,7 @@ from feglio.model.rates import (
     white_matter_diffusivity,
 )
 from feglio.model.site import Site
-from feglio.model.travel import FARTHEST, outline_height
+from feglio.model.travel import outline_height
 
 TAIL_LENGTHS, LONGEST_USUAL = 15, 3.0  # so many infiltration lengths away, of at least so many mm, c is below 1e-8
 
@@ -39,8 +39,7 @@ class Sampler:
         self.medium, self.first = site.medium, site.observations[0]
         self.relative = relative_to_white_matter(rates, mean_terms)
         length = infiltration_length(rates[PROLIFERATION], white_matter_diffusivity(rates, mean_terms))
-        self.limit = TAIL_LENGTHS * max(length, LONGEST_USUAL) if site.shows_growth else FARTHEST
-        """The tail of one scan ranks voxels, so it must keep falling."""
+        self.limit = TAIL_LENGTHS * max(length, LONGEST_USUAL)
 
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         from_outline = unknowns.origin.kind is Kind.OUTLINE

@@ -1,0 +1,88 @@
+"""The risk map, which ranks where a tumour comes back, and the invisible cells under a longer or shorter tail."""
+
+import functools
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from feglio.anatomy.parts import OPEN, PARTS, sampled
+from feglio.arrays import Array, ratio
+from feglio.case.study import Study
+from feglio.imaging.resample import resample
+from feglio.imaging.volume import Grid
+from feglio.model.front import TYPICAL_AGE, Front
+from feglio.model.rates import Rates
+from feglio.model.reach import DEEPEST
+from feglio.model.uncertainty import MOVED, STRETCHES, length_spread, room_to_move, shifted
+
+MARGIN_DEPTH = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth
+DEPTHS = np.linspace(-100, DEEPEST, 2001)
+
+
+class Risk:
+    """Built on the wide cells of the whole brain, from the last outline that shows a tumour.
+
+    The front has that infiltration `length` in mm, and travels as the `relative` diffusivities say.
+    """
+
+    def __init__(self, study: Study, relative: Rates, length: float) -> None:
+        self._study, self._site, self._length = study, study.whole_brain, length
+        scan, box = next(scan for scan in reversed(study.scans) if scan.visible.any()), self._site.medium.box
+        terrain = self._site.medium_on(study.scans[-1].day).terrain(relative)
+        self._level, self._brain = min(scan.levels), terrain.brain
+        cavity = study.record.removed_before(study.scans[-1].day, study.frame, box)
+        cavity |= study.share_on(box, ~scan.known, scan) >= 0.5
+        rim = scipy.ndimage.binary_dilation(cavity) if cavity.any() else cavity
+
+        def depth(mask: Array) -> Array:
+            return terrain.distance_from(np.maximum(study.share_on(box, mask, scan), rim), DEEPEST)
+
+        self._depth = depth(scan.visible)
+        # An enhancing tumour returns near its core or its cavity, which the outline alone would forget.
+        mean = (self._depth + depth(scan.core)) / 2 if scan.core.any() else self._depth
+        # Two levels fix a length only as far as their concentrations are right, so the prior's whole spread stays.
+        scales = MARGIN_DEPTH * length * np.exp(length_spread(1) * STRETCHES)
+        self._unmoved = np.interp(mean, DEPTHS, scipy.special.expit(-DEPTHS / scales[:, None]).mean(axis=0))
+
+    def on(self, grid: Grid) -> Array:
+        """Return the risk in each voxel, from 0 to 1. It reaches a little past a wall, since tissue moves."""
+        past_walls = MOVED * self._resampled(self._everywhere, grid) if self._site.parts is not None else 0
+        return np.maximum(self.within_walls(grid), past_walls).clip(0, 1)
+
+    def within_walls(self, grid: Grid, parts: Array | None = None) -> Array:
+        """Return the risk as if no tissue moved across a wall. `parts` are those of the voxels, if they are known."""
+        values = self._resampled(self._everywhere, grid)
+        if self._study.parts:
+            parts = sampled(self._study.parts, grid) if parts is None else parts
+            for part, own in self._by_part.items():
+                np.copyto(values, self._resampled(own, grid), where=parts == part)
+        return values
+
+    def invisible_cells(self, grid: Grid, stretches: Array) -> Array:
+        """Return the mean concentration in each voxel, over tails that are so many times as long as the fitted one."""
+        front = Front(self._level, TYPICAL_AGE)
+        table = front.concentration(DEPTHS.clip(0) / (self._length * stretches[:, None])).mean(axis=0)
+        cells = np.interp(self._depth, DEPTHS, table - table[-1]) * self._brain
+        return ratio(self._resampled(cells, grid), self._resampled(self._brain, grid))
+
+    @functools.cached_property
+    def _everywhere(self) -> Array:
+        return self._moved(self._brain)
+
+    @functools.cached_property
+    def _by_part(self) -> dict[int, Array]:
+        parts = self._site.parts
+        return {part: self._moved(self._brain & ((parts == part) | (parts == OPEN))) for part in PARTS}
+
+    @functools.cached_property
+    def _room(self) -> Array:
+        return room_to_move(self._brain | self._site.wall, self._site.medium.box)
+
+    def _moved(self, tissue: Array) -> Array:
+        """Return the mean risk of whatever part of that tissue a shift brings to each cell."""
+        box = self._site.medium.box
+        return shifted(self._unmoved * tissue, box) / np.maximum(shifted(tissue, box), np.float32(1e-3)) * self._room
+
+    def _resampled(self, cells: Array, grid: Grid) -> Array:
+        return resample(self._study.frame.volume(self._site.medium.box, cells), grid)

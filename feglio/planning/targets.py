@@ -1,0 +1,128 @@
+"""Target volumes around the visible tumour: a uniform margin, and the model's own."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array
+from feglio.model.box import Box
+from feglio.model.travel import Terrain
+from feglio.planning.tidying import tidied
+
+CURVE_WIDTHS = np.arange(0.0, 26)  # mm: up to the widest margin that a guideline has advised
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Each target holds the `centre`, which is what the margin is drawn around, and adds brain to it."""
+
+    risk: Array
+    centre: Array
+    visible: Array
+    """The visible tumour, with any cavity. The cells beyond it are the invisible ones."""
+    brain: Array
+    spared: Array
+    """The voxels that no target may hold."""
+    edges: Array
+    """A voxel's, in the world, one a column."""
+    barriers: bool = False
+    """Whether the width is measured along paths inside the brain."""
+    wall: Array | np.bool_ = np.False_
+    """The voxels of the brain that no such path crosses."""
+
+    @functools.cached_property
+    def around(self) -> Array:
+        """The brain that a target may add."""
+        return self.brain & ~self.centre & ~self.spared
+
+    @functools.cached_property
+    def distance(self) -> Array:
+        """The straight distance from the centre, in mm."""
+        lengths = np.linalg.norm(self.edges, axis=0)
+        if np.allclose(self.edges.T @ self.edges / np.outer(lengths, lengths), np.eye(3), atol=1e-3):
+            return scipy.ndimage.distance_transform_edt(~self.centre, lengths)
+        from scipy.spatial import KDTree
+
+        surface = self.centre & scipy.ndimage.binary_dilation(~self.centre, np.ones((3, 3, 3)))
+        distance = np.zeros(self.centre.shape)
+        distance[self.around] = KDTree(np.argwhere(surface) @ self.edges.T).query(
+            np.argwhere(self.around) @ self.edges.T
+        )[0]
+        return distance
+
+    def _detour(self, width: float) -> Array:
+        """How much longer the path from the centre is inside the brain than straight, wherever that is within `width`.
+
+        Both are marched alike, so the method's own error cancels, and open tissue keeps the exact straight distance.
+        """
+        box = Box((0.0,) * 3, tuple(np.linalg.norm(self.edges, axis=0).tolist()), self.centre.shape)
+        everywhere = np.ones(box.shape, bool)
+        height = self.centre - np.float32(0.5)
+        inside, straight = (
+            Terrain(box, everywhere[None].astype(np.float32), brain).distance(height, everywhere, 1.5 * width + 5)
+            for brain in ((self.brain & ~self.wall) | self.centre, everywhere)
+        )
+        return np.where(self.wall & ~self.centre, np.inf, np.maximum(inside - straight, 0))
+
+    @functools.cached_property
+    def _path(self) -> Array:
+        return self.distance + self._detour(CURVE_WIDTHS[-1]) if self.barriers else self.distance
+
+    def uniform(self, width: float) -> Array:
+        """Return the centre, with the brain within so many mm of it."""
+        path = self.distance + self._detour(width) if self.barriers and width > CURVE_WIDTHS[-1] else self._path
+        return self._tidied(self.centre | (self.around & (path <= width + 1e-4)))
+
+    def of_volume(self, voxels: int) -> Array:
+        """Return the centre with the voxels of highest risk, so many in all but for what tidying changes."""
+        wanted = voxels - int(np.count_nonzero(self.centre & ~self.spared))
+        target = self._riskiest(wanted, self.centre)
+        excess = int(np.count_nonzero(target)) - voxels
+        return self._riskiest(wanted - excess, self.centre) if abs(excess) > voxels / 1000 else target
+
+    def of_coverage(self, share: float, tails: Sequence[Array]) -> Array:
+        """Return the visible tumour with the fewest voxels of highest risk that hold that share of each tail."""
+        needed = 0
+        for cells in (self._invisible(tail) for tail in tails):
+            held = np.cumsum(cells.flat[self._ranked], dtype=float)
+            if held.size and held[-1]:  # what an organ spares cannot be held, so the share is of the rest
+                needed = max(needed, int(np.searchsorted(held, share * held[-1])) + 1)
+        return self._riskiest(needed, self.centre | self.visible)
+
+    def coverage(self, target: Array, cells: Array) -> float:
+        """Return the share of the invisible cells that lie in a target."""
+        total = (cells := self._invisible(cells)).sum(dtype=float)
+        return float(cells[target].sum(dtype=float) / total) if total else 1.0
+
+    def curve(self, cells: Array) -> dict[str, Array]:
+        """Return for each width the voxels of the uniform margin, its coverage, and that of as many of highest risk."""
+        cells, path = self._invisible(cells), self._path[self.around]
+        steps, total = np.searchsorted(CURVE_WIDTHS + 1e-4, path), cells.sum(dtype=float)
+        counts, uniform = (
+            np.cumsum(np.bincount(steps, weights, CURVE_WIDTHS.size + 1))[:-1] for weights in (None, cells[self.around])
+        )
+        model = np.append(0, np.cumsum(cells.flat[self._ranked], dtype=float))[counts]
+        shares = {"uniform": uniform, "model": model}
+        shares = {name: held / total if total else np.ones(held.size) for name, held in shares.items()}
+        return {"width": CURVE_WIDTHS, "voxels": counts + np.count_nonzero(self.centre & ~self.spared)} | shares
+
+    @functools.cached_property
+    def _ranked(self) -> Array:
+        """The flat indices of the voxels that a target may add, from the highest risk down."""
+        candidates = np.flatnonzero(self.around)
+        return candidates[np.argsort(-self.risk.ravel()[candidates])]
+
+    def _invisible(self, cells: Array) -> Array:
+        return cells * (self.brain & ~self.visible)
+
+    def _riskiest(self, voxels: int, held: Array) -> Array:
+        target = held.copy()
+        target.flat[self._ranked[: max(voxels, 0)]] = True
+        return self._tidied(target, held)
+
+    def _tidied(self, target: Array, held: Array | None = None) -> Array:
+        held = self.centre if held is None else held
+        return tidied(target & ~self.spared, held, self.spared, np.linalg.norm(self.edges, axis=0))

@@ -1,0 +1,36 @@
+"""Make a target fit to be drawn as contours: with no stray islands, and no pinholes."""
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array, bounding_window
+
+# A dose falls off over some 5 mm, so no plan could spare a hole that is smaller than that across in every direction.
+SMALLEST_HOLE, SMALLEST_GAP = 500.0, 30.0  # mm3 of a hollow, and mm2 of a hole in a slice
+
+
+def without_pinholes(mask: Array, voxel_size: Array) -> Array:
+    """Return the mask with each small hole filled, be it closed in space or within a slice along the last axis."""
+    in_slice = np.zeros((3, 3, 3), bool)
+    in_slice[:, :, 1] = scipy.ndimage.generate_binary_structure(2, 1)
+    limits = [(in_slice, SMALLEST_GAP / voxel_size[:2].prod()), (None, SMALLEST_HOLE / voxel_size.prod())]
+    if 1 in mask.shape:
+        limits = [(None, SMALLEST_GAP / voxel_size[np.array(mask.shape) > 1].prod())]
+    for joined, most in limits:
+        holes, _ = scipy.ndimage.label(~mask, joined)
+        small = np.bincount(holes.ravel()) <= most
+        for axis in (axis for axis in range(3) if mask.shape[axis] > 1 and (joined is None or axis < 2)):
+            small[np.take(holes, [0, -1], axis)] = False  # what reaches the border is no hole
+        mask = mask | small[holes]
+    return mask
+
+
+def tidied(target: Array, centre: Array, spared: Array, voxel_size: Array) -> Array:
+    """Return the pieces of a target that hold some of its `centre`, without pinholes but for what is `spared`."""
+    if not target.any():
+        return target
+    window, result = bounding_window(target, 1), np.zeros_like(target)
+    pieces, count = scipy.ndimage.label(target[window])
+    kept = np.bincount(pieces[centre[window] & target[window]], minlength=count + 1) > 0
+    result[window] = without_pinholes(kept[pieces], voxel_size) & ~spared[window]
+    return result

@@ -1,0 +1,71 @@
+"""Score the risk and the chance of visible tumour against a later outline, beside the standard margin and distance."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array
+from feglio.imaging.resample import resample, span
+from feglio.imaging.scans import Scan
+from feglio.imaging.volume import Volume
+from feglio.model.uncertainty import shifted
+from feglio.runtime.threads import side_by_side
+
+if TYPE_CHECKING:
+    from feglio.prediction.maps import Maps
+
+SURPRISE = 0.005  # a chance so small that a map has as good as ruled the voxel out
+CHANCES = (0, SURPRISE, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.001)  # the edges of the classes of a reliability plot
+
+
+def score_recurrence(later: Scan, maps: "Maps") -> tuple[dict[str, float], dict[str, list[float]]]:
+    """Return the scores, and by class of chance the voxels, their summed chances, and those that became tumour.
+
+    The standard plan is the core and the brain within `margins.width` of it. The model's has as many voxels, from the
+    top of the risk. With no map for the scan's day, the risk stands in for the forecast and there are no classes.
+    """
+    study, first = maps.study, maps.study.scans[-1]
+    site, frame, box = study.whole_brain, study.frame, study.whole_brain.medium.box
+    window = span(study.scans[0].grid, frame.grid(study.domain).corners())
+    grid = study.scans[0].grid.part(window)
+
+    def mask(values: Array, scan: Scan) -> Array:
+        return resample(Volume(values, scan.grid), grid) >= 0.5
+
+    before, after = mask(first.visible, first), mask(later.visible, later)
+    core = mask(first.core, first) if first.core.any() else before
+    if not (after.any() and core.any()):
+        return {}, {}
+    tissue = (site.medium.brain > 0) | site.wall
+    closed = scipy.ndimage.binary_fill_holes(tissue | (shifted(tissue, box) > 0.4))  # with sulci and ventricles
+    brain = (resample(frame.volume(box, closed), grid) >= 0.5) | before
+    from_core, from_edge = side_by_side(
+        lambda own: scipy.ndimage.distance_transform_edt(~own, grid.voxel_size)[brain], (core, before)
+    )
+    risk, standard = maps.risk.on(grid)[brain], from_core <= study.case.margins.width
+    plan, scores = _highest(risk, np.count_nonzero(standard)), dict[str, float]()
+    enhancing = mask(later.cellular_core(), later) if later.core.any() else np.zeros_like(after)
+    for name, tumour in (("whole", after), ("enhancing", enhancing)):
+        if size := np.count_nonzero(tumour):
+            held = [np.count_nonzero(each & tumour[brain]) / size for each in (plan, standard)]
+            scores |= {name: held[0] - held[1], "standard": held[1]}
+    dated = later.day in maps.evolution.chance_visible
+    chance = maps.chance("chance_visible", later.day, window)[brain] if dated else risk
+    healthy, after = ~before[brain], after[brain]
+    if count := np.count_nonzero(new := after[healthy]):
+        ranks = {"new": chance, "new_uniform": -from_edge}
+        scores |= {name: float(_highest(rank[healthy], count)[new].mean()) for name, rank in ranks.items()}
+    if not dated or not after.any():
+        return scores, {}
+    if changed := np.count_nonzero(after == healthy):
+        scores["brier"] = float(np.square(chance - after).sum(dtype=float) / changed)
+    scores["surprise"] = float(np.mean(chance[after] < SURPRISE))
+    sums = {"voxels": np.ones(chance.size), "promised": chance.astype(float), "found": after.astype(float)}
+    return scores, {name: np.histogram(chance, CHANCES, weights=part)[0].tolist() for name, part in sums.items()}
+
+
+def _highest(values: Array, count: int | np.integer) -> Array:
+    chosen = np.zeros(values.size, bool)
+    chosen[np.argpartition(-values, max(count - 1, 0))[:count]] = True
+    return chosen
