@@ -1,18 +1,20 @@
 """The unit of time: ten Strang steps on 64^3 cells with stock DOLFINx and PETSc (Q1, AIJ, CG with Jacobi).
 
 Prints the median seconds of five runs, without the set-up. An argument gives another number of cells a side.
+With --elements after it, feglio.FiniteElementModel solves the same problem instead.
 """
 
 import statistics
 import sys
 import time
+import timeit
 
-import feglio.discretisation.fem  # noqa: F401  (starts MPI and PETSc)
+import feglio.discretisation.fem  # it starts MPI and PETSc
 
 # isort: split
 import numpy as np
 import ufl
-from dolfinx.fem import form, functionspace
+from dolfinx.fem import Function, form, functionspace
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 
 from feglio.discretisation.fem.forms import box_mesh
@@ -21,6 +23,14 @@ from feglio.runtime.petsc import PETSc
 
 STEPS, DAYS, GROWTH = 10, 420, 2.0
 DIFFUSIVITY = [[0.034, 0.005, 0], [0.005, 0.024, 0], [0, 0, 0.024]]
+
+
+def with_elements(side: int) -> None:
+    space = functionspace(box_mesh((1.0,) * 3, (side,) * 3), ("Lagrange", 1))
+    elements = feglio.FiniteElementModel(space, DIFFUSIVITY, GROWTH / DAYS)
+    tumour = Function(space)
+    tumour.interpolate(lambda x: 0.9 * np.exp(-np.square(x - side / 2).sum(axis=0) / 32))
+    print(statistics.median(timeit.repeat(lambda: elements.grow(tumour, [DAYS], DAYS / STEPS), number=1, repeat=5)))
 
 
 def main(side: int = 64) -> None:
@@ -58,4 +68,4 @@ def main(side: int = 64) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    (with_elements if "--elements" in sys.argv else main)(*map(int, sys.argv[1:2]))

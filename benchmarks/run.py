@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 PARTS = (
     "irregular",
     "forward",
+    "elements",
     "fit",
     "courses",
     "cohort",
@@ -40,6 +41,12 @@ FAMILIES = {
     "tenfold": "tenfold",
 }
 type Rows = Iterator[tuple[str, str]]
+
+
+def spread(values: list[float], decimals: int) -> str:
+    """Return the median of some runs, with their least and their greatest."""
+    median, low, high = (f"{value:.{decimals}f}" for value in (statistics.median(values), min(values), max(values)))
+    return f"{median} ({low} to {high})" if len(values) > 1 else median
 
 
 class Benchmark:
@@ -145,6 +152,14 @@ class Benchmark:
         seconds *= 420 / self.result("forward").days[-1]
         figure = f"{self.unit() / seconds:.1f} times faster ({seconds:.2f} s){beside}"
         yield "forward solve of 420 days at 64^3, one core, against the unit", figure
+
+    def elements(self) -> Rows:
+        ratios = [
+            float(measure(HERE / "baseline.py", 12 if self.small else 64, "--elements", cores=1).output.split()[-1])
+            / self.unit()
+            for _ in range(self.repeats)
+        ]
+        yield "`FiniteElementModel` on the unit's own problem, one core", f"{spread(ratios, 2)} units"
 
     def courses(self) -> Rows:
         yield "20 sizes over ten years, with a drug", self.whole_fit("course-sizes")

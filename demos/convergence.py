@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
+import feglio
 import fitted_mesh
 import targets
 from feglio.arrays import Array
@@ -135,9 +136,31 @@ def front(axis: int) -> Study:
 
 
 def in_penalty(name: str) -> Study:
-    nodes, true = fitted_mesh.on_the_brain(name)
-    penalties = (1e-2, 1e-3, 1e-4, 1e-5)
-    return Study("penalty", penalties, [distance(fitted_mesh.in_the_box(name, eps, nodes), true) for eps in penalties])
+    true, penalties = fitted_mesh.grown(f"{name}_brain"), (1e-2, 1e-3, 1e-4, 1e-5)
+    boxes = (fitted_mesh.grown(f"{name}_box", penalty) for penalty in penalties)
+    errors = [distance(np.array([box[node] for node in true]), np.array([*true.values()])) for box in boxes]
+    return Study("penalty", penalties, errors)
+
+
+def in_degree(degree: int, counts: Sequence[int]) -> Study:
+    """Grow a tumour on triangles under a variable tensor, and take its L2 distance from one of degree 4."""
+    import ufl
+    from dolfinx import fem, mesh
+
+    errors = []
+    for cells in counts:
+        domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
+        x = ufl.SpatialCoordinate(domain)
+        sines = ufl.as_vector([ufl.sin(np.pi * each) for each in x])
+        tensor = 0.05 * (ufl.Identity(2) * (1 + 0.5 * ufl.cos(np.pi * x[0])) + 0.4 * ufl.outer(sines, sines))
+        found, true = (
+            feglio.FiniteElementModel(
+                fem.functionspace(domain, ("Lagrange", each)), tensor, 1 + x[1], petsc_options={"ksp_rtol": TIGHT}
+            ).grow(lambda points: manufactured(points[:2].T), [0.2], 0.005)[0]
+            for each in (degree, 4)
+        )
+        errors.append(fem.assemble_scalar(fem.form((found - true) ** 2 * ufl.dx)) ** 0.5)
+    return Study("cell width", [1 / n for n in counts], errors)
 
 
 STUDIES: dict[str, Callable[[], Study]] = {
@@ -149,6 +172,8 @@ STUDIES: dict[str, Callable[[], Study]] = {
     "space, spectral, 3D": lambda: in_space("spectral", 3, (4, 6, 8, 10)),
     "elements toward spectral, 2D": lambda: toward_spectral(2, (16, 32, 64)),
     "elements toward spectral, 3D": lambda: toward_spectral(3, (12, 16, 24)),
+    "space, triangles of degree 1": lambda: in_degree(1, (8, 16, 32)),
+    "space, triangles of degree 2": lambda: in_degree(2, (6, 12, 24)),
     "front speed along fibres": lambda: front(0),
     "front speed across fibres": lambda: front(1),
     "penalty, 2D": lambda: in_penalty("slice"),
@@ -158,8 +183,8 @@ STUDIES: dict[str, Callable[[], Study]] = {
 
 def main() -> None:
     options = targets.parser(__doc__, "convergence", targets=False).parse_args()
-    figure, rows = Figure((14, 9), layout="constrained"), []
-    for axes, (name, run) in zip(figure.subplots(3, 4).flat, list(STUDIES.items())[: 3 if options.small else None]):
+    figure, rows = Figure((14, 12), layout="constrained"), []
+    for axes, (name, run) in zip(figure.subplots(4, 4).flat, list(STUDIES.items())[: 3 if options.small else None]):
         study = run()
         axes.loglog(study.sizes, study.errors, "o-")
         axes.set(title=f"{name}: order {study.orders[-1]:.2f}", xlabel=study.size, ylabel="relative error")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from feglio.api.checking import Findings, check
     from feglio.api.cohorts import cohort
     from feglio.api.demonstration import demo
+    from feglio.api.elements import FiniteElementModel
     from feglio.api.learning import Learnt, learn
     from feglio.api.model import Model
     from feglio.api.verbs import fit, forecast, simulate
@@ -25,6 +26,7 @@ __all__ = [
     "Backtest",
     "Cohort",
     "Findings",
+    "FiniteElementModel",
     "InputError",
     "Learnt",
     "Model",
@@ -51,6 +53,7 @@ _HOMES = {
     "api.learning": ("Learnt", "learn"),
     "api.checking": ("Findings", "check"),
     "api.demonstration": ("demo",),
+    "api.elements": ("FiniteElementModel",),
     "api.model": ("Model",),
     "api.verbs": ("fit", "forecast", "simulate"),
     "cohorts.table": ("Cohort", "table"),

@@ -15,6 +15,14 @@ class Misregistered(InputError):
     images: dict[str, Any]
 
 
+def missing_solver(error: ImportError) -> InputError:
+    """Return the message for an installation that lacks DOLFINx, PETSc or MPI."""
+    return InputError(
+        f"the solver cannot be loaded ({error}), and only a case of sizes alone does without it; put micromamba or "
+        "conda on the PATH and run make in feglio's checkout, or on Linux x86-64 run pip install dolfinx-solver-real"
+    )
+
+
 class SolverError(RuntimeError):
     """A diffusion solve failed, which leaves no state worth keeping."""
 

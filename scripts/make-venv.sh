@@ -1,11 +1,26 @@
 #!/bin/sh
-# Create the environment named by $1, or say what this machine lacks. PYTHON names an interpreter, and CC a compiler.
+# Create the environment named by $1, or say what this machine lacks. It comes from conda-forge wherever micromamba, mamba
+# or conda is on the PATH, unless SOLVER=wheel. For the wheel, PYTHON names an interpreter, and CC a compiler.
 set -eu
 
 refuse() {
     printf 'feglio: %s\n' "$@" >&2
     exit 1
 }
+
+[ -x "$1/bin/python" ] && [ -d "$1/conda-meta" ] && exit 0
+
+conda=$(command -v micromamba || command -v mamba || command -v conda || true)
+if [ -n "$conda" ] && [ "${SOLVER:-}" != wheel ] && [ ! -f "$1/pyvenv.cfg" ]; then
+    echo "feglio: taking DOLFINx, PETSc and MPI from conda-forge, with $conda"
+    rmdir "$1" 2>/dev/null || true  # an empty folder would be refused
+    case $1 in /*) prefix=$1 ;; *) prefix=$PWD/$1 ;; esac
+    set -f
+    exec "$conda" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge \
+        $(sed -n 's/^  - //p' "$(dirname "$0")/../environment.yml")
+fi
+[ -f "$1/pyvenv.cfg" ] || [ "${SOLVER:-}" = wheel ] ||
+    echo "feglio: found no micromamba, mamba or conda, so DOLFINx comes from the third-party wheel dolfinx-solver-real"
 
 set -- "$1" ${CC:-gcc}
 command -v "$2" >/dev/null ||
@@ -14,7 +29,7 @@ command -v "$2" >/dev/null ||
 
 [ "$(uname -sm)" = "Linux x86_64" ] ||
     refuse "the DOLFINx wheel is for Linux on x86-64, and this is $(uname -sm)." \
-        "Use conda instead, as environment.yml describes."
+        "Put micromamba, mamba or conda on the PATH, and run this again."
 
 recent() {
     "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null

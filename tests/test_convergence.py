@@ -1,7 +1,11 @@
 """The orders that demos/convergence.py prints."""
 
+import itertools
+
+import numpy as np
 import pytest
 
+import feglio
 from convergence import STUDIES
 
 
@@ -31,3 +35,16 @@ def test_the_penalised_box_tends_to_the_fitted_mesh(dimension):
     study = STUDIES[f"penalty, {dimension}"]()
     assert study.orders == pytest.approx(1, abs=0.1)
     assert study.errors[-1] < 1e-4
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_lagrange_elements_have_the_order_of_their_degree_plus_one(degree):
+    assert STUDIES[f"space, triangles of degree {degree}"]().orders == pytest.approx(degree + 1, abs=0.15)
+
+
+def test_a_given_time_step_shows_second_order_through_simulate(flat):
+    results = [
+        feglio.simulate(flat.case(flat.start(), mesh={"time_step": step})) for step in (50, 25, 12.5, 6.25, 3.125)
+    ]
+    gaps = [feglio.relative_error(*(each.concentration(500) for each in pair)) for pair in itertools.pairwise(results)]
+    assert -np.diff(np.log2(gaps)) == pytest.approx(2, abs=0.2)

@@ -29,7 +29,7 @@ def rows(text):
 
 
 SCRIPTS = {"calibration": 3, "convergence": 3, "off_model": 2, "outlines": 4, "preconditioners": 10, "series": 1}
-SCRIPTS |= {"one_scan": 1, "heads": 2, "populations": 1, "own_loss": 2}
+SCRIPTS |= {"one_scan": 1, "heads": 2, "populations": 1, "own_loss": 2, "varying_diffusivity": 1}
 
 
 def test_no_demo_is_left_out():
@@ -56,8 +56,19 @@ def test_the_papers_tables_and_figures_are_made_and_resumed(script, tmp_path, mo
 def test_the_stored_meshes_are_what_their_generator_writes(script, tmp_path):
     script("generate")
     written, stored = ({path.name: path.read_text() for path in at.glob("*.msh")} for at in (tmp_path, ROOT / "meshes"))
-    assert len(written) == 4
+    assert len(written) == 5
     assert written == stored
+
+
+def test_a_varying_diffusivity_is_found_alike_on_one_rank_and_two(tmp_path):
+    runs = [
+        run(sys.executable, ROOT / "demos" / "varying_diffusivity.py", "--small", "--out", tmp_path, ranks=n)
+        for n in (1, 2)
+    ]
+    assert [done.returncode for done in runs] == [0, 0], runs[1].stderr
+    (before, after), shared = ([float(cell) for cell in rows(done.stdout)[0].split("|")[3:5]] for done in runs)
+    assert after < 0.7 * before
+    assert shared == pytest.approx([before, after], abs=0.003)
 
 
 def test_the_stored_parts_of_the_atlas_are_what_their_script_writes(tmp_path):

@@ -119,6 +119,8 @@ def test_the_python_example(flat, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     feglio.fit(flat.case(flat.concentrations(), forecast={"days": [180]}), "feglio-demo")
     exec(blocks("python", "python")[0], {})
+    exec(blocks("fenicsx", "python")[0], study := {})
+    assert study["later"].sum() == pytest.approx(study["value"], rel=0.02)
     assert nib.load("chance.nii.gz").get_fdata().max() == pytest.approx(1)
 
 

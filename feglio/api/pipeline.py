@@ -86,6 +86,10 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
             structure_set = on_root(run.comm, lambda: maps.structure_set(reference))
         diagnostics.of_scans(evolution.site, log)
     summary = summarise(study, prognosis, maps, fitted, run.comm.size)
+    if maps:
+        from feglio.runtime.petsc import given_options
+
+        summary["petsc_options"] = given_options()
     diagnostics.of_summary(summary, study.case, prognosis, log)
     summary |= {"seconds": run.seconds(), "notes": log.notes, "warnings": log.warnings}
     return Result(summary, maps.images() if maps else {}, model, study.case, structure_set), maps

@@ -4,16 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.errors import SolverError
-from feglio.runtime.petsc import PETSc, configure
+from feglio.runtime.petsc import MPI, PETSc, configure
 
 PREFIX = "diffusion_"
 # Tolerances are relative to the change over a half step, which is a few percent of the concentration. The errors that
 # they leave in a whole course are a thirtieth and a tenth of the mesh's; a line search needs the smaller.
 FIT_TOLERANCE, COURSE_TOLERANCE = 3e-3, 1e-2
+STUDY_TOLERANCE = 1e-6  # for the maps of a case that gives its time step, whose own error is then to show
 TIGHT_TOLERANCE = 1e-5  # for any other solver, whose errors do not average out as those of CG on the mass do
 
 
@@ -60,7 +60,7 @@ class Krylov:
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # CG has this norm already: one reduction fewer
         self.natural = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL and self.ksp.getPC().getType() == "jacobi"
         """Whether residuals are measured as changes are, in the norm of the mass."""
-        self._relative, self._absolute, *_ = self.ksp.getTolerances()
+        self._absolute = self.ksp.getTolerances()[1]
         self.load, self.solution = (PETSc.Vec().createMPI((size, None), comm=comm) for _ in range(2))
 
     def diagonal_matrix(self, diagonal: Array) -> Any:
@@ -81,7 +81,7 @@ class Krylov:
 
         When it is only the correction to a guess, the tolerance is relative to that guess's norm, `corrected`.
         """
-        self.ksp.setTolerances(atol=max(self._relative * corrected, self._absolute))
+        self.ksp.setTolerances(atol=max(self.ksp.getTolerances()[0] * corrected, self._absolute))
         self.ksp.solve(self.load, self.solution)
         if (reason := self.ksp.getConvergedReason()) < 0:
             name = next(name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason)

@@ -1,11 +1,11 @@
 """What time stepping asks of a discretisation of diffusion."""
 
+import abc
 from typing import Protocol
-
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.model.medium import Medium
+from feglio.runtime.petsc import MPI
 
 
 class HalfStep(Protocol):
@@ -18,6 +18,14 @@ class HalfStep(Protocol):
         the finest scales; it may come as a stack of states, one a row.
         """
         ...
+
+
+class FullMassStep(abc.ABC):
+    """A half step whose mass matrix need not be diagonal. Its discretisation's `mass` is then 1."""
+
+    @abc.abstractmethod
+    def transposed(self, dual: Array) -> tuple[Array, Array]:
+        """Return the step's transpose times `dual`, and the midpoint y that solves (M + S) y = dual."""
 
 
 class Discretisation(Protocol):
@@ -48,6 +56,10 @@ class Discretisation(Protocol):
 
     def stiffness(self, term: int, state: Array) -> Array:
         """S_j state."""
+        ...
+
+    def sensitivity(self, left: Array, right: Array) -> Array:
+        """Return the derivative of left' S right by K. On a box, that is by each packed component in each cell."""
         ...
 
     def from_grid(self, values: Array) -> Array:

@@ -35,6 +35,8 @@ class Controls:
     """Of a treatment, as `treatment.kinetics` gives them."""
     damaged: Array | None = None
     """The damaged cells beside the `initial` living ones, for a trajectory that starts midway."""
+    diffusivity: Array | None = None
+    """In a gradient alone: that by K as a field, times the first diffusivity, if the timeline asks for it."""
 
     def zero_gradient(self) -> "Controls":
         """For an adjoint sweep to add to."""

@@ -1,6 +1,6 @@
 """The operations of growth, each with its exact discrete derivatives.
 
-Adjoint states are taken in the mass inner product, in which both operations are their own transposes.
+Adjoint states are taken in the inner product of a diagonal mass, in which both operations are their own transposes.
 """
 
 import functools
@@ -11,10 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
+from feglio.discretisation.protocol import Discretisation, FullMassStep
 from feglio.growth.controls import Cells, Controls
 from feglio.growth.trend import Trend
 from feglio.model import logistic
+from feglio.model.reactions import LOGISTIC, Reaction
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Operation(Protocol):
 class OnLiving:
     """An `Operation` made of one that knows the living cells alone."""
 
-    inner: "Diffuse | _Logistic"
+    inner: "Diffuse | _Flow"
 
     def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, Any]:
         assert cells.living is not None
@@ -74,8 +75,11 @@ class Diffuse:
     that no later sweep needs a product for them. The tangent's and the adjoint's records are their own midpoints.
     """
 
-    def __init__(self, space: Discretisation, integrals: Array, leg: int, halves: float, varied: Array) -> None:
-        self.space = space
+    def __init__(
+        self, space: Discretisation, integrals: Array, leg: int, halves: float, varied: Array, by_field: bool = False
+    ) -> None:
+        """`by_field` keeps the midpoint too, and adds the gradient by K as a field to `Controls.diffusivity`."""
+        self.space, self.by_field = space, by_field
         self.leg = leg
         self.share = 0.5 / halves
         self.varied = np.flatnonzero(varied[leg, 1:]).tolist()
@@ -84,6 +88,8 @@ class Diffuse:
 
     def forward(self, state: Array, trend: Trend) -> tuple[Array, tuple[Array, ...]]:
         after, midpoint, change = self._advance(state, None, trend)
+        if self.by_field:
+            return after, (*self._fluxes(midpoint), midpoint)
         if self.varied and self.coefficients.size == 1 and self.coefficients[0] > 0:  # the step solved M e = S m
             return after, (self.space.mass * change / self.coefficients[0],)
         return after, self._fluxes(midpoint)
@@ -100,7 +106,13 @@ class Diffuse:
         self, record: Any, dual: Array, gradient: Controls, trend: Trend, curvature: Curvature | None = None
     ) -> tuple[Array, Array]:
         source = self._source(self._fluxes(curvature.adjoint_record), curvature.direction) if curvature else None
-        dual, midpoint, _ = self._advance(dual, source, trend)
+        if isinstance(self.step, FullMassStep):
+            dual, midpoint = self.step.transposed(dual)
+        else:
+            dual, midpoint, _ = self._advance(dual, source, trend)
+        if self.by_field:
+            by_field = -2 * self.coefficients[0] * self.space.sensitivity(midpoint, record[-1])
+            gradient.diffusivity = by_field if gradient.diffusivity is None else gradient.diffusivity + by_field
         for term, flux in zip(self.varied, record):
             work = midpoint @ flux
             if curvature and curvature.tangent_record is not None:
@@ -125,12 +137,11 @@ class Diffuse:
         return functools.reduce(operator.iadd, parts) if parts else None
 
 
-class _Logistic:
-    """The logistic flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
+class _Flow:
+    """A reaction's flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
 
-    def __init__(self, space: Discretisation, exponent: Array) -> None:
-        self.space = space
-        self.gain = logistic.gain_of(exponent).astype(float, copy=False)
+    def __init__(self, space: Discretisation, exponent: Array, reaction: Reaction = LOGISTIC) -> None:
+        self.space, self.exponent, self.reaction, self.flow = space, exponent, reaction, reaction.flow(exponent)
 
     def _exponent_change(self, direction: Controls) -> Array | None:
         raise NotImplementedError
@@ -142,14 +153,14 @@ class _Logistic:
         """The second derivatives of the exponent itself, if it has any."""
 
     def forward(self, state: Array, trend: Trend) -> tuple[Array, tuple[Array, Array]]:
-        after, slope = logistic.flow(state, self.gain)
+        after, slope = self.flow(state)
         return after, (after, slope)
 
     def tangent(self, record: Any, change: Array | None, direction: Controls) -> tuple[Array | None, Array | None]:
         after, slope = record
         result = None if change is None else slope.astype(change.dtype, copy=False) * change
         if (exponent := self._exponent_change(direction)) is not None:
-            push = exponent * logistic.by_exponent(after).astype(exponent.dtype, copy=False)
+            push = exponent * self.reaction.rate(after).astype(exponent.dtype, copy=False)
             result = push if result is None else result + push
         return result, change
 
@@ -158,9 +169,10 @@ class _Logistic:
     ) -> tuple[Array, Array]:
         after, slope = record
         before = slope.astype(dual.dtype, copy=False) * dual
-        by_exponent = logistic.by_exponent(after) * dual
+        by_exponent = self.reaction.rate(after) * dual
         if curvature:
-            cc, cg, gg = logistic.second_derivatives(after, slope, self.gain)
+            assert self.reaction is LOGISTIC, "only it has second derivatives"
+            cc, cg, gg = logistic.second_derivatives(after, slope, logistic.gain_of(self.exponent).astype(float))
             for change, by_c, by_g in (
                 (curvature.tangent_record, cc, cg),
                 (self._exponent_change(curvature.direction), cg, gg),
@@ -169,17 +181,17 @@ class _Logistic:
                     before += by_c * change * curvature.adjoint_record
                     by_exponent += by_g * change * curvature.adjoint_record
             self._add_cross_terms(
-                gradient, self.space.mass * logistic.by_exponent(after) * curvature.adjoint_record, curvature.direction
+                gradient, self.space.mass * self.reaction.rate(after) * curvature.adjoint_record, curvature.direction
             )
         by_exponent *= self.space.mass.astype(by_exponent.dtype, copy=False)
         self._add_gradient(gradient, by_exponent)
         return before, dual
 
 
-class React(_Logistic):
+class React(_Flow):
     """Proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
 
-    def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: float) -> None:
+    def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: float, reaction: Reaction) -> None:
         self.leg = leg
         self.patchy = leg > 0 and controls.patches is not None
         # Among patches, roundings cancel, and the exponential of single precision is several times as fast.
@@ -188,7 +200,7 @@ class React(_Logistic):
         self.by_integral = self.share
         if leg and controls.patches is not None:
             self.by_integral = self.share * (1 + controls.patches.astype(space.storage, copy=False))
-        super().__init__(space, self.integral * self.by_integral)
+        super().__init__(space, self.integral * self.by_integral, reaction)
 
     def _exponent_change(self, direction: Controls) -> Array | None:
         size, change = direction.integrals[..., self.leg, 0, None], None
@@ -214,7 +226,7 @@ class React(_Logistic):
             gradient.patches = field if gradient.patches is None else np.add(gradient.patches, field, out=field)
 
 
-class Shift(_Logistic):
+class Shift(_Flow):
     """`Controls.shift`: the logistic flow adds its exponent to the logit."""
 
     def _exponent_change(self, direction: Controls) -> Array | None:

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from mpi4py import MPI
-
 from feglio.arrays import Array, block_mean
 from feglio.discretisation.fem.diffusion import FiniteElements, Operator
 from feglio.discretisation.fem.dispersion import corrected
-from feglio.discretisation.krylov import FIT_TOLERANCE
+from feglio.discretisation.krylov import COURSE_TOLERANCE, FIT_TOLERANCE, STUDY_TOLERANCE
 from feglio.discretisation.protocol import Discretisation
 from feglio.growth.therapy import Therapy
 from feglio.growth.timeline import Timeline
@@ -18,6 +16,7 @@ from feglio.model.box import Box
 from feglio.model.medium import Medium
 from feglio.model.rates import Rates
 from feglio.model.treatment import Treatment
+from feglio.runtime.petsc import MPI
 
 COARSE_CELLS = 45_000  # the coarse mesh has at most this many, which stay in the processor's cache
 
@@ -73,6 +72,10 @@ class Spaces:
             return FiniteElements(stage, self.comm, self.operator, tolerance, medium.brain > 0)
 
         return Mesh([discretised(stage) for stage in treatment.media(medium)], medium, treatment, self.own_steps)
+
+    def for_maps(self, medium: Medium, treatment: Treatment, front: Rates | None) -> Mesh:
+        """Return the full mesh with a looser tolerance than a fit needs, or a tight one if the time step is given."""
+        return self.full(medium, treatment, front, COURSE_TOLERANCE if self.own_steps else STUDY_TOLERANCE)
 
     def coarse(self, medium: Medium, treatment: Treatment, front: Rates | None) -> Mesh:
         """For warm starts, weights and covariances. Every rank has the whole of it."""

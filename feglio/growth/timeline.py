@@ -12,6 +12,7 @@ from feglio.growth.controls import Controls
 from feglio.growth.damage import Clear, Damage, Resect, relative_growth
 from feglio.growth.operations import Diffuse, OnLiving, Operation, React, Shift
 from feglio.growth.therapy import Therapy
+from feglio.model.reactions import LOGISTIC, Reaction
 from feglio.model.treatment import Survival
 
 
@@ -25,6 +26,9 @@ class Timeline:
     therapy: Therapy | None = None
     days: Sequence[float] = ()
     """On which each leg ends. Only a therapy needs them."""
+    reaction: Reaction = LOGISTIC
+    by_field: bool = False
+    """Whether an adjoint sweep also gives the gradient by K as a field."""
 
     def space_after(self, leg: int) -> Discretisation:
         """The discretisation at the end of a leg, which a resection may have changed."""
@@ -35,7 +39,9 @@ class Timeline:
         if self.therapy and leg:
             return list(self._treated(self.therapy, leg, controls, varied))
         operations = (
-            _strang(self.space, controls, leg, self.steps[leg], varied) * self.steps[leg] if self.steps[leg] else []
+            self._strang(self.space, controls, leg, self.steps[leg], varied) * self.steps[leg]
+            if self.steps[leg]
+            else []
         )
         if leg == 0 and controls.shift is not None:
             operations.append(OnLiving(Shift(self.space, controls.shift)))
@@ -67,7 +73,7 @@ class Timeline:
                 before, space = space, therapy.space_on(stretch.end)
                 growth = relative_growth(space, controls, space.storage)
                 yield Resect(before, space)
-            strang = _strang(
+            strang = self._strang(
                 space, controls, leg, stretch.steps * (end - start) / (stretch.end - stretch.start), varied
             )
             for first, last in itertools.pairwise(np.linspace(stretch.start, stretch.end, stretch.steps + 1).tolist()):
@@ -79,8 +85,9 @@ class Timeline:
                 pending += shares[1:] if shares else []
         yield from due()
 
-
-def _strang(space: Discretisation, controls: Controls, leg: int, steps: float, varied: Array) -> list[Operation]:
-    """One step, of which the leg would hold so many."""
-    diffuse = OnLiving(Diffuse(space, controls.integrals, leg, 2 * steps, varied))
-    return [diffuse, OnLiving(React(space, controls, leg, steps)), diffuse]
+    def _strang(
+        self, space: Discretisation, controls: Controls, leg: int, steps: float, varied: Array
+    ) -> list[Operation]:
+        """Return one step of Eq. 42, of which the leg would hold so many."""
+        diffuse = OnLiving(Diffuse(space, controls.integrals, leg, 2 * steps, varied, self.by_field))
+        return [diffuse, OnLiving(React(space, controls, leg, steps, self.reaction)), diffuse]

@@ -1,6 +1,5 @@
 """White and grey matter fractions, from probability maps, a label map or the built-in atlas."""
 
-import importlib.util
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -129,12 +128,8 @@ def from_atlas(log: Log, transform: Array | None = None) -> Tissue:
 
 
 def atlas_file(kind: str) -> Source:
-    """From nilearn's folder, as importing nilearn takes seconds."""
-    package = importlib.util.find_spec("nilearn")
-    if package is None or package.origin is None:
-        raise InputError("anatomy.atlas: nilearn, which ships the atlas, is missing; install it")
-    folder = Path(package.origin).parent / "datasets" / "data"
-    return Source("anatomy.atlas", folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
+    """Return the file of the atlas's `t1`, `wm` or `gm`."""
+    return Source("anatomy.atlas", Path(__file__).with_name("atlas") / f"icbm152_{kind}.nii.gz")
 
 
 def _judge_order(values: Array, table: Mapping[str, Sequence[int]], source: Source, log: Log) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.discretisation.protocol import Discretisation
@@ -17,6 +16,7 @@ from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Samples
 from feglio.runtime.parallel import dealt, summed
+from feglio.runtime.petsc import MPI
 
 STACK_BYTES = 2**20  # directions go through a sweep together for as long as they stay in the cache
 

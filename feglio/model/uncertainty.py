@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 import scipy.ndimage
+import scipy.special
 
 from feglio.arrays import Array, along_axes
 from feglio.model.box import Box
 from feglio.model.rates import LENGTH_SPREAD
 
-# The middles of nine equally likely classes of Student's t with three degrees of freedom.
-STRETCHES = np.array([-2.23, -1.15, -0.66, -0.31, 0, 0.31, 0.66, 1.15, 2.23])
+# The middles of equally likely classes of Student's t with three degrees of freedom. The outermost are twentieths.
+STRETCHES = scipy.special.stdtrit(3, (np.arange(20) + 0.5) / 20)
 LEAST_LENGTH_SPREAD = 0.15  # of the logarithm: the error of a length that two outlines fix, on simulated tumours
 # In mm. Surgery, mass effect and registration shift tissue by a few millimetres, and now and then by a centimetre.
 SHIFT, WIDE_SHIFT, WIDE_SHARE = 4.0, 10.0, 0.2

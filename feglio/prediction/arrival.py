@@ -6,7 +6,6 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.case.study import Study
-from feglio.discretisation.krylov import COURSE_TOLERANCE
 from feglio.growth.controls import Controls, integrals, step_counts
 from feglio.growth.points import at_points
 from feglio.growth.trajectory import Trajectory
@@ -43,7 +42,7 @@ def arrival_from(cells: Array, day: float, site: Site, fitted: Fitted, run: Run[
     medium, rates, patches = site.medium_on(day), fitted.rates, patches_on(site, fitted)
     level = next(scan.threshold for scan in site.observations if scan.day == day)
     days = np.linspace(0, days_ahead(rates), LEGS + 1).tolist()
-    with run.spaces.full(medium, Treatment(), fitted.front, COURSE_TOLERANCE) as mesh:
+    with run.spaces.for_maps(medium, Treatment(), fitted.front) as mesh:
         space = mesh.space
         controls = Controls(space.state_from(cells[space.planes].ravel()), integrals(medium, rates, days))
         controls.patches = None if patches is None else at_points(patches, medium, space)

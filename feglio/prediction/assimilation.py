@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 import scipy.special
-from mpi4py import MPI
 
 from feglio.arrays import Array, ratio
 from feglio.model.front import TYPICAL_AGE, Front
@@ -20,6 +19,7 @@ from feglio.model.logistic import flow, soft_logit
 from feglio.model.observation import Observation
 from feglio.model.travel import Terrain, outline_height
 from feglio.runtime.parallel import dealt
+from feglio.runtime.petsc import MPI
 
 REACH = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
 ROUNDING = 0.35  # of a cell: smaller gaps between two outlines are the voxels' doing

@@ -7,7 +7,6 @@ import numpy as np
 
 from feglio.arrays import Array, ratio
 from feglio.case.study import Study
-from feglio.discretisation.krylov import COURSE_TOLERANCE
 from feglio.discretisation.protocol import Discretisation
 from feglio.growth.controls import Cells, Controls, integrals, step_counts
 from feglio.growth.spaces import Mesh
@@ -39,7 +38,7 @@ def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
     study = run.study
 
     def grow(site: Site) -> Evolution:
-        with run.spaces.full(site.medium, site.treatment, fitted.front, COURSE_TOLERANCE) as mesh, run.solve():
+        with run.spaces.for_maps(site.medium, site.treatment, fitted.front) as mesh, run.solve():
             return _Projection(run, fitted, site).evolution(mesh)
 
     return clear_of_walls(run, fitted.rates, study.days[-1] - study.scans[-1].day, grow)
@@ -48,7 +47,7 @@ def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
 def grow_through_scans(run: Run[Study], fitted: Fitted, site: Site) -> Evolution:
     """Run the fitted model from the site's first scan to its last, with no uncertainty."""
     days = [scan.day for scan in site.observations]
-    with run.spaces.full(site.medium, site.treatment, fitted.front, COURSE_TOLERANCE) as mesh:
+    with run.spaces.for_maps(site.medium, site.treatment, fitted.front) as mesh:
         return _Projection(run, fitted, site).grown(mesh, days, len(days))[0]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from feglio.arrays import Array, block_mean, ratio
 from feglio.case.study import Study
-from feglio.discretisation.krylov import COURSE_TOLERANCE
 from feglio.growth.controls import Controls, integrals, step_counts
 from feglio.growth.spaces import Mesh, coarsening
 from feglio.growth.trajectory import Trajectory
@@ -44,7 +43,7 @@ def simulate_first_scan(run: Run[Study]) -> Evolution:
     def grow(site: Site, followed: bool = True) -> Evolution:
         medium, treatment, last = site.medium, site.treatment, study.scans[-1].day
         start = _start(run, site)
-        with run.spaces.full(medium, treatment, None, COURSE_TOLERANCE) as mesh:
+        with run.spaces.for_maps(medium, treatment, None) as mesh:
             grown = trajectory(mesh, start, study.days, study.case.mesh.time_step)
             maps = [cells_of(state, grown.timeline.space_after(leg)) for leg, state in enumerate(grown.states) if leg]
             evolution = Evolution(site, rates, list(grown.timeline.steps), dict(zip(study.days, [start, *maps])))

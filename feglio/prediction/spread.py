@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.ndimage
 import scipy.special
-from mpi4py import MPI
 
 from feglio.arrays import Array, along_axes, random_field
 from feglio.growth.controls import Controls
@@ -26,6 +25,7 @@ from feglio.model.rates import PROLIFERATION
 from feglio.model.site import Site
 from feglio.model.uncertainty import heavy_tailed
 from feglio.runtime.parallel import dealt
+from feglio.runtime.petsc import MPI
 
 LEAST_SPREAD = 0.05  # of a log concentration: the mesh's own error in the tail
 # In mm: the blur that makes unseen patches, which are then about as wide as a gyrus. It is a judgement, and

@@ -1,4 +1,4 @@
-"""The mesh, K and the concentrations as one VTU file, in world millimetres."""
+"""The mesh, K and the concentrations for ParaView, in world millimetres: as one file, and as a time series."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +12,7 @@ from feglio.results.result import map_name
 if TYPE_CHECKING:
     from feglio.prediction.maps import Maps
 
-FILE = "model.vtu"
+FILE, SERIES = "model.vtu", "model.pvd"
 SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))  # VTK's order of corners
 
 
@@ -39,3 +39,28 @@ def write(maps: "Maps", folder: Path) -> None:
     data |= {map_name("concentration", day): cells.ravel() for day, cells in maps.evolution.concentration.items()}
     cell_data = {name: [values.astype(np.float32)] for name, values in data.items()}
     meshio.write(folder / FILE, meshio.Mesh(points, [cells], cell_data=cell_data))
+    _write_series(maps, points, cells, folder)
+
+
+def _write_series(maps: "Maps", points: Array, cells: tuple[str, Array], folder: Path) -> None:
+    """Write each day's brain with its values at the nodes, and the collection that ParaView plays."""
+    import meshio
+
+    evolution, entries = maps.evolution, []
+    (folder / "series").mkdir()
+    for day, concentration in evolution.concentration.items():
+        brain = evolution.site.medium_on(day).brain.ravel() > 0
+        fields = {"concentration": concentration}
+        if day in evolution.probability:
+            fields |= {kind: getattr(evolution, kind)[day].near for kind in ("chance_visible", "probability")}
+        used = np.bincount((corners := cells[1][brain]).ravel(), minlength=len(points))
+        nodal = {
+            name: np.bincount(corners.ravel(), values.ravel()[brain].repeat(corners.shape[1]), len(points))[used > 0]
+            for name, values in fields.items()
+        }
+        nodal = {name: (total / used[used > 0]).astype(np.float32) for name, total in nodal.items()}
+        name, renumbered = f"series/{map_name('model', day)}.vtu", (np.cumsum(used > 0) - 1)[corners]
+        meshio.write(folder / name, meshio.Mesh(points[used > 0], [(cells[0], renumbered)], point_data=nodal))
+        entries.append(f'<DataSet timestep="{day:.10g}" part="0" file="{name}"/>')
+    lines = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>", *entries]
+    (folder / SERIES).write_text("\n".join([*lines, "</Collection>", "</VTKFile>", ""]))

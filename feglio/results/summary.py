@@ -87,6 +87,7 @@ class Summary(TypedDict, total=False):
     warnings: list[str]
     inputs: list[dict[str, str]]
     settings: dict[str, Any]
+    petsc_options: dict[str, str]
     versions: dict[str, str]
     files: list[str]
     sha256: dict[str, str]

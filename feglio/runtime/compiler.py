@@ -9,6 +9,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
 import tempfile
 import threading
@@ -24,7 +25,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def require_compiler() -> list[str]:
-    """The C compiler's command."""
+    """Return the C compiler's command. Call it while `building`."""
     command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     if not shutil.which(command[0]):
         raise InputError(
@@ -38,6 +39,17 @@ def require_compiler() -> list[str]:
 def cache_folder() -> Path:
     """$XDG_CACHE_HOME/feglio, or ~/.cache/feglio."""
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "feglio"
+
+
+@contextlib.contextmanager
+def _own_programs_first() -> Iterator[None]:
+    """A conda environment brings its own compiler, which must be found even if nobody has activated it."""
+    path = os.environ.get("PATH", os.defpath)
+    os.environ["PATH"] = os.pathsep.join([str(Path(sys.prefix, "bin")), path])
+    try:
+        yield
+    finally:
+        os.environ["PATH"] = path
 
 
 @contextlib.contextmanager
@@ -57,7 +69,7 @@ def building(entry: str) -> Iterator[Path]:
             stacklevel=1,
         )
         draft = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    with draft as folder:
+    with draft as folder, _own_programs_first():
         (built := Path(folder) / entry).mkdir()
         yield built
         with contextlib.suppress(OSError):  # another run was first
@@ -68,10 +80,12 @@ def building(entry: str) -> Iterator[Path]:
 def library(source: Path) -> ctypes.CDLL:
     """The shared library built from a C file and the headers beside it."""
     text = b"".join(path.read_bytes() for path in (source, *sorted(source.parent.glob("*.h"))))
-    entry = f"{source.stem}-{hashlib.sha256(text + repr((FLAGS, _processor())).encode()).hexdigest()[:16]}"
+    entry = f"{source.stem}-{hashlib.sha256(text + repr((FLAGS, _processor(), sys.prefix)).encode()).hexdigest()[:16]}"
     with _ONE_AT_A_TIME:
-        with contextlib.suppress(OSError):
-            return ctypes.CDLL(str(cache_folder() / entry / "kernel.so"))
+        if os.path.isdir(cached := cache_folder() / entry):
+            with contextlib.suppress(OSError):
+                return ctypes.CDLL(str(cached / "kernel.so"))
+            shutil.rmtree(cached, ignore_errors=True)  # it will not load, and would keep its successor out
         with building(entry) as folder:
             return ctypes.CDLL(str(_build(require_compiler(), source, folder / "kernel.so")))
 

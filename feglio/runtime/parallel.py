@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.errors import InputError
+from feglio.runtime.petsc import MPI
 from feglio.runtime.threads import side_by_side
 
 

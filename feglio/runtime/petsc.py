@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from feglio.errors import InputError
+from feglio.errors import InputError, missing_solver
 
 READ_AT_THE_END = ("log_", "options_", "memory_", "malloc_", "objects_", "citations")
 
@@ -28,14 +28,21 @@ def _without_signal_handlers() -> Iterator[None]:
                 os.environ[name] = value
 
 
-with _without_signal_handlers():
-    if importlib.util.find_spec("dolfinx_solver"):  # the binary wheel must load MPI ahead of its other libraries
-        import dolfinx_solver  # noqa: F401
+try:
+    with _without_signal_handlers():
+        if importlib.util.find_spec("dolfinx_solver"):  # the binary wheel must load MPI ahead of its other libraries
+            import dolfinx_solver  # noqa: F401
+        from mpi4py import MPI
+        from petsc4py import PETSc
+except ImportError as error:
+    raise missing_solver(error) from None
 
-    from mpi4py import MPI  # noqa: F401
-    from petsc4py import PETSc
+__all__ = ["MPI", "PETSc", "configure", "given_options", "options", "own_errors", "unread"]
 
-__all__ = ["PETSc", "configure", "options", "own_errors", "unread"]
+
+def given_options() -> dict[str, str]:
+    """Return all that PETSc's database holds, be it from the command, the environment, a file or the caller."""
+    return {name: value or "" for name, value in PETSc.Options().getAll().items() if name != "no_signal_handler"}
 
 
 def unread(words: list[str]) -> list[str]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
-from mpi4py import MPI
 
 from feglio.arrays import Array, block_mean, random_field, within
 from feglio.discretisation.fem.diffusion import FiniteElements
@@ -27,6 +26,7 @@ from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
 from feglio.model.rates import FIBRE, PROLIFERATION, WHITE, Rates
 from feglio.model.treatment import Treatment, kinetics
+from feglio.runtime.petsc import MPI
 
 REFINEMENT = 2
 LUMP_SIZE = 3.0  # mm: the width of the blur that makes the lumps

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from feglio.arrays import Array
-from feglio.discretisation.fem.forms import Forms, box_mesh
+from feglio.discretisation.fem.forms import box_mesh, box_stiffness, cell_centres
 from feglio.discretisation.fem.nodes import Nodes
 from feglio.discretisation.krylov import Krylov, needs_entries
 from feglio.model.medium import Medium
@@ -56,25 +55,24 @@ class Assembled:
 
 def stiffness_matrices(medium: Medium, nodes: Nodes) -> list[Any]:
     """One matrix for each term of K, with its rows in the order of `nodes`."""
+    from dolfinx.fem.petsc import assemble_matrix
+
     box, cells = medium.box, nodes.touching_cells
     shape = (cells.stop - cells.start, *box.shape[1:])
-    forms = Forms(box_mesh(box.spacing, shape))
-    cell_index = tuple(np.floor(forms.cell_centres / box.spacing).astype(int).T)
-    numbers = np.ravel_multi_index(tuple(np.rint(forms.nodes / box.spacing).astype(int).T), [n + 1 for n in shape])
-    first = (nodes.slab.start - cells.start) * nodes.plane
-    own_rows = np.argsort(numbers)[first : first + nodes.size]
+    domain = box_mesh(box.spacing, shape)
+    cell_index = tuple(np.floor(cell_centres(domain) / box.spacing).astype(int).T)
+    first, total = (nodes.slab.start - cells.start) * nodes.plane, (box.shape[0] + 1) * nodes.plane
     matrices = []
     for name in medium.terms:
-        rows = forms.stiffness(medium.tensors(name, cells)[(slice(None), *cell_index)])[own_rows]
-        matrices.append(_petsc_matrix(rows, numbers + cells.start * nodes.plane, nodes))
+        form, points = box_stiffness(domain, medium.tensors(name, cells)[(slice(None), *cell_index)])
+        order = np.lexsort(np.rint(points / box.spacing).T[::-1]).astype(PETSc.IntType)
+        (slab := assemble_matrix(form)).assemble()
+        row_major = slab.permute(*2 * [PETSc.IS().createGeneral(order, comm=slab.comm)])
+        starts, columns, values = row_major.getValuesCSR()
+        own = slice(starts[first], starts[first + nodes.size])
+        rows = starts[first : first + nodes.size + 1] - own.start, columns[own] + cells.start * nodes.plane, values[own]
+        matrices.append(PETSc.Mat().createAIJ(2 * ((nodes.size, total),), csr=rows, comm=nodes.slab.comm))
+        matrices[-1].setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        slab.destroy()
+        row_major.destroy()
     return matrices
-
-
-def _petsc_matrix(rows: scipy.sparse.csr_array, numbers: Array, nodes: Nodes) -> Any:
-    total = (nodes.box.shape[0] + 1) * nodes.plane
-    rows = scipy.sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape=(nodes.size, total))
-    rows.sort_indices()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    matrix = PETSc.Mat().createAIJ(((nodes.size, total), (nodes.size, total)), csr=csr, comm=nodes.slab.comm)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix

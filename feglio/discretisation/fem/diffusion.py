@@ -5,7 +5,6 @@ import math
 from typing import Literal
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array, ratio
 from feglio.discretisation.fem.cell import closed_form_matrices
@@ -14,6 +13,7 @@ from feglio.discretisation.fem.stencil import Stencil, Stiffness
 from feglio.discretisation.krylov import FIT_TOLERANCE, TIGHT_TOLERANCE, Krylov, Shell, needs_entries
 from feglio.model.medium import Medium
 from feglio.runtime.parallel import summed
+from feglio.runtime.petsc import MPI
 
 type Operator = Literal["stencil", "assembled", "closed form"]
 DEFECT_CORRECTIONS = 4  # each takes out most of what is left of the blur, on all but the finest scale
@@ -48,7 +48,9 @@ class FiniteElements:
         self.mass *= medium.box.cell_volume
         self.stencil = Stencil(self.nodes, isotropic=all(len(term) == 1 for term in medium.terms.values()))
         self._operator = operator
-        self.krylov = Krylov(self.nodes.size, comm, TIGHT_TOLERANCE if operator == "assembled" else tolerance)
+        self.krylov = Krylov(
+            self.nodes.size, comm, min(tolerance, TIGHT_TOLERANCE) if operator == "assembled" else tolerance
+        )
         self._mass_matrix = self.krylov.diagonal_matrix(self.mass)
         self._shell = Shell(np.positive)
         self._matrix = self._shell.as_matrix(self.nodes.size, comm)
@@ -90,6 +92,15 @@ class FiniteElements:
         if self.assembled:
             return self.assembled.stiffness(term, state)
         return self.stencil.product(self.terms[term], state, np.empty(self.nodes.size))
+
+    def sensitivity(self, left: Array, right: Array) -> Array:
+        """Return it on one rank, from the cell matrices and each cell's corners."""
+        shape = self.medium.box.shape
+        corners = [tuple(slice(at, at + n) for at, n in zip(corner, shape)) for corner in np.ndindex((2,) * len(shape))]
+        grids = (self.to_grid(state).reshape(self.nodes.shape) for state in (left, right))
+        left, right = (np.array([grid[corner].ravel() for corner in corners]) for grid in grids)
+        matrices = _cell_matrices(self.medium.box.spacing, self._operator)
+        return np.array([np.einsum("ac,ac->c", left, matrix @ right) for matrix in matrices])
 
     def means(self, state: Array) -> Array:
         return self.nodes.to_cells(state)

@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.model.box import Box
 from feglio.runtime.parallel import Slab
+from feglio.runtime.petsc import MPI
 
 BLOCK = 8  # nodes in a row that are stored together, as stencil.c takes them
 

@@ -1,10 +1,10 @@
 """What both spectral discretisations share: a point at each cell centre, and the whole box on every rank."""
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.model.medium import Medium
+from feglio.runtime.petsc import MPI
 
 
 class Collocation:

@@ -28,6 +28,9 @@ class MeanDiffusivity(Collocation):
     def stiffness(self, term: int, state: Array) -> Array:
         return self.mass * self.filtered(state.astype(float), self.scales[term] * self.laplacian)
 
+    def sensitivity(self, left: Array, right: Array) -> Array:
+        raise NotImplementedError("a mean diffusivity is no field")
+
     def filtered(self, state: Array, response: Array) -> Array:
         """Multiply each cosine mode of a state, or of a stack, by its `response`."""
         modes = along_axes(self._transforms, state.reshape(*state.shape[:-1], *self.shape))

@@ -36,6 +36,15 @@ class PseudoSpectral(Collocation):
     def stiffness(self, term: int, state: Array) -> Array:
         return self.product(self.terms[term], state)
 
+    def sensitivity(self, left: Array, right: Array) -> Array:
+        axes = range(len(self.shape))
+        first, second = (
+            [self._derivative(state.reshape(self.shape), n).ravel() for n in axes] for state in (left, right)
+        )
+        pairs = zip(*np.triu_indices(len(self.shape)))
+        parts = [first[i] * second[j] + (i != j) * first[j] * second[i] for i, j in pairs]
+        return self.medium.box.cell_volume * np.array(parts)
+
     def product(self, diffusivity: Array, state: Array) -> Array:
         """G' K G state, for K as packed tensors."""
         axes = range(len(self.shape))

@@ -88,7 +88,8 @@ class Fitted:
             "failure_cause": last.failure.explanation if last.failure else None,
             "origin": str(last.layout.origin),
             "length_from_prior": min(float(slopes @ posterior.rate_covariance @ slopes) / LENGTH_SPREAD**2, 1),
-            "counts": asdict(rounds.journal.counts),
+            "counts": asdict(rounds.journal.counts)
+            | {"newton_iterations_in_all": sum(each["iteration"] > 0 for each in rounds.journal.history)},
             "noise": last.weights.noise,
             "regularisation": weight or next(iter(strengths.values())).weight,
             "l_curve": [{key: value for key, value in asdict(point).items() if key != "x"} for point in curve],

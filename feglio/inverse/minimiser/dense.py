@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.inverse.functional import Iterate
 from feglio.inverse.unknowns.origin import Kind
+from feglio.runtime.petsc import MPI
 
 COLUMNS_A_PRODUCT = 10  # stacked tangents that cost as much as one Hessian product on the same mesh
 

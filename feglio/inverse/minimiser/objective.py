@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.inverse.evidence.cells import Unseen
 from feglio.inverse.functional import Functional, Iterate
 from feglio.inverse.minimiser.dense import DenseHessian
 from feglio.inverse.prior import Gaussian
+from feglio.runtime.petsc import MPI
 
 DAMPING = 0.01  # of its diagonal: a cheap Hessian's smallest eigenvalues say nothing about the full one's
 NEAR = 0.1  # of a log rate: the width of an interval changes by about as much

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.discretisation.krylov import Shell
-from feglio.runtime.petsc import PETSc, configure
+from feglio.runtime.petsc import MPI, PETSc, configure
 
 PREFIX = "inverse_schur_"
 type Product = Callable[[Array], Array]

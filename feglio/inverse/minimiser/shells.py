@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.inverse.minimiser.objective import Objective
 from feglio.inverse.minimiser.schur import schur_solve
-from feglio.runtime.petsc import PETSc
+from feglio.runtime.petsc import MPI, PETSc
 
 FORCING = 0.1  # the relative tolerance of each Newton system: it leaves a hundredth of the gain
 

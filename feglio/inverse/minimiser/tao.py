@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.errors import SolverError
@@ -17,7 +16,7 @@ from feglio.inverse.minimiser import stopping
 from feglio.inverse.minimiser.objective import Objective
 from feglio.inverse.minimiser.shells import FORCING, Hessian, NewtonSystem, Preconditioner, put, take
 from feglio.inverse.minimiser.stopping import Failure, Outlook
-from feglio.runtime.petsc import PETSc, configure, options
+from feglio.runtime.petsc import MPI, PETSc, configure, options
 
 PREFIX = "inverse_"
 MOST_CG = 8  # with a preconditioner; what is left by then is better done from a new iterate

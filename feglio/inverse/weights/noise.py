@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from feglio.arrays import Array
 from feglio.inverse.evidence.cells import Unseen, Values
@@ -19,6 +18,7 @@ from feglio.inverse.functional import Iterate
 from feglio.inverse.problem import Problem
 from feglio.model.box import Box
 from feglio.runtime.parallel import summed
+from feglio.runtime.petsc import MPI
 
 MESH_ERROR = 0.001  # for each mm of cell width: no mesh is trusted more closely on a whole patch's concentration
 FRONT_WIDTH = 20.0  # mm for each unit of concentration, at the outline: turns that error into a distance
