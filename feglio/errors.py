@@ -1,6 +1,8 @@
 """The failures that feglio explains to its user."""
 
+import errno
 import signal
+import tempfile
 import traceback
 from typing import Any
 
@@ -31,15 +33,20 @@ class Stopped(KeyboardInterrupt):
     """The command got the signal whose number is the argument."""
 
 
-def explained(error: BaseException) -> tuple[str, int]:
-    """What to tell the user, and the exit status."""
+def explained(error: BaseException, out: object = None) -> tuple[str, int]:
+    """Return what to tell the user, and the exit status. `out` is the folder or file that was being written."""
     if isinstance(error, KeyboardInterrupt):
         return "feglio: stopped", 128 + (error.args[0] if isinstance(error, Stopped) else signal.SIGINT)
     if isinstance(error, InputError | SolverError):
         return f"feglio: error: {error}", 2 if isinstance(error, InputError) else 3
     if isinstance(error, MemoryError):
         detail = f" ({error})" if str(error) else ""
-        return f"feglio: error: out of memory{detail}; give a coarser mesh.resolution, or use fewer ranks", 1
+        is_of_a_table = any(frame.name == "read_patients" for frame in traceback.extract_tb(error.__traceback__))
+        mend = "split the cohort's tables" if is_of_a_table else "give a coarser mesh.resolution, or use fewer ranks"
+        return f"feglio: error: out of memory{detail}; {mend}", 1
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        place = error.filename or out or tempfile.gettempdir()
+        return f"feglio: error: {place}: cannot be written ({error.strerror}); free some space, or write elsewhere", 1
     if isinstance(error, OSError):
         return f"feglio: error: {error}", 1
     return "".join(traceback.format_exception(error)).rstrip(), 1

@@ -67,3 +67,14 @@ def test_a_cache_that_cannot_be_written_is_named_and_done_without(words, tmp_pat
     done = command(*words, XDG_CACHE_HOME=str(tmp_path / "file"))
     assert "set XDG_CACHE_HOME" in done.stderr
     assert feglio.load(tmp_path / "out").days == [0, 300, 500]
+
+
+def test_a_cached_kernel_that_will_not_load_is_replaced_once(words, tmp_path):
+    cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert command(*words, **cache).returncode == 0
+    libraries = list((tmp_path / "cache").rglob("*.so"))
+    assert libraries
+    for library in libraries:
+        library.write_bytes(b"damaged")
+    assert command(*words, **cache).returncode == 0
+    assert command(*words, CC="no-such-compiler", **cache).returncode == 0

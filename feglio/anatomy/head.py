@@ -1,6 +1,8 @@
 """An image of a head as registration sees it: on coarse voxels, without its bias field, and with its cranium marked."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Volume, read
+from feglio.runtime.threads import kernel_threads
 
 VOXEL = 2.0  # mm: finer voxels are merged to about this
 TUMOUR_RIM = 5.0  # mm left out around a tumour
@@ -150,3 +153,14 @@ def _levelled(values: Array, tissue: Array, grid: Grid) -> Array:
     centiles = np.percentile(values[tissue], np.linspace(1, 99, 15))
     ranks = np.interp(values, [0, *centiles], np.linspace(0, 1, 16))
     return ((ranks + np.minimum(values / centiles[-1], 1)) / 2).astype(np.float32)
+
+
+@contextlib.contextmanager
+def within_our_threads() -> Iterator[None]:
+    """Hold SimpleITK's filters to this rank's threads, as they would take every core whatever OMP_NUM_THREADS says."""
+    before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(kernel_threads())
+    try:
+        yield
+    finally:
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)

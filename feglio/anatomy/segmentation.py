@@ -14,7 +14,7 @@ import SimpleITK as sitk
 
 from feglio.anatomy import parts as parts_of
 from feglio.anatomy.deformation import Deformation, deformation
-from feglio.anatomy.head import TUMOUR_RIM, as_itk, grown
+from feglio.anatomy.head import TUMOUR_RIM, as_itk, grown, within_our_threads
 from feglio.arrays import Array, block_mean, bounding_window, ratio
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
@@ -41,6 +41,7 @@ class Brain:
     """The share of the atlas's brain that the image holds."""
 
 
+@within_our_threads()
 def segmented(image: Volume, lesion: Volume | None, placement: Array) -> Brain:
     """`placement` takes the atlas affinely into the image's world. The `lesion` is all tumour and cavities."""
     shares, grid = _placed_atlas(placement, image.grid)
@@ -67,6 +68,7 @@ def segmented(image: Volume, lesion: Volume | None, placement: Array) -> Brain:
     )
 
 
+@within_our_threads()
 def parts_within(painted: Volume, lesion: Volume, placement: Array) -> Volume:
     """The parts of a brain whose tissue is known, and is `painted` from 0 outside to 1 in white matter."""
     shares, grid = _placed_atlas(placement, painted.grid)

@@ -1,7 +1,7 @@
 """Check and fit every patient of a cohort."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -59,17 +59,20 @@ def fit_all(
         tasks = []
         for patient in patients:
             folder = destination.folder / folders[patient.name] if destination else None
-            work = partial(_fitted, patient, folder, resume, petsc_options)
+            work = partial(Outcome.of, partial(_fitted, patient, folder, resume, petsc_options), folder)
             tasks.append(Task(patient.name, work, patient.has_images))
         outcomes = workers.outcomes(tasks)
         rows = [_row(*pair, folders[pair[0].name] if out else None) for pair in zip(patients, outcomes)]
         unread = {row["patient"]: row["cause"] for row, outcome in zip(rows, outcomes) if outcome.value is None}
         result = Cohort(rows, unread, log.notes, log.warnings)
         if destination:
+            stale = _find_stale(destination.folder, {row.get("folder") for row in rows})
+            for name in stale:
+                log.warn(f"{Path(out or '', name)}: {tables.STALE}; it is kept, and left out of the cohort's table")
             for name, text in (templates or {}).items():
                 if not destination.offer(name, text):
                     log.warn(f"{name} is yours, so it was kept, and the demo's template was not written")
-            _publish(result, [outcome.value and outcome.value["sketch"] for outcome in outcomes], destination)
+            _publish(result, [outcome.value and outcome.value["sketch"] for outcome in outcomes], stale, destination)
     return result
 
 
@@ -104,17 +107,28 @@ def _fitted(patient: Patient, folder: Path | None, resume: bool, petsc_options: 
     return Outcome(value) if summary["converged"] else Outcome(value, UNCONVERGED, summary["warnings"][0])
 
 
+def _find_stale(cohort: Path, current: Collection[str | None]) -> dict[str, str]:
+    """Return the hash of each result in a cohort's folder that this run did not produce or confirm, by its folder."""
+    return {
+        path.parent.name: tables.digest(path)
+        for path in sorted(cohort.glob(f"*/{SUMMARY}"))
+        if path.parent.name not in current
+    }
+
+
 def _row(patient: Patient, outcome: Outcome, folder: str | None) -> dict[str, Any]:
     row = patient.fault(outcome.status, outcome.cause)
     return row if outcome.value is None else row | ({"folder": folder} if folder else {}) | outcome.value["row"]
 
 
-def _publish(result: Cohort, sketches: Sequence[dict[str, Any] | None], destination: Destination) -> None:
+def _publish(
+    result: Cohort, sketches: Sequence[dict[str, Any] | None], stale: dict[str, str], destination: Destination
+) -> None:
     from feglio.report import cohort as page
 
     (destination.staging / TABLE).write_bytes(tables.as_csv(result.rows))
     page.write(result.rows, sketches, result.notes, result.warnings, destination.staging)
     counts = {"patients": len(result.rows), DONE: sum(row["status"] == DONE for row in result.rows)}
     index = {key: value for key, value in asdict(result).items() if key != "rows"}
-    write_index({"versions": versions()} | counts | index, destination.staging, INDEX)
+    write_index({"versions": versions()} | counts | index | {"stale": stale}, destination.staging, INDEX)
     destination.publish()

@@ -11,10 +11,10 @@ import numpy as np
 from feglio.arrays import Array, bounding_window
 from feglio.case import images
 from feglio.case.base import Attached
-from feglio.case.conversion import Conversion, moved
+from feglio.case.conversion import Conversion, by_time, moved
 from feglio.case.record import Record
 from feglio.case.tables import Registration
-from feglio.case.treatments import Planned, Surgery
+from feglio.case.treatments import Planned
 from feglio.clinic.kinds import as_image
 from feglio.errors import InputError, Misregistered
 from feglio.imaging.dti import eigen_files
@@ -241,7 +241,7 @@ class Alignment:
         grid = grid_of(eigen_files(source)[0] if field == "eigen" else source)
         likely = likely or [number for number in known if self._shares_a_grid(number, grid)]
         if likely or field != "image":  # an MRI that belongs to no scan is registered
-            number = min(likely or known, key=self._by_time(table))
+            number = min(likely or known, key=by_time(case, table))
             doubt = "" if likely else ", as no frame of reference or grid says otherwise"
             (self._log.warn if doubt else self._log.note)(
                 f"{key}: moves with scan[{number}]{doubt}; if it belongs to another, give that one's number as scan"
@@ -255,12 +255,12 @@ class Alignment:
 
         case = self.case
         if likely and not table.scan:
-            self.case = case.with_table(key, {"image": None, "scan": min(likely, key=self._by_time(table))})
+            self.case = case.with_table(key, {"image": None, "scan": min(likely, key=by_time(case, table))})
             return
         imaged = [number for number, scan in case.outlines.items() if scan.image is not None and not scan.held_out]
         planning = Head.of(read(Source(f"{key}.image", table.image), self._log))
         if imaged and table.scan in (None, *imaged):
-            number = table.scan or min(imaged, key=self._by_time(table))
+            number = table.scan or min(imaged, key=by_time(case, table))
             name, onto = f"scan[{number}].image", self._head(number)
         elif case.anatomy and case.anatomy.image is not None:
             number = case.anatomy.scan or case.first_scan
@@ -272,19 +272,6 @@ class Alignment:
         transform = self._rigid(f"{key}.image", key, planning, name, onto)
         carried = moved(Source(f"{key}.{field}", getattr(table, field)), transform)
         self.case = case.with_table(key, {field: carried, "image": None, "scan": number})
-
-    def _by_time(self, table: Attached) -> Any:
-        """A cavity is drawn on the next, a dose planned on the last before, and all else is the first's."""
-
-        def rank(number: int) -> tuple[float, ...]:
-            entry = self.case.scan[number - 1]
-            day = self.case.day_of_entry(entry)
-            if not isinstance(table, Planned):
-                return bool(entry.held_out), day
-            gap = day - self.case.day_of_entry(table)
-            return bool(entry.held_out), (gap > 0) != isinstance(table, Surgery), abs(gap)
-
-        return rank
 
     def _shares_a_grid(self, number: int, grid: Grid) -> bool:
         grids = (

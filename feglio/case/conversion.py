@@ -4,7 +4,7 @@ transforms' files into matrices.
 All that follows sees arrays and affines alone, so no header can reach a result.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ from feglio.arrays import Array
 from feglio.case import labels
 from feglio.case.base import Attached
 from feglio.case.schema import Case
-from feglio.case.sources import File, Opened, other_frame
+from feglio.case.sources import CT_IMAGE, File, Opened, is_drawn_on, other_frame
 from feglio.case.tables import Organ, ScanEntry
-from feglio.case.treatments import Planned, Radiotherapy
+from feglio.case.treatments import Planned, Radiotherapy, Surgery
 from feglio.clinic import transforms
 from feglio.clinic.kinds import Structures, as_image
 from feglio.errors import InputError
@@ -67,9 +67,14 @@ class Conversion:
                 if frames and opened.frames and frames.isdisjoint(opened.frames):
                     raise other_frame(file.source, own)
             else:
-                way = onto_its_image if isinstance(entry.transform, Path) and image and image.frames else None
+                # Beside an image of no known frame, the transform is the outline's if it can be nothing else.
+                is_apart = image and (
+                    image.frames or name == f"scan[{self.case.first_scan}]" or is_drawn_on(header, CT_IMAGE)
+                )
+                way = onto_its_image if isinstance(entry.transform, Path) and is_apart else None
                 opened = Opened(None, file.as_structures(header, image, own, way), _frames_of(header, names))
-            frames = frames or (image.frames if image and header is not None else set()) or opened.frames
+            frames = frames or (image.frames if image and header is not None else set())
+            frames = frames or (set() if carried else opened.frames)
             if key == "segmentation":
                 must_show = name == f"scan[{self.case.first_scan}]"
                 found |= labels.of_a_scan(opened, file, entry, image.grid if image else None, must_show, self._log)
@@ -143,17 +148,23 @@ class Conversion:
     @staticmethod
     def _plain(file: File, table: Attached) -> Opened:
         if isinstance(table, Radiotherapy):
-            return file.as_dose(total_is_given=table.total_dose is not None)
+            return file.as_dose(fractions=table.fractions, total_is_given=table.total_dose is not None)
         return file.as_image()
 
     def _link(self, name: str, table: Planned, own: set[str]) -> tuple[Array, int]:
         """A table's transform, and the number of the scan that it leads to."""
-        numbers = [table.scan] if table.scan else sorted(self.case.outlines, key=lambda n: n != self.case.first_scan)
-        if not isinstance(table.transform, Path):
-            return np.array(table.transform), numbers[0]
-        scans = {frame: number for number in reversed(numbers) for frame in self.frames.get(f"scan[{number}]", ())}
-        link = transforms.read(Source(f"{name}.transform", table.transform), own, sorted(scans, key=scans.__getitem__))
-        return link.matrix, scans.get(link.onto or "", numbers[0])
+        numbers = [table.scan] if table.scan else sorted(self.case.outlines, key=by_time(self.case, table))
+        if isinstance(table.transform, Path):
+            scans = {frame: number for number in reversed(numbers) for frame in self.frames.get(f"scan[{number}]", ())}
+            link = transforms.read(Source(f"{name}.transform", table.transform), own, list(scans)[::-1])
+            if link.onto in scans:
+                return link.matrix, scans[link.onto]
+        if len(numbers) > 1 and (self.case.registration or any(scan.transform for scan in self.case.scan)):
+            self._log.warn(
+                f"{name}: moves with scan[{numbers[0]}], as its transform does not say which scan it leads to; if it "
+                "leads to another, give that one's number as scan"
+            )
+        return link.matrix if isinstance(table.transform, Path) else np.array(table.transform), numbers[0]
 
     def _structures(
         self, file: File, header: Any, frames: set[str], table: Attached, image: Opened | None, link: Any
@@ -170,6 +181,23 @@ class Conversion:
         grid_source = next(iter({"image": scan.image} if scan.image is not None else scan.given_images))
         on = Opened(getattr(scan, grid_source))  # in no frame, as the user or the search above has settled that
         return file.as_structures(header, on, "the image of a scan", (lambda _: link[0]) if link else None)
+
+
+def by_time(case: Case, table: Attached) -> Callable[[int], tuple[float, ...]]:
+    """Return the key that sorts the scans' numbers by how likely a table's images belong to them.
+
+    A cavity is drawn on the next scan, a dose is planned on the last before it, and all else is the first scan's.
+    """
+
+    def rank(number: int) -> tuple[float, ...]:
+        entry = case.scan[number - 1]
+        day = case.day_of_entry(entry)
+        if not isinstance(table, Planned):
+            return bool(entry.held_out), day
+        gap = day - case.day_of_entry(table)
+        return bool(entry.held_out), (gap > 0) != isinstance(table, Surgery), abs(gap)
+
+    return rank
 
 
 def moved(source: Source, transform: Array) -> Any:

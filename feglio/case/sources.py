@@ -18,6 +18,8 @@ from feglio.imaging.volume import Grid, Source, grid_of
 if TYPE_CHECKING:
     from feglio.clinic.finding import Export
 
+CT_IMAGE, MR_IMAGE = "1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.4"
+
 
 @dataclass
 class Opened:
@@ -77,7 +79,7 @@ class File:
             found = series.read(self.source, self.export.one_series(self.chosen, named, frames), self._log)
             return Opened(found.image, None, dicom.frames_of(found.header), found.header, found.slices)
 
-    def as_dose(self, *, total_is_given: bool) -> Opened:
+    def as_dose(self, *, fractions: int, total_is_given: bool) -> Opened:
         if not (self.is_dicom and self.export.of_kind("RTDOSE")):
             if self.is_dicom and self.source.image.is_dir():
                 raise InputError(f"{self.source}: holds no RTDOSE; name the dose's file, or the folder of its beams")
@@ -85,7 +87,7 @@ class File:
         from feglio.clinic import dicom, doses
 
         with dicom.reading(self.source):
-            image, frames = doses.read(self.export, self._log, total_is_given=total_is_given)
+            image, frames = doses.read(self.export, self._log, fractions=fractions, total_is_given=total_is_given)
         return Opened(image, frames=frames)
 
     def as_structures(
@@ -105,6 +107,11 @@ class File:
             if carried:
                 return carried(frames)
             if not on.frames:
+                if name.startswith(("scan", "anatomy")) and not is_drawn_on(header, MR_IMAGE):
+                    self._log.warn(
+                        f"{self.source.key}: may have been drawn on a CT, and {name} has no frame of reference, so it "
+                        "is taken as it lies; unless the two are aligned, give their registration as its transform"
+                    )
                 return np.eye(4)
             if header.Modality == "SEG" and not series and on.header and _same_study(header, on.header):
                 self._log.warn(
@@ -143,3 +150,9 @@ def other_frame(source: Source, other: str) -> InputError:
 
 def _same_study(first: Any, second: Any) -> bool:
     return bool(first.get("StudyInstanceUID")) and first.get("StudyInstanceUID") == second.get("StudyInstanceUID")
+
+
+def is_drawn_on(header: Any, image_class: str) -> bool:
+    """Tell whether an outline refers to images of this class, plain or enhanced."""
+    classes = (str(element.value) for element in header.iterall() if element.keyword == "ReferencedSOPClassUID")
+    return any(uid == image_class or uid.startswith(f"{image_class}.") for uid in classes)

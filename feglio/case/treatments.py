@@ -48,6 +48,7 @@ class Radiotherapy(Planned):
     fractions: Annotated[Count, Field(le=200)]
     total_dose: Positive | None = None
     dose: Image = None
+    fractions_a_day: Annotated[Count, Field(le=3)] | None = None
 
     @model_validator(mode="after")
     def _in_gray(self) -> Self:
@@ -64,11 +65,13 @@ class Radiotherapy(Planned):
         """Monday to Friday. Without a date, the course starts on a Monday."""
         weekday = self.date.weekday() if self.date else 0
         working = (day for day in itertools.count() if day == 0 or (weekday + day) % 7 < 5)
-        return list(itertools.islice(working, self.fractions))
+        repeated = (day for day in working for _ in range(self.fractions_a_day or 1))
+        return list(itertools.islice(repeated, self.fractions))
 
     def describe(self) -> str:
         dose = f"{self.total_dose:g} Gy" if self.total_dose else "a dose map"
-        return f"radiotherapy, {dose} in {self.fractions} fraction{'s' * (self.fractions > 1)}"
+        daily = f", {self.fractions_a_day} a day" * ((self.fractions_a_day or 1) > 1)
+        return f"radiotherapy, {dose} in {self.fractions} fraction{'s' * (self.fractions > 1)}{daily}"
 
 
 class Chemotherapy(Dated):

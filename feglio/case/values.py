@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import glob
 import os
 import re
 import unicodedata
@@ -49,9 +50,22 @@ def located(value: Any, info: ValidationInfo) -> Any:
     text = os.fspath(value)
     portable = text.strip().replace("\\", "/")
     spellings = (text, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD")))
-    paths = [(info.context or {}).get("folder", Path.cwd()) / os.path.expanduser(spelling) for spelling in spellings]
+    folder = (info.context or {}).get("folder", Path.cwd())
+    paths = [folder / os.path.expanduser(spelling) for spelling in spellings]
     found = (path for path in paths if os.path.exists(path) or split_choice(path)[1] is not None)
-    return next(found, paths[1])
+    return next(found, None) or (_only_match(portable, folder) if "*" in portable else paths[1])
+
+
+def _only_match(pattern: str, folder: Path) -> Path:
+    """Return the one file that a path with * matches. It keeps any #name that follows."""
+    files, mark, chosen = os.path.expanduser(pattern).partition("#")
+    matches = sorted(glob.glob("*".join(map(glob.escape, files.split("*"))), root_dir=folder))
+    if not matches:
+        raise ValueError(f"{files} matches no file; check the pattern, which starts at {folder}")
+    if len(matches) > 1:
+        names = ", ".join(matches[:3]) + ", ..." * (len(matches) > 3)
+        raise ValueError(f"{files} matches {len(matches)} files ({names}); narrow the pattern to one")
+    return folder / (matches[0] + mark + chosen)
 
 
 def _switch_or_image(value: Any, info: ValidationInfo) -> Any:

@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except (Exception, KeyboardInterrupt) as error:
-        message, status = explained(error)
+        message, status = explained(error, arguments.out)
         if isinstance(error, KeyboardInterrupt) and arguments.verb in ("fit", "cohort"):
             message += "; run the same command with --resume to carry on"
         if process.launcher_rank() == 0:  # the verbs raise on all ranks or on none

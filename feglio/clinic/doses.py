@@ -1,4 +1,4 @@
-"""The dose of a whole course in Gy, from one RTDOSE or from those of all its beams."""
+"""The dose of a whole course in Gy, from one RTDOSE or from those of all its plans and beams."""
 
 import functools
 import math
@@ -28,9 +28,10 @@ PARTS = {
 MEND = "export the whole course's dose in Gy"
 
 
-def read(export: Export, log: Log, *, total_is_given: bool) -> tuple[Any, set[str]]:
+def read(export: Export, log: Log, *, fractions: int, total_is_given: bool) -> tuple[Any, set[str]]:
     """The image, and its frame of reference. A given total is held against it later, and vouches for a doubtful one."""
     source, headers = export.source, _of_the_course(export, log, total_is_given)
+    _require_fractions(export, headers, fractions)
     if len({frame for header in headers for frame in dicom.frames_of(header)}) > 1:
         raise InputError(f"{source}: its beams lie in several frames of reference; {MEND}")
     if any(_tag(header, "DoseType") == "EFFECTIVE" for header in headers):
@@ -49,6 +50,53 @@ def _of_the_course(export: Export, log: Log, total_is_given: bool) -> list[Any]:
         raise InputError(f"{source}: is the difference between two doses; {MEND}")
     if not (absolute := [header for header in found if _tag(header, "DoseUnits", "GY") == "GY"]):
         raise InputError(f"{source}: its dose is {_tag(found[0], 'DoseUnits').lower()}; {MEND}")
+    by_plan: dict[frozenset[str], list[Any]] = {}
+    for header in absolute:
+        by_plan.setdefault(_plans_of(header), []).append(header)
+    # A dose of several plans already holds each of theirs, and one that names no plan may be anybody's.
+    groups = [own for plans, own in by_plan.items() if not any(plans and plans < other for other in by_plan)]
+    if len(groups) == 1 or not all(by_plan):
+        return _of_one_plan(export, groups[0] if len(groups) == 1 else absolute, log, total_is_given)
+    chosen = [_of_one_plan(export, own, log, total_is_given) for own in groups]
+    if all(_tag(own[0], "DoseSummationType") != "BEAM" for own in chosen):  # They may be drafts of one plan.
+        raise _several_doses(export, [own[0] for own in chosen])
+    log.warn(
+        f"{source.key}: holds the doses of {len(groups)} plans, which are added and spread over all its fractions; "
+        "give a boost a [[radiotherapy]] table of its own, and take a draft out of the folder"
+    )
+    return [header for own in chosen for header in own]
+
+
+def _plans_of(header: Any) -> frozenset[str]:
+    return frozenset(str(item.get("ReferencedSOPInstanceUID")) for item in header.get("ReferencedRTPlanSequence", ()))
+
+
+def _require_fractions(export: Export, doses: list[Any], fractions: int) -> None:
+    """Refuse a number of fractions that contradicts the doses' plans, if the export holds them all.
+
+    Several groups of fractions may follow each other, or be given together.
+    """
+    wanted = frozenset().union(*map(_plans_of, doses))
+    plans = {str(plan.get("SOPInstanceUID")): plan for plan in export.of_kind("RTPLAN")}
+    groups = [group for uid in wanted & set(plans) for group in plans[uid].get("FractionGroupSequence", ())]
+    planned = [int(group.get("NumberOfFractionsPlanned") or 0) for group in groups]
+    if wanted <= set(plans) and planned and all(planned) and fractions not in (sum(planned), max(planned)):
+        raise InputError(
+            f"{export.source}: its plan has {sum(planned)} fractions, and the case gives {fractions}; correct "
+            "fractions, or export the dose of those that were given"
+        )
+
+
+def _several_doses(export: Export, doses: list[Any]) -> InputError:
+    return InputError(
+        f"{export.source}: holds {len(doses)} doses ({listed(map(export.name_of, doses))}); name one's file, and give "
+        "a boost a [[radiotherapy]] table of its own"
+    )
+
+
+def _of_one_plan(export: Export, absolute: list[Any], log: Log, total_is_given: bool) -> list[Any]:
+    """Return the plan's whole dose, or else those of all its beams."""
+    source = export.source
     kinds = [_tag(header, "DoseSummationType", "PLAN") for header in absolute]
     whole = [header for header, kind in zip(absolute, kinds) if kind in WHOLE]
     if not whole and "BEAM" in kinds:
@@ -61,10 +109,7 @@ def _of_the_course(export: Export, log: Log, total_is_given: bool) -> list[Any]:
         vouch = ", or give total_dose if this is all of it" * (kinds[0] == "FRACTION")
         raise InputError(f"{source}: is the dose of {PARTS.get(kinds[0], kinds[0])}; {MEND}{vouch}")
     if len(whole) > 1:
-        raise InputError(
-            f"{source}: holds {len(whole)} doses ({listed(map(export.name_of, whole))}); name one's file, and give a "
-            "boost a [[radiotherapy]] table of its own"
-        )
+        raise _several_doses(export, whole)
     return whole
 
 

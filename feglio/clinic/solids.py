@@ -41,9 +41,13 @@ class Solid:
             if not any(_is_a_copy(points[:, :2], other) for other in self._planes[-1][1]):
                 self._planes[-1][1].append(points[:, :2])
 
-    def on(self, grid: Grid) -> Array:
-        """The voxels whose centres lie inside."""
-        sheets = self._sheets(float(np.abs(self._axes[:, 2] @ grid.affine[:3, :3]).max()))
+    @property
+    def normal(self) -> Array:
+        return self._axes[:, 2]
+
+    def on(self, grid: Grid, drawn_step: float | None = None) -> Array:
+        """Return the voxels whose centres lie inside. `drawn_step` is the spacing of the planes it was drawn on."""
+        sheets = self._sheets(drawn_step or float(np.abs(self.normal @ grid.affine[:3, :3]).max()))
         room = max(
             above - below
             for (below, _), (above, _) in itertools.pairwise(sheets[:2] + sheets[-2:])
@@ -63,6 +67,8 @@ class Solid:
                 # A voxel that lies exactly midway goes with the lower plane, so that a solid keeps its volume.
                 share = (points[between, 2] - below) / (above - below) - 1e-3
                 share[points[between, 2] < below + ONE_PLANE] = 0
+                if self.has_few_planes and not (lower and upper):  # A taper would take much of so thin a solid.
+                    share = np.rint(share)
                 ends = (
                     self._distance(points[between, :2], sheet, above - below)
                     for sheet in (lower, upper if share.any() else [])
@@ -71,13 +77,18 @@ class Solid:
         mask[tuple(index[inside].T)] = True
         return mask
 
+    @property
+    def has_few_planes(self) -> bool:
+        """Tell whether its own planes are too few to show their spacing."""
+        return len(self._planes) < 3
+
     def is_cut_by(self, grid: Grid) -> bool:
         """Whether any contour lies beyond the grid."""
         index = nib.affines.apply_affine(np.linalg.inv(grid.affine), self._points)
         return bool(((index < -0.75) | (index > np.array(grid.shape) - 0.25)).any())
 
     def _sheets(self, slice_step: float) -> list[tuple[float, list[Array]]]:
-        """The planes, and an empty one a step beyond each that has no neighbour. Too few take the grid's step."""
+        """The planes, and an empty one a step beyond each that has no neighbour. Too few take `slice_step`."""
         gaps = np.diff([height for height, _ in self._planes])
         usual = float(np.quantile(gaps, 0.5, method="lower")) if gaps.size > 1 else slice_step
         usual = usual if usual <= WIDEST_STEP else min(slice_step, WIDEST_STEP)

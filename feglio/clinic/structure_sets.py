@@ -1,7 +1,7 @@
 """A DICOM structure set, each of whose structures is a solid in a frame of reference of its own."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.clinic import dicom
 from feglio.clinic.kinds import LPS, Structure, Structures
-from feglio.clinic.solids import Solid, area_of
+from feglio.clinic.solids import ONE_PLANE, WIDEST_STEP, Solid, area_of
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.volume import Grid, Source
@@ -29,11 +29,22 @@ def read(source: Source, header: Any, grid: Grid, placement: Callable[[Any], Arr
             solids = _solids(source, name, drawn.get(int(roi.ROINumber), ()))
             if any(solid.is_cut_by(own) for solid in solids):
                 log.warn(f'{source.key}: "{name}" reaches beyond the image, which cuts it')
-            return np.any([np.zeros(grid.shape, bool), *(solid.on(own) for solid in solids)], axis=0)
+            parts = (solid.on(own, _plane_step(drawn.values(), solid)) for solid in solids)
+            return np.any([np.zeros(grid.shape, bool), *parts], axis=0)
 
     rois = header.get("StructureSetROISequence", ())
     masks = {Structure(str(roi.get("ROIName", "")), int(roi.ROINumber)): functools.partial(mask, roi) for roi in rois}
     return Structures(source, "an RTSTRUCT", grid.affine, grid.shape, masks)
+
+
+def _plane_step(structures: Iterable[Any], solid: Solid) -> float | None:
+    """Return the spacing of the file's planes that are parallel to a solid's, if the solid's own do not show it."""
+    gaps: list[float] = []
+    for contours in structures if solid.has_few_planes else ():
+        heights = [points @ solid.normal for points in map(_points, contours) if len(points) > 2]
+        steps = np.diff(sorted(each.mean() for each in heights if np.ptp(each) < 0.5))
+        gaps += list(steps[(steps > ONE_PLANE) & (steps <= WIDEST_STEP)])
+    return float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) > 1 else None
 
 
 def _solids(source: Source, name: str, contours: Any) -> list[Solid]:

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,21 +13,25 @@ from feglio.case.schema import Case
 from feglio.case.tables import SIZE_KEYS, ScanEntry
 from feglio.case.treatments import KINDS
 from feglio.case.values import Image
-from feglio.cohorts.records import KIND, Place, Record, records_of
-from feglio.cohorts.sheets import PATIENT, read_sheet, spelling
+from feglio.cohorts import cells
+from feglio.cohorts.bids import read_study
+from feglio.cohorts.doubts import find_doubts, loose_name
+from feglio.cohorts.records import KIND, Place, TableRow, read_rows
+from feglio.cohorts.sheets import PATIENT, is_frame, read_sheet, spelling
+from feglio.cohorts.templates import fill_blanks, find_blanks
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 
-BLANK = re.compile(r"\{([^{}]+)\}")
 TABLE_KEY = re.compile(rf"\b((?:scan|{'|'.join(KINDS)})\[\d+\])(?:\.(\w+))?")
 MEASURES = ("volume", "diameter", "segmentation", "concentration", "adc")
 SCHEMAS = {name.strip("[]"): table for name, table in TABLES.items()}
 
 
 class CohortTable(Table):
-    """[cohort]: the tables of scans and treatments, and the keys that every scan has."""
+    """[cohort]: the tables of scans and treatments, or a BIDS study, and the keys that every scan has."""
 
-    scans: Image
+    scans: Image = None
+    bids: Image = None
     treatments: Image = None
     scan: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
 
@@ -77,34 +81,30 @@ def read_patients(given: CaseLike, log: Log) -> list[Patient]:
     shared, base, name = tables_of(given, "the cohort")
     if "cohort" not in shared:
         raise InputError(f'{name}: has no [cohort] table; add one with scans = "scans.csv", or use fit for one case')
+    settings, frames = shared["cohort"], {}
+    if isinstance(settings, Mapping):
+        frames = {key: settings[key] for key in ("scans", "treatments") if is_frame(settings.get(key))}
+        shared["cohort"] = {key: value for key, value in settings.items() if key not in frames}
     _require_shared(shared, base, name)
-    cohort = CohortTable.model_validate(shared.pop("cohort"), context={"folder": base})
-    wanted = {spelling(blank) for text in _texts(cohort.scan) for blank in BLANK.findall(text)}
-    sheet = read_sheet(cohort.scans, "scans", log)
-    if missing := wanted - set(map(spelling, sheet.header)):
-        raise InputError(
-            f"{name}: cohort.scan fills in {{{min(missing)}}}, and {sheet.name} has no such column; add it"
-        )
-    scans = records_of(sheet, ScanEntry.model_fields, wanted, log)
-    if not scans:
-        raise InputError(f"{sheet.name}: has no row below its header, in row {sheet.header_row}; add the scans")
-    _require_a_column(scans[0].place, sheet.header_row, cohort.scan, MEASURES, log)
-    if not {"image", "segmentation", "adc"} & {*scans[0].place.titles, *cohort.scan}:  # DICOM has dates of its own
-        _require_a_column(scans[0].place, sheet.header_row, cohort.scan, ("day", "date"), log)
+    cohort = CohortTable.model_validate(shared.pop("cohort"), context={"folder": base}).model_copy(update=frames)
+    if (cohort.scans is None) == (cohort.bids is None):
+        raise InputError(f'{name}: [cohort] needs either scans = "scans.csv" or bids = "study"; give one of the two')
+    scans = _read_scans(cohort, shared, name, log)
     treatments = []
     if cohort.treatments is not None:
         sheet = read_sheet(cohort.treatments, "treatments", log)
         keys = dict.fromkeys([KIND, *(key for kind in KINDS for key in SCHEMAS[kind].model_fields)])
-        if treatments := records_of(sheet, keys, (), log):
+        if treatments := read_rows(sheet, keys, (), log):
             for needed in ([KIND], ["day", "date"]):
                 _require_a_column(treatments[0].place, sheet.header_row, {}, needed, log)
+    for doubt in dict.fromkeys(find_doubts(scans, treatments)):
+        log.warn(doubt)
 
-    by_name: dict[str, tuple[list[Record], list[Record]]] = {}
-    for side, records in enumerate((scans, treatments)):
-        for record in records:
-            by_name.setdefault(record.patient, ([], []))[side].append(record)
-    scanned = list(dict.fromkeys(record.patient for record in scans))
-    _warn_of_twins(scanned, log)
+    by_name: dict[str, tuple[list[TableRow], list[TableRow]]] = {}
+    for side, rows in enumerate((scans, treatments)):
+        for row in rows:
+            by_name.setdefault(row.patient, ([], []))[side].append(row)
+    scanned = list(dict.fromkeys(row.patient for row in scans))
     log.note(f"cohort: {len(by_name)} patients, {len(scans)} scans and {len(treatments)} treatments")
     return [
         _patient(own_scans, own_treatments, shared, cohort.scan, base)
@@ -112,6 +112,40 @@ def read_patients(given: CaseLike, log: Log) -> list[Patient]:
         else _unscanned(own_treatments, scanned, log)
         for own_scans, own_treatments in by_name.values()
     ]
+
+
+def _read_scans(cohort: CohortTable, shared: dict[str, Any], name: str, log: Log) -> list[TableRow]:
+    """Return the rows of the scans, without the visits at which nothing was measured."""
+    blanks = {
+        spelling(blank): (key, blank)
+        for key, table in {**shared, "cohort.scan": cohort.scan}.items()
+        for blank in find_blanks(table)
+    }
+    if cohort.bids is not None:
+        scans = read_study(cohort.bids, blanks, log)
+        if not any(set(MEASURES) & {*row.place.titles, *cohort.scan} or row.faults for row in scans):
+            raise InputError(
+                f"{name}: names no outline; give [cohort.scan] a segmentation, with {{session_id}} in its path"
+            )
+    else:
+        sheet = read_sheet(cohort.scans, "scans", log)
+        if missing := set(blanks) - {PATIENT, *map(spelling, sheet.header.values())}:
+            key, blank = blanks[min(missing)]
+            raise InputError(f"{name}: {key} fills in {{{blank}}}, and {sheet.name} has no such column; add it")
+        if not (scans := read_rows(sheet, ScanEntry.model_fields, blanks, log)):
+            raise InputError(f"{sheet.name}: has no row below its header, in row {sheet.header_row}; add the scans")
+        _require_a_column(scans[0].place, sheet.header_row, cohort.scan, MEASURES, log)
+        if not {"image", "segmentation", "adc"} & {*scans[0].place.titles, *cohort.scan}:  # DICOM has its own dates.
+            _require_a_column(scans[0].place, sheet.header_row, cohort.scan, ("day", "date"), log)
+
+    def is_measured(row: TableRow) -> bool:
+        return bool(row.faults) or not set(MEASURES).isdisjoint(row.values | cohort.scan)
+
+    measured = {row.patient for row in scans if is_measured(row)}
+    if blank_visits := [row for row in scans if not is_measured(row) and row.patient in measured]:
+        more = f" and {len(blank_visits) - 1} more" * (len(blank_visits) > 1)
+        log.warn(f"{blank_visits[0].place.describe()}{more}: has no size or outline, so that visit is left out")
+    return [row for row in scans if is_measured(row) or row.patient not in measured]
 
 
 def for_sizes_alone(tables: dict[str, Any]) -> dict[str, Any]:
@@ -131,9 +165,12 @@ def _require_shared(shared: dict[str, Any], base: Path, name: str) -> None:
             mend = f'did you mean "{nearest[0]}"?' if nearest else "remove it"
             raise InputError(f'{name}: unknown key "{key}"; {mend}')
         for each in table if isinstance(table, list) else [table]:
-            per_patient = key == "model" and isinstance(each, dict) and "{" in str(each.get("population"))
-            if not per_patient and (faults := faults_of(schema, each, base, key)):
-                raise InputError(f"{name}: {faults[0]}")
+            # A key with a blank is checked for each patient, and so is whatever concerns its table as a whole.
+            blank = [own for own, value in each.items() if any(find_blanks(value))] if isinstance(each, dict) else []
+            for fault in faults_of(schema, each, base, key):
+                own = re.match(rf"{key}\.(\w+)", fault)
+                if not blank or key == "cohort" or "unknown key" in fault or (own and own[1] not in blank):
+                    raise InputError(f"{name}: {fault}")
     if unknown := set(shared["cohort"].get("scan", ())) - set(ScanEntry.model_fields):
         raise InputError(f'{name}: cohort.scan: unknown key "{min(unknown)}"; give keys of [[scan]]')
 
@@ -145,21 +182,10 @@ def _require_a_column(place: Place, header_row: int, template: Mapping[str, Any]
         raise InputError(near[0] if near else f"{place.sheet}, row {header_row}: has no column {titles}; add one")
 
 
-def _warn_of_twins(names: list[str], log: Log) -> None:
-    seen: dict[str, str] = {}
-    for name in names:
-        if (other := seen.setdefault(_loosely(name), name)) != name:
-            log.warn(f'patients "{other}" and "{name}" are taken for two; if they are one, spell them alike')
-
-
-def _loosely(name: str) -> str:
-    return "".join(name.casefold().split()).lstrip("0")
-
-
-def _unscanned(treatments: list[Record], scanned: list[str], log: Log) -> Patient:
+def _unscanned(treatments: list[TableRow], scanned: list[str], log: Log) -> Patient:
     """Most likely a misspelling, which leaves another patient without that treatment."""
     name = treatments[0].patient
-    alike = [other for other in scanned if _loosely(other) == _loosely(name)]
+    alike = [other for other in scanned if loose_name(other) == loose_name(name)]
     mend = f'did you mean "{alike[0]}", who is fitted without it?' if alike else "correct the name, or remove the row"
     fault = f'{treatments[0].place.describe(PATIENT)}: "{name}" has a treatment and no scan; {mend}'
     log.warn(fault)
@@ -167,10 +193,25 @@ def _unscanned(treatments: list[Record], scanned: list[str], log: Log) -> Patien
 
 
 def _patient(
-    scans: list[Record], treatments: list[Record], shared: dict[str, Any], template: dict[str, Any], base: Path
+    scans: list[TableRow], treatments: list[TableRow], shared: dict[str, Any], template: dict[str, Any], base: Path
 ) -> Patient:
     name = scans[0].patient
-    tables = _filled(shared, lambda blank: name if spelling(blank) == PATIENT else f"{{{blank}}}")
+    if unread := [row.faults[0] for row in scans if row.faults and not row.texts]:
+        return Patient(name, {}, base, faults=unread)
+
+    def constant(blank: str) -> str:
+        found = {
+            row.texts.get(spelling(blank)): row for row in scans if not cells.is_empty(row.texts.get(spelling(blank)))
+        }
+        if spelling(blank) == PATIENT:
+            return name
+        if len(found) != 1:
+            row = [scans[0], *found.values()][-1]
+            cause = f"is both {' and '.join(map(repr, found))}" if found else "is empty or missing"
+            row.faults.append(f"{row.place.describe(blank)}: {cause}; the cohort file needs one value for the patient")
+        return next(iter(found), None) or ""
+
+    tables = fill_blanks(shared, constant)
     for kind in set(KINDS) & set(tables):
         tables[kind] = tables[kind] if isinstance(tables[kind], list) else [tables[kind]]
     patient = Patient(name, tables, base)
@@ -191,7 +232,7 @@ def _patient(
     return Patient(name, for_sizes_alone(tables), base, patient.places, patient.faults)
 
 
-def _scan(record: Record, template: dict[str, Any]) -> dict[str, Any]:
+def _scan(record: TableRow, template: dict[str, Any]) -> dict[str, Any]:
     """A row that is a size takes no key of an image from the template, and a row's own labels replace its levels."""
     own = record.values
     if "volume" in own or "diameter" in own:
@@ -200,25 +241,15 @@ def _scan(record: Record, template: dict[str, Any]) -> dict[str, Any]:
         template = {key: value for key, value in template.items() if key not in meanings}
 
     def cell(blank: str) -> str:
-        if spelling(blank) not in record.texts:
-            record.faults.append(f"{record.place.describe(blank)}: is empty, and cohort.scan needs it; fill it in")
+        if not record.texts.get(spelling(blank)) and not record.faults:
+            record.faults.append(
+                f"{record.place.describe(blank)}: is empty or missing, and cohort.scan needs it; fill it in"
+            )
         return record.texts.get(spelling(blank), "")
 
-    scan = _filled({key: value for key, value in template.items() if key not in own}, cell) | own
+    scan = fill_blanks({key: value for key, value in template.items() if key not in own}, cell) | own
     for needed in (MEASURES, *[("day", "date")] * IMAGE_KEYS.isdisjoint(scan)):
         if not record.faults and scan.keys().isdisjoint(needed):
             columns = [key for key in needed if key in record.place.titles]
             record.faults.append(f"{record.place.describe(*columns[:1])}: is empty; fill it in, or remove the row")
     return scan
-
-
-def _filled(value: Any, fill: Callable[[str], str]) -> Any:
-    if isinstance(value, dict):
-        return {key: _filled(each, fill) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_filled(each, fill) for each in value]
-    return BLANK.sub(lambda found: fill(found[1]), value) if isinstance(value, str) else value
-
-
-def _texts(template: Mapping[str, Any]) -> Iterator[str]:
-    return (value for value in template.values() if isinstance(value, str))

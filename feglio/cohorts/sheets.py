@@ -1,7 +1,8 @@
-"""Read a table as people save it: CSV with any separator and encoding, or a sheet of an xlsx workbook."""
+"""Read a table as people save it: CSV with any separator and encoding, a sheet of an xlsx workbook, or a data frame."""
 
 import codecs
 import csv
+import datetime
 import io
 import itertools
 import re
@@ -9,7 +10,7 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +23,36 @@ HEADER_WITHIN = 50  # rows
 SEPARATORS = ",;\t|: "
 PATIENT = "patient"
 
-type Row = tuple[int, list[Any]]
+PATIENT_TITLES = (
+    PATIENT,
+    "patientid",
+    "participantid",
+    "subjectid",
+    "patientno",
+    "patientnumber",
+    "subject",
+    "participant",
+)
+
+type Cells = dict[int, Any]
+"""The cells of a row that hold anything, by their columns' positions."""
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Each of the `rows` below the header has its number, as a spreadsheet shows it. None is empty."""
+    """Each of the `rows` below the header has its number, as a spreadsheet shows it. No row is empty."""
 
     name: str
     header_row: int
-    header: list[str]
-    rows: list[Row]
+    header: dict[int, str]
+    width: int
+    rows: list[tuple[int, Cells]]
+    separator: str | None = None
+    epoch: datetime.date = datetime.date(1899, 12, 30)
+    """The day from which a date that has lost its format counts."""
+
+    def describe(self, column: int) -> str:
+        return f'{self.name}, row {self.header_row}, column "{self.header[column]}"'
 
 
 def spelling(title: Any) -> str:
@@ -40,24 +60,62 @@ def spelling(title: Any) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(title)).casefold())
 
 
-def read_sheet(path: Path, key: str, log: Log) -> Sheet:
-    """`key` is the one of [cohort] that names the file. A workbook's path may end in #name, to choose a sheet."""
-    chosen = None
+def patient_column(header: Cells) -> int | None:
+    """Return the position of the column that names the patients, if there is one."""
+    positions = {spelling(title): at for at, title in reversed(header.items())}
+    return next((positions[title] for title in PATIENT_TITLES if title in positions), None)
+
+
+def is_frame(table: Any) -> bool:
+    """Tell whether this is a data frame of pandas or of Polars, without importing either."""
+    return hasattr(table, "columns") and (hasattr(table, "itertuples") or hasattr(table, "iter_rows"))
+
+
+def read_sheet(table: Any, key: str, log: Log) -> Sheet:
+    """Read the file or data frame that `key` of [cohort] names. A workbook's path may end in #sheet."""
+    if is_frame(table):
+        return _from_frame(table, f"the data frame of {key}")
+    path, chosen = table, None
     if "#" in path.name and not path.exists():
         name, chosen = path.name.rsplit("#", 1)
         path = path.with_name(name)
+    raw = _bytes(path, key)
+    if raw.startswith(b"PK\3\4"):
+        return _from_workbook(raw, path.name, key, chosen, log)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path.name}: is an old or a locked Excel file; save it as xlsx or CSV, with no password")
+    return _from_text(_decoded(raw, path.name, log), path.name)
+
+
+def read_tsv(path: Path, log: Log) -> Sheet:
+    """Read one of BIDS's tables, whose first row is its header."""
+    text = _decoded(_bytes(path, "bids"), path.name, log)
+    return _from_text(text, path.name, "\t")
+
+
+def _bytes(path: Path, key: str) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(LARGEST_FILE + 1)
+            raw = file.read(min(path.stat().st_size or LARGEST_FILE, LARGEST_FILE) + 1)
     except OSError as error:
         raise InputError(f"cohort.{key}: {path} cannot be read ({error.strerror}); check the path") from None
     if len(raw) > LARGEST_FILE:
         raise _too_large(path.name)
-    if raw.startswith(b"PK\3\4"):
-        return _from_workbook(raw, path.name, key, chosen)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name}: is an old or a locked Excel file; save it as xlsx or CSV, with no password")
-    return _from_text(_decoded(raw, path.name, log), path.name)
+    return raw
+
+
+def _from_frame(frame: Any, name: str) -> Sheet:
+    """Rows are numbered by their positions, from 0. An index with a name counts as a column."""
+    if any(title and title not in frame.columns for title in getattr(getattr(frame, "index", None), "names", ())):
+        frame = frame.reset_index()
+    rows = frame.itertuples(index=False, name=None) if hasattr(frame, "itertuples") else frame.iter_rows()
+
+    def value(cell: Any) -> Any:
+        if not isinstance(cell, str) and str(cell) in ("nan", "NaT", "<NA>"):
+            return None
+        return cell.tolist() if hasattr(cell, "tolist") else cell
+
+    return _sheet(name, itertools.chain([list(frame.columns)], ([*map(value, row)] for row in rows)), start=-1)
 
 
 def _decoded(raw: bytes, name: str, log: Log) -> str:
@@ -90,7 +148,7 @@ def _code_page(raw: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def _from_text(text: str, name: str) -> Sheet:
+def _from_text(text: str, name: str, known_separator: str | None = None) -> Sheet:
     def records(separator: str, strict: bool = False) -> Iterator[list[str]]:
         return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
 
@@ -100,10 +158,10 @@ def _from_text(text: str, name: str) -> Sheet:
         except csv.Error:
             return False, 0
         unsplit = (row for row in first if separator not in ": " or not re.search("[,;\t]", "".join(row)))
-        width = next((len(row) for row in unsplit if _is_header(row)), 0)
+        width = next((len(row) for row in unsplit if _is_header(_filled(row))), 0)
         return width > 0 and separator not in ": ", width  # which titles and headers often hold for other reasons
 
-    separator = max(SEPARATORS, key=width_of_the_header)
+    separator = known_separator or max(SEPARATORS, key=width_of_the_header)
     read = 0
     try:
         for _ in itertools.islice(records(separator, strict=True), 2 * MOST_ROWS):
@@ -112,72 +170,107 @@ def _from_text(text: str, name: str) -> Sheet:
         if "expected after" not in str(error):  # a mere space after a closing quote does no harm
             raise InputError(f"{name}, row {read + 1}: a quotation mark is never closed; close or remove it") from None
     try:
-        return _sheet(name, records(separator))
+        sheet = _sheet(name, records(separator), has_patients=known_separator is None)
     except csv.Error as error:
         raise InputError(f"{name}: is no table ({error}); look for a quotation mark that is never closed") from None
+    _require_closed_quotes(sheet, separator)
+    return replace(sheet, separator=separator)
 
 
-def _from_workbook(raw: bytes, name: str, key: str, chosen: str | None) -> Sheet:
+def _require_closed_quotes(sheet: Sheet, separator: str) -> None:
+    """Refuse a cell of several lines of which one looks like a row: it has most columns, and a number or a date."""
+    for number, row in sheet.rows:
+        for line in (line for cell in row.values() for line in cell.splitlines()[1:]):
+            fields = [field.strip() for field in line.split(separator)]
+            if len(fields) >= min(len(sheet.header), 3) and any(re.fullmatch(r"[\d./-]+", field) for field in fields):
+                raise InputError(
+                    f"{sheet.name}, row {number}: a quotation mark is never closed, and swallows the row "
+                    f'"{line[:40]}"; close or remove it'
+                )
+
+
+def _from_workbook(raw: bytes, name: str, key: str, chosen: str | None, log: Log) -> Sheet:
     import openpyxl
 
+    from feglio.cohorts.workbooks import layout_of, rows_of
+
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > LARGEST_FILE:
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        if sum(part.file_size for part in archive.infolist()) > LARGEST_FILE:
             raise _too_large(name)
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
+        with warnings.catch_warnings(action="ignore"):  # They are of styles and extensions, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            page = _page(book.worksheets, name, key, chosen)
-            return _sheet(name if len(book.worksheets) == 1 else f'{name}, sheet "{page.title}"', _values(page))
-    except InputError:
+            page = _choose_page(book.worksheets, name, key, chosen, log)
+            layout = layout_of(page, archive)
+            name = name if len(book.worksheets) == 1 else f'{name}, sheet "{page.title}"'
+            sheet = _sheet(name, rows_of(page, layout))
+    except (InputError, MemoryError):
         raise
-    except Exception as error:  # openpyxl raises whatever its parsers do
+    except Exception as error:  # openpyxl raises whatever its parsers do.
         raise InputError(f"{name}: is no xlsx workbook, or a damaged one ({error}); save it as xlsx or CSV") from None
+    if hidden := sorted(set(layout.hidden_rows).intersection(number for number, _ in sheet.rows)):
+        more = f" and {len(hidden) - 1} more" * (len(hidden) > 1)
+        log.warn(f"{name}, row {hidden[0]}{more}: is hidden, and is read all the same; delete what is not meant")
+    return replace(sheet, epoch=book.epoch.date())
 
 
-def _page(pages: list[Any], name: str, key: str, chosen: str | None) -> Any:
-    """The sheet that is chosen, or else the one that holds this kind of table."""
+def _choose_page(pages: list[Any], name: str, key: str, chosen: str | None, log: Log) -> Any:
+    """Return the sheet that is chosen, or else the visible one that holds this kind of table. Warn of any other."""
+    from feglio.cohorts.workbooks import Layout, rows_of
+
     titles = ", ".join(f'"{page.title}"' for page in pages)
     if chosen is not None:
         if not (named := [page for page in pages if spelling(page.title) == spelling(chosen)]):
             raise InputError(f'{name}: has no sheet "{chosen}"; it has {titles}')
         return named[0]
-    fitting = []
+    fitting, timed = [], []
     for page in pages:
-        header = next((row for row in itertools.islice(_values(page), HEADER_WITHIN) if _is_header(row)), None)
-        if header and ("kind" in map(spelling, header)) == (key == "treatments"):
+        first_rows = map(_filled, itertools.islice(rows_of(page, Layout()), HEADER_WITHIN))
+        header = [spelling(title) for title in next(filter(_is_header, first_rows), {}).values()]
+        if header and ("kind" in header) == (key == "treatments"):
             fitting.append(page)
-    if len(fitting := [page for page in fitting if spelling(page.title) == key] or fitting) > 1:
+            timed += [page] * any(re.match("day|date(?!ofbirth)", title) for title in header)
+    visible = [page for page in fitting if page.sheet_state == "visible"] or fitting
+    best = [page for page in visible if spelling(page.title) == key] or [page for page in visible if page in timed]
+    if len(best := best or visible) > 1:
         raise InputError(f"{name}: several of its sheets {titles} could hold the {key}; end cohort.{key} in #name")
-    return (fitting or pages)[0]
+    page = (best or pages)[0]
+    if page.sheet_state != "visible":
+        log.warn(f'{name}: the {key} are read from the hidden sheet "{page.title}"; unhide it if it is the one meant')
+    for other in timed:
+        if other is not page:
+            log.warn(
+                f'{name}: the {"hidden " * (other.sheet_state != "visible")}sheet "{other.title}" holds {key} too, '
+                f'and is not read; move its rows to "{page.title}", or end cohort.{key} in #{page.title}'
+            )
+    return page
 
 
-def _values(page: Any) -> Iterator[list[Any]]:
-    """A whole number keeps the zeros that its format puts before it."""
-
-    def value(cell: Any) -> Any:
-        padded = type(cell.value) is int and re.fullmatch("00+", cell.number_format or "")
-        return f"{cell.value:0{len(cell.number_format)}}" if padded else cell.value
-
-    page.reset_dimensions()  # some programs write wrong ones
-    return ([value(cell) for cell in row] for row in page.iter_rows())
+def _filled(row: list[Any]) -> Cells:
+    tidied = ((at, _tidied(cell)) for at, cell in enumerate(row) if cell is not None and cell != "")
+    return {at: cell for at, cell in tidied if cell is not None}
 
 
-def _is_header(row: list[Any]) -> bool:
-    return sum(_tidied(cell) is not None for cell in row) > 1 and PATIENT in map(spelling, row)
+def _is_header(row: Cells) -> bool:
+    return len(row) > 1 and patient_column(row) is not None
 
 
-def _sheet(name: str, records: Iterable[list[Any]]) -> Sheet:
-    tidied = ((number, [_tidied(cell) for cell in row]) for number, row in enumerate(records, start=1))
-    rows = list(itertools.islice((row for row in tidied if any(cell is not None for cell in row[1])), MOST_ROWS + 99))
-    at = next((n for n, (_, cells) in enumerate(rows[:HEADER_WITHIN]) if _is_header(cells)), None)
+def _sheet(name: str, lines: Iterable[list[Any]], start: int = 1, *, has_patients: bool = True) -> Sheet:
+    """Find the header among the first lines, which count from `start`, and keep the rows below it."""
+    filled = ((number, cells, len(line)) for number, line in enumerate(lines, start) if (cells := _filled(line)))
+    rows = list(itertools.islice(filled, MOST_ROWS + 99))
+    at = next((n for n, row in enumerate(rows[:HEADER_WITHIN]) if not has_patients or _is_header(row[1])), None)
+    if at is None and not has_patients:
+        raise InputError(f"{name}: is empty; give it a header and a row for each entry")
     if at is None:
-        near = [(number, cell) for number, cells in rows[:HEADER_WITHIN] for cell in cells if "pat" in spelling(cell)]
+        near = [(row[0], cell) for row in rows[:HEADER_WITHIN] for cell in row[1].values() if "pat" in spelling(cell)]
         hint = f'; row {near[0][0]} has "{str(near[0][1])[:60]}"' if near else ""
         raise InputError(f'{name}: has no column "{PATIENT}"{hint}; give the table a header with that title in it')
-    (number, header), below = rows[at], rows[at + 1 :]
+    (number, header, width), below = rows[at], rows[at + 1 :]
     if len(below) > MOST_ROWS:
         raise _too_large(name)
-    titles = ["" if cell is None else str(cell) for cell in header]
-    return Sheet(name, number, titles, [row for row in below if row[1] != header])
+    titles = {at: str(cell) for at, cell in header.items()}
+    return Sheet(name, max(number, 0), titles, width, [(n, cells) for n, cells, _ in below if cells != header])
 
 
 def _tidied(cell: Any) -> Any:

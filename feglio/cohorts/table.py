@@ -1,18 +1,23 @@
 """Many results in one table, a row each."""
 
 import csv
+import hashlib
 import io
+import json
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from feglio.cohorts.folders import INDEX
 from feglio.errors import InputError
+from feglio.results.ownership import SUMMARY
 from feglio.results.result import load
 
 type Folder = str | os.PathLike[str]
 
+STALE = "is an old result of a patient who has since been removed, renamed or refused"
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -37,6 +42,7 @@ def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, over
     rows, unread = [], {}
     for folder in [results] if isinstance(results, str | os.PathLike) else results:
         try:
+            _require_current(Path(folder).expanduser())
             rows.append({"folder": os.fspath(folder)} | row_of(load(folder).summary))
         except InputError as error:
             unread[os.fspath(folder)] = str(error)
@@ -47,6 +53,20 @@ def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, over
     if out is not None:
         write_file(as_csv(rows), Path(out), overwrite)
     return Cohort(rows, unread)
+
+
+def digest(summary: Path) -> str:
+    return hashlib.sha256(summary.read_bytes()).hexdigest()
+
+
+def _require_current(folder: Path) -> None:
+    """Refuse a result that the last run of its cohort left behind, unless it has been fitted anew since."""
+    try:
+        is_stale = json.loads((folder.parent / INDEX).read_bytes())["stale"][folder.name] == digest(folder / SUMMARY)
+    except (OSError, ValueError, KeyError, TypeError):
+        return
+    if is_stale:
+        raise InputError(f"{folder}: {STALE}; move it out of the cohort's folder to count it")
 
 
 def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:

@@ -53,12 +53,12 @@ class Outcome:
     cause: str = ""
 
     @classmethod
-    def of(cls, work: Callable[[], Any]) -> "Outcome":
-        """Do the work here. It may give an outcome of its own."""
+    def of(cls, work: Callable[[], Any], out: object = None) -> "Outcome":
+        """Do the work here. It may give an outcome of its own, and may write into `out`."""
         try:
             value = work()
         except Exception as error:
-            message, status = explained(error)
+            message, status = explained(error, out)
             return cls(None, STATUSES[status], message.removeprefix("feglio: error: "))
         return value if isinstance(value, Outcome) else cls(value)
 
@@ -194,6 +194,8 @@ def _begin(parent: int) -> None:
     for name in [name for name in os.environ if name.startswith(LAUNCHERS)]:
         del os.environ[name]
     process.prepare([])
+    # A fit keeps its freed memory for the next one, which loky would take for a leak.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

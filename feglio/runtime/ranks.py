@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pickle
 import sys
 import time
@@ -9,7 +10,7 @@ from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, cast
 
-from feglio.errors import explained
+from feglio.errors import InputError, explained
 from feglio.runtime.process import is_launched
 
 if TYPE_CHECKING:
@@ -23,9 +24,15 @@ def world() -> "MPI.Intracomm":
 
     A process that nothing has launched or started MPI in gets a stand-in for one rank, so sizes alone need no MPI.
     """
-    if is_launched() or "mpi4py.MPI" in sys.modules:
-        return _channel("work")
-    return cast("MPI.Intracomm", SimpleNamespace(rank=0, size=1))
+    has_mpi = is_launched() or "mpi4py.MPI" in sys.modules
+    ranks = _channel("work") if has_mpi else cast("MPI.Intracomm", SimpleNamespace(rank=0, size=1))
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
+    if ranks.size == 1 and tasks.isdecimal() and int(tasks) > 1:
+        raise InputError(
+            f"srun started {tasks} tasks, but MPI joins none of them, so each would do all the work; run it with "
+            "srun --mpi=pmi2 or with mpiexec, or unset SLURM_STEP_NUM_TASKS if each task has a case of its own"
+        )
+    return ranks
 
 
 @functools.cache

@@ -279,3 +279,63 @@ def test_radiosurgery_is_judged_by_the_scans_around_its_day(appeared):
     else:
         with pytest.raises(feglio.InputError, match="radiotherapy"):
             feglio.check(case)
+
+
+def of_plan(number):
+    return {"ReferencedRTPlanSequence": [files.item(ReferencedSOPInstanceUID=f"1.2.3.{number}")]}
+
+
+def test_beams_and_another_plans_boost_are_added_with_a_warning(scan, tmp_path):
+    for gray, kind, plan in ((21, "BEAM", 1), (29, "BEAM", 1), (50, "PLAN", 1), (4, "BEAM", 2), (6, "BEAM", 2)):
+        dose(tmp_path / "doses" / f"RD{gray}", gray, DoseSummationType=kind, **of_plan(plan))
+    tables = {"anatomy": ball.ANATOMY, "scan": [scan], "radiotherapy": COURSE | {"dose": tmp_path / "doses"}}
+    ready = prepared(read_case(tables))
+    assert np.max(ready.case.radiotherapy[0].dose.dataobj) == pytest.approx(60)
+    assert ball.said(ready.log.warnings, "doses of 2 plans")
+
+
+def test_a_case_must_agree_with_its_plans_fractions(scan, tmp_path):
+    dose(tmp_path / "plan" / "RD", 40, **of_plan(1))
+    kind = {"SOPClassUID": uid.RTPlanStorage, "Modality": "RTPLAN", "SOPInstanceUID": "1.2.3.1"}
+    files.save(tmp_path / "plan" / "RP", **kind, FractionGroupSequence=[files.item(NumberOfFractionsPlanned=15)])
+    with pytest.raises(feglio.InputError, match="15 fractions, and the case gives 30"):
+        converted(scan, radiotherapy=COURSE | {"dose": tmp_path / "plan"})
+    case = converted(scan, radiotherapy=COURSE | {"dose": tmp_path / "plan", "fractions": 15, "fractions_a_day": 2})
+    assert [day - 31 for day in case.treatments[0].days] == [0, 0, 1, 1, 2, 2, 3, 3, 4, 4, 7, 7, 8, 8, 9]
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+def test_a_thin_structure_takes_its_spacing_from_the_others(scan, planes):
+    skin = files.boxes((2, 2, 1), (38, 38, 29))[::3]
+    files.structure_set(scan["segmentation"], {"GTV": BOX[: 3 * planes : 3], "skin": skin}, AFFINE)
+    assert voxels(scan) == pytest.approx(12 * 12 * 3 * planes, rel=0.02)
+
+
+def test_a_dose_with_an_itk_transform_moves_with_the_last_scan_before_it(scan, tmp_path):
+    later = {"date": "2024-03-20", "transform": SHIFT.tolist()}
+    course = COURSE | {
+        "dose": dose(tmp_path / "RD", 60, frame=CT_FRAME),
+        "transform": itk_transform(tmp_path / "a.tfm"),
+    }
+    ready = prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan, scan | later], "radiotherapy": course}))
+    assert ready.case.radiotherapy[0].scan == 2
+    assert ball.said(ready.log.warnings, "moves with scan[2]")
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_cts_outline_beside_a_nifti_is_carried_by_its_transform_or_else_doubted(scan, tmp_path, number):
+    true = centre(converted(scan).scan[0].segmentation)
+    path = files.structure_set(tmp_path / "CT.dcm", {"GTV": BOX}, np.linalg.inv(SHIFT) @ AFFINE, CT_FRAME)
+    drawn = pydicom.dcmread(path)
+    first_contour = drawn.ROIContourSequence[0].ContourSequence[0]
+    first_contour.ContourImageSequence = [files.item(ReferencedSOPClassUID=uid.CTImageStorage)]
+    drawn.save_as(path)
+    own = scan | {"image": nib.Nifti1Image(VALUES.astype(float), AFFINE), "segmentation": path, "date": "2024-05-01"}
+
+    def read(last):
+        return prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan, last][-number:]}))
+
+    assert ball.said(read(own).log.warnings, "drawn on a CT")
+    found = read(own | {"transform": itk_transform(tmp_path / "ct.tfm")}).case.scan[-1]
+    assert found.transform is None
+    assert centre(found.segmentation) == pytest.approx(true, abs=0.01)

@@ -105,7 +105,7 @@ def test_check_tells_every_fault_with_its_file_row_and_column(tmp_path):
         ("patient,date,volume\nA,March 2020,3\n", '"March 2020" is no date'),
         ('patient,day,volume\nA,0,"1,234"\n', '"1,234" is ambiguous'),
         ("patient,day,volume\nA,0,3 cm\n", '"3 cm" is no number in mL'),
-        ("Patient ID,day,volume\nA,0,3\n", 'has no column "patient"; row 1 has "Patient ID"'),
+        ("Pat.,day,volume\nA,0,3\n", 'has no column "patient"; row 1 has "Pat."'),
         ("patient,day,volumen\nA,0,3\n", 'row 1, column "volumen": is not read; if it means "volume"'),
         ("patient,day,volume,Volume\nA,0,3,4\n", 'column "Volume": is a second'),
         ("patient,day,volume\nA,0,3\n,9,4\n", 'row 3, column "patient": is empty'),
