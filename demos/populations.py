@@ -89,10 +89,13 @@ def study(name: str, cohorts: dict[str, dict[str, History]], out: Path, workers:
     """Write one population, and give a row of scores for each of its cohorts. Each fold is left out in turn."""
     start = Population(name, {key: Trait(*pair) for key, pair in COHORTS[name][0].items()})
     everyone = {patient: history for cohort in cohorts.values() for patient, history in cohort.items()}
-    tasks = [Task(name, partial(learnt, start, list(everyone.values())))]
+    tasks = [Task(name, partial(learnt, start, list(everyone.values()), keep_fast_share=True))]
     count = len(everyone) if len(everyone) <= FEW else FOLDS
     unseen = [list(everyone)[first::count] for first in range(count)]
-    tasks += [Task(f"without {names[0]}", partial(validation.fold, start, everyone, names)) for names in unseen]
+    tasks += [
+        Task(f"without {names[0]}", partial(validation.fold, start, everyone, names, keep_fast_share=True))
+        for names in unseen
+    ]
     population, *folds = (outcome.required() for outcome in workers.outcomes(tasks))
     heading = f"Learnt by demos/populations.py from\n{CREDITS[name]}."
     (out / f"{name}.toml").write_text(with_lomustine(population).to_toml(heading))

@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from feglio.api.cohorts import cohort
     from feglio.api.demonstration import demo
     from feglio.api.elements import FiniteElementModel
+    from feglio.api.forecasting import forecast
     from feglio.api.learning import Learnt, learn
     from feglio.api.model import Model
-    from feglio.api.verbs import fit, forecast, simulate
+    from feglio.api.verbs import fit, simulate
     from feglio.cohorts.table import Cohort, table
+    from feglio.model.measures import margin_jaccard, relative_error
     from feglio.results.result import Result, load
-    from feglio.scoring.measures import margin_jaccard, relative_error
 
 __all__ = [
     "Backtest",
@@ -55,9 +56,10 @@ _HOMES = {
     "api.demonstration": ("demo",),
     "api.elements": ("FiniteElementModel",),
     "api.model": ("Model",),
-    "api.verbs": ("fit", "forecast", "simulate"),
+    "api.forecasting": ("forecast",),
+    "api.verbs": ("fit", "simulate"),
     "cohorts.table": ("Cohort", "table"),
-    "scoring.measures": ("margin_jaccard", "relative_error"),
+    "model.measures": ("margin_jaccard", "relative_error"),
     "results.result": ("Result", "load"),
 }
 

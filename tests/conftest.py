@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import hypothesis
@@ -68,3 +69,13 @@ def outline_fit(flat, tmp_path_factory):
     folder = tmp_path_factory.mktemp("outlines") / "fit"
     feglio.fit(flat.case(flat.outlines(), targets.RATES[:2]), folder)
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
+        pytest.skip("no Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path)

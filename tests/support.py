@@ -20,9 +20,6 @@ from feglio.runtime.petsc import MPI
 
 ROOT = Path(__file__).parents[1]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-QUIET = ["gpu", "quic", "background-networking", "component-update", "sync"]
-needs_a_browser = pytest.mark.skipif(BROWSER is None, reason="no Chromium on the PATH")
 
 
 def rough_medium(shape, brain=None):
@@ -78,10 +75,12 @@ def command(*words, **options):
     return run(sys.executable, "-m", "feglio", *words, **options)
 
 
-def dumped_page(path, folder):
-    """As it stands in Chromium once its scripts have run."""
-    flags = ["--headless", "--no-first-run", f"--user-data-dir={folder}", *(f"--disable-{name}" for name in QUIET)]
-    return run(BROWSER, *flags, *["--no-sandbox"] * (os.geteuid() == 0), "--dump-dom", path.as_uri()).stdout
+def opened(browser, folder, **device):
+    """Open a folder's report as a file, in a tab of its own."""
+    page = browser.new_context(**device).new_page()
+    page.on("pageerror", lambda error: pytest.fail(str(error)))
+    page.goto((folder / "report.html").as_uri())
+    return page
 
 
 def difference(first, second):

@@ -115,6 +115,22 @@ def test_the_guide_from_a_spreadsheet_to_a_backtest(tmp_path):
     assert keys - set(re.findall(r"`(\w+)`", page("cohorts"))) == {"notes", "warnings", "versions", "files", "sha256"}
 
 
+def test_the_guide_from_a_bids_study_to_the_next_visit(tmp_path):
+    affine, study = nib.affines.from_matvec(2.0 * np.eye(3), [-204, 60, 38]), tmp_path / "study"
+    visits = {"sub-01": {"2020-01-01": 12, "2020-12-31": 14}, "sub-02": {"2021-05-01": 13}}
+    for name, radii in visits.items():
+        sessions = "".join(f"ses-{n}\t{date}T08:00:00\n" for n, date in enumerate(radii))
+        for n, radius in enumerate(radii.values()):
+            (folder := study / name / f"ses-{n}" / "anat").mkdir(parents=True)
+            nib.save(ball.image(2 * (ball.away() < radius), affine), folder / f"{name}_ses-{n}_dseg.nii.gz")
+        (study / name / f"{name}_sessions.tsv").write_text(f"session_id\tacq_time\n{sessions}")
+    (study / "participants.tsv").write_text("participant_id\tgrade\nsub-01\tlow-grade\nsub-02\thigh-grade\n")
+    follow("A BIDS study, to each patient's next visit", ["study.toml"], tmp_path)
+    assert len((tmp_path / "study.toml").read_text().splitlines()) < 15
+    for name, day in (("sub-01", 545), ("sub-02", 180)):
+        assert feglio.load(tmp_path / "next-visit" / name).image(f"chance_visible_day{day}").get_fdata().max() > 0.5
+
+
 def test_the_python_example(flat, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     feglio.fit(flat.case(flat.concentrations(), forecast={"days": [180]}), "feglio-demo")

@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.scoring.measures import dice
+from feglio.model.measures import dice
 from paper_tables import FIGURED, TABLES, beats, paper_rows
 
 

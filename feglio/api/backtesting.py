@@ -19,6 +19,7 @@ from feglio.cohorts.patients import Patient, for_sizes_alone, read_patients
 from feglio.cohorts.table import as_csv
 from feglio.cohorts.workers import DONE, UNCONVERGED, Outcome, Task, Workers, with_workers
 from feglio.errors import InputError
+from feglio.figures.notebook import show_backtest
 from feglio.imaging.log import Log
 from feglio.results.folder import Destination
 from feglio.results.ownership import write_index
@@ -35,6 +36,9 @@ class Backtest:
     """Those of backtest.csv: one for each forecast."""
     summary: dict[str, Any]
     """The contents of backtest.json."""
+
+    def _repr_html_(self) -> str:
+        return show_backtest(self.summary)
 
 
 def backtest(

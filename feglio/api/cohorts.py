@@ -1,7 +1,7 @@
 """Check and fit every patient of a cohort."""
 
 import contextlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -10,15 +10,20 @@ from typing import Any
 from feglio.api.arguments import Options, Out, Say
 from feglio.case.reading import CaseLike
 from feglio.cohorts import table as tables
-from feglio.cohorts.folders import INDEX, TABLE, folders_of
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import Cohort
 from feglio.cohorts.workers import DONE, UNCONVERGED, Outcome, Task, Workers, with_workers
 from feglio.errors import InputError
+from feglio.figures.words import kind_of_day
 from feglio.imaging.log import Log
 from feglio.results.folder import Destination
 from feglio.results.ownership import SUMMARY, write_index
+from feglio.results.patient_folders import INDEX, TABLE, folders_of
+from feglio.results.result import Result
 from feglio.version import versions
+
+type PatientWork = Callable[[Patient, Path | None], Result]
+"""It makes one patient's result, and writes it into that folder if there is one."""
 
 
 def cohort(
@@ -49,19 +54,40 @@ def fit_all(
     petsc_options: Options = None,
     templates: Mapping[str, str] | None = None,
 ) -> Cohort:
-    """`templates` has the text of further files for the folder, by their names."""
+    """Fit each patient of a cohort file. `templates` has the text of further files for the folder, by their names."""
     patients = read_patients(case, log := Log())
+    work = partial(_fit_patient, resume, petsc_options)
+    return run_patients(patients, work, out, workers, log, may_replace=overwrite or resume, templates=templates)
+
+
+def run_patients(
+    patients: Sequence[Patient],
+    work: PatientWork,
+    out: Out,
+    workers: Workers,
+    log: Log,
+    *,
+    may_replace: bool,
+    templates: Mapping[str, str] | None = None,
+    has_images: Callable[[Patient], bool] = lambda patient: patient.has_images,
+) -> Cohort:
+    """Have the workers make each patient's result, and write the cohort's table and page."""
     folders = folders_of([patient.name for patient in patients])
     with contextlib.ExitStack() as stack:
         destination = None
         if out is not None:
-            destination = stack.enter_context(contextlib.closing(_claimed(Path(out), overwrite or resume, folders)))
+            destination = stack.enter_context(contextlib.closing(_claimed(Path(out), may_replace, folders)))
         tasks = []
         for patient in patients:
             folder = destination.folder / folders[patient.name] if destination else None
-            work = partial(Outcome.of, partial(_fitted, patient, folder, resume, petsc_options), folder)
-            tasks.append(Task(patient.name, work, patient.has_images))
+            task = partial(Outcome.of, partial(_outcome_of, work, patient, folder), folder)
+            tasks.append(Task(patient.name, task, has_images(patient)))
         outcomes = workers.outcomes(tasks)
+        if count := sum(bool(outcome.value and outcome.value["interpolates"]) for outcome in outcomes):
+            log.warn(
+                f"forecast: for {count} patient{'s' * (count > 1)} a day lies before the last scan, so it is an "
+                "interpolation; give forecast.after, which counts from each patient's last scan"
+            )
         rows = [_row(*pair, folders[pair[0].name] if out else None) for pair in zip(patients, outcomes)]
         unread = {row["patient"]: row["cause"] for row, outcome in zip(rows, outcomes) if outcome.value is None}
         result = Cohort(rows, unread, log.notes, log.warnings)
@@ -95,15 +121,21 @@ def _claimed(out: Path, may_replace: bool, folders: Mapping[str, str]) -> Destin
     return destination
 
 
-def _fitted(patient: Patient, folder: Path | None, resume: bool, petsc_options: Options) -> Outcome:
-    """In a worker. The outcome's value has the patient's `row`, and a `sketch` of the course."""
+def _fit_patient(resume: bool, petsc_options: Options, patient: Patient, folder: Path | None) -> Result:
     from feglio.api.resuming import Earlier
     from feglio.api.verbs import fitted
-    from feglio.report.cohort import sketch
 
     earlier = Earlier.REFRESH if resume and folder else Earlier.REPLACE
-    summary = fitted(patient.case(), folder, earlier, petsc_options=petsc_options).summary
-    value = {"row": tables.row_of(summary), "sketch": sketch(summary)}
+    return fitted(patient.case(), folder, earlier, petsc_options=petsc_options, patient=patient.name)
+
+
+def _outcome_of(work: PatientWork, patient: Patient, folder: Path | None) -> Outcome:
+    """Do the work in a worker, and return what the cohort's table and page need of its result."""
+    from feglio.report.cohort import sketch
+
+    summary = work(patient, folder).summary
+    interpolates = any(kind_of_day(summary, day) == "interpolation" for day in summary["days"])
+    value = {"row": tables.row_of(summary), "sketch": sketch(summary), "interpolates": interpolates}
     return Outcome(value) if summary["converged"] else Outcome(value, UNCONVERGED, summary["warnings"][0])
 
 

@@ -15,9 +15,9 @@ from feglio.cohorts.workers import with_workers
 from feglio.errors import InputError
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
+from feglio.model.measures import dice, margin_jaccard, relative_error
 from feglio.results.result import Result
 from feglio.runtime.ranks import on_root
-from feglio.scoring.measures import dice, margin_jaccard, relative_error
 from feglio.synthetic.course import MadeUpCourse
 
 KINDS = ("concentrations", "outlines", "treated", "one-scan", "course", "cohort")

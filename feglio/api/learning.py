@@ -17,8 +17,8 @@ from feglio.course.history import History
 from feglio.course.learning import learnt
 from feglio.course.population import Population, candidates
 from feglio.errors import InputError
+from feglio.figures.words import verdict
 from feglio.imaging.log import Log
-from feglio.report.words import verdict
 
 FEWEST_PATIENTS = 3
 

@@ -50,20 +50,25 @@ class Output:
     archive: Archive
     """Of the case, once that is stored."""
 
-    def __init__(self, comm: "MPI.Intracomm", progress: Say | None) -> None:
-        self.comm, self._progress = comm, progress
+    def __init__(self, comm: "MPI.Intracomm", progress: Say | None, patient: str | None = None) -> None:
+        self.comm, self._progress, self._patient = comm, progress, patient
         self.destination: Destination | None = None
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, case: Case | None, out: Out, overwrite: bool, progress: Say | None) -> Iterator["Output"]:
-        """Make sure of the solver and of the result folder, before any work is done. Sizes alone need no solver."""
+    def opened(
+        cls, case: Case | None, out: Out, overwrite: bool, progress: Say | None, patient: str | None = None
+    ) -> Iterator["Output"]:
+        """Make sure of the solver and of the result folder, before any work is done. Sizes alone need no solver.
+
+        In a cohort, the report bears the name of its `patient`.
+        """
         if case is None or case.outline_days:
             import feglio.runtime.petsc  # noqa: F401
 
         # The dense algebra is small. BLAS threads would starve the kernel's, and their number would change its sums.
         with failing_together() as comm, threadpool_limits(1, "blas"), contextlib.ExitStack() as stack:
-            output = cls(comm, progress)
+            output = cls(comm, progress, patient)
 
             def claim() -> None:
                 if out is not None:
@@ -104,7 +109,7 @@ class Output:
             with writing(result, self.destination.staging):
                 from feglio.report import page
 
-                page.write(result.summary, maps, self.destination.staging)
+                page.write(result.summary, maps, self.destination.staging, self._patient)
             self.destination.publish()
             return result.summary
 

@@ -24,8 +24,8 @@ from feglio.course.prognosis import Prognosis
 from feglio.course.sampling import FittedGrowth, Posterior, at_known_speed
 from feglio.model.rates import DAYS_A_YEAR
 from feglio.prediction.run import Run
-from feglio.prediction.summary import summarise
 from feglio.report import diagnostics
+from feglio.report.summary import summarise
 from feglio.results.result import Result, basis_of
 from feglio.runtime.ranks import on_root, together
 

@@ -1,16 +1,13 @@
-"""Simulate, fit and forecast. Under MPI every rank makes the same call and gets the same result."""
+"""Simulate and fit. Under MPI every rank makes the same call and gets the same result."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from feglio.api.arguments import Options, Out, Say
 from feglio.api.output import Output
 from feglio.api.pipeline import fit_model, predict, start_run
 from feglio.api.resuming import Earlier, left_by
-from feglio.case.archive import Archive
-from feglio.case.reading import CaseLike, read_case, validated, with_plan
-from feglio.case.schema import Case
-from feglio.results.result import Result, basis_of, load
+from feglio.case.reading import CaseLike, read_case
+from feglio.results.result import Result, load
 from feglio.runtime.ranks import together, world
 
 
@@ -55,47 +52,19 @@ def fit(
 
 
 def fitted(
-    case: CaseLike, out: Out, earlier: Earlier, *, petsc_options: Options, progress: Say | None = None
+    case: CaseLike,
+    out: Out,
+    earlier: Earlier,
+    *,
+    petsc_options: Options,
+    progress: Say | None = None,
+    patient: str | None = None,
 ) -> Result:
     """`fit`, with what is to become of an `earlier` run into the same folder."""
     settings = together(world(), lambda: read_case(case))
     with (
-        Output.opened(settings, out, earlier is not Earlier.REFUSE, progress) as output,
+        Output.opened(settings, out, earlier is not Earlier.REFUSE, progress, patient) as output,
         start_run(settings, output, petsc_options, case) as run,
     ):
         left = left_by(earlier, output)
         return load(left) if isinstance(left, Path) else output.publish(*predict(run, fit_model(run, left)))
-
-
-def forecast(
-    result: Result | Out,
-    days: Sequence[float],
-    out: Out = None,
-    *,
-    plan: CaseLike | None = None,
-    overwrite: bool = False,
-    petsc_options: Options = None,
-    progress: Say | None = None,
-) -> Result:
-    """A result, or a result folder, with further `days` and the treatment of a `plan`. Nothing is fitted again."""
-
-    def continued() -> tuple[Result, Case]:
-        earlier = result if isinstance(result, Result) else load(result or "")
-        stored = basis_of(earlier).case
-        case = stored if isinstance(stored, Case) else read_case(stored)
-        Archive(case).require_same(earlier.summary, "the case" if case is stored else str(stored))
-        tables = case.model_dump() | {"forecast": {"days": [*case.forecast_days, *days]}}
-        case = validated(tables, Path.cwd(), "forecast")
-        return earlier, case if plan is None else with_plan(case, plan)
-
-    earlier, settings = together(world(), continued)
-    model = basis_of(earlier).model
-    with (
-        Output.opened(settings, out, overwrite, progress) as output,
-        start_run(settings, output, petsc_options, plan, earlier) as run,
-    ):
-        if model is None:
-            settings.require_rates()
-        else:
-            settings.require_fittable()
-        return output.publish(*predict(run, model))

@@ -303,7 +303,8 @@ class Case(Plan):
 
     @property
     def forecast_days(self) -> list[float]:
-        return sorted({*self.forecast.days, *map(self.day_of, self.forecast.dates)})
+        after_last_scan = (max(self.scan_days) + days for days in self.forecast.after or ())
+        return sorted({*self.forecast.days, *map(self.day_of, self.forecast.dates), *after_last_scan})
 
     @property
     def rate_names(self) -> list[str]:

@@ -318,6 +318,7 @@ class Forecast(Table):
 
     days: Annotated[list[Day], OneOrMany] = Field(default_factory=list)
     dates: Annotated[list[Date], OneOrMany] = Field(default_factory=list)
+    after: Annotated[list[Annotated[Day, Field(gt=0)]] | None, OneOrMany] = None
 
 
 class Margins(Table):

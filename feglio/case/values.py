@@ -25,7 +25,7 @@ def _folded(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     return value if value is None or isinstance(value, list | tuple) else [value]
@@ -131,7 +131,7 @@ def _date(value: Any) -> datetime.date:
 
 
 AnyCase = BeforeValidator(_folded)
-OneOrMany = BeforeValidator(_listed)
+OneOrMany = BeforeValidator(listed)
 Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]

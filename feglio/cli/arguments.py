@@ -26,7 +26,7 @@ VERBS = {
     "learn": "estimate a population from a cohort, and say whether it forecasts better",
 }
 DEMOS = ("concentrations", "outlines", "treated", "one-scan", "course", "cohort")
-FLAGS = ("--out", "--overwrite", "--resume", "--days", "--kind", "--plan", "--jobs")
+FLAGS = ("--out", "--overwrite", "--resume", "--days", "--after", "--dates", "--kind", "--plan", "--jobs")
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
 
@@ -42,7 +42,10 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         is_ours = word.startswith("--") or word.lower().endswith(".toml") or word == "-h" or word in VERBS
         (petsc if is_option or (may_be_value and not is_ours) else own).append(word)
         may_be_value = is_option
-    return _parser().parse_args(own), petsc
+    arguments = _parser().parse_args(own)
+    if arguments.verb == "forecast" and not (arguments.days or arguments.after or arguments.dates or arguments.plan):
+        _parser().error("forecast has nothing to add; give --after, --days, --dates or --plan")
+    return arguments, petsc
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -57,8 +60,13 @@ def _parser() -> argparse.ArgumentParser:
             verb.add_argument("--overwrite", action="store_true", help="replace that file")
             continue
         if name == "forecast":
-            verb.add_argument("result", metavar="RESULT", help="a result folder")
-            verb.add_argument("--days", type=float, nargs="+", required=True, metavar="DAY", help="the days to add")
+            verb.add_argument("result", metavar="RESULT", help="a result folder, or a cohort's")
+            for flag, kind, what in (
+                ("--after", float, "so many days after the last scan"),
+                ("--days", float, "days on the case's own count"),
+                ("--dates", str, "dates, as in 2027-03-01"),
+            ):
+                verb.add_argument(flag, type=kind, nargs="+", default=(), metavar=flag[2:].upper(), help=f"add {what}")
             verb.add_argument("--plan", metavar="PLAN.toml", help="further treatment, from the last scan on")
         elif name == "demo":
             verb.add_argument("--kind", choices=DEMOS, default=DEMOS[0], help="what the patient's scans are")
@@ -66,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
             file = "COHORT" if name in ("cohort", "learn") else "CASE"
             either = ", or a cohort file" * (name in ("check", "backtest"))
             verb.add_argument("case", metavar=f"{file}.toml", help=f"the {file.lower()} file{either}")
-        if name in ("cohort", "backtest", "learn"):
+        if name in ("cohort", "backtest", "learn", "forecast"):
             verb.add_argument("--jobs", type=int, metavar="N", help="so many workers; by default one a core or rank")
         if name == "learn":
             verb.add_argument("--out", metavar="FILE.toml", required=True, help="the population")

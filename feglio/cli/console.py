@@ -7,8 +7,17 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import feglio
+from feglio.figures.words import (
+    SCORES,
+    against_no_change,
+    bands_held,
+    held_out,
+    kind_of_day,
+    milestone,
+    progression,
+    verdict,
+)
 from feglio.model.rates import RANGES, UNITS
-from feglio.report.words import SCORES, against_no_change, bands_held, held_out, milestone, progression, verdict
 
 if TYPE_CHECKING:
     from feglio import Backtest, Cohort, Findings, Learnt, Result
@@ -87,6 +96,8 @@ class Console:
         for n, entry in enumerate(summary["volumes"]):
             unit = summary["volume_unit"]
             line = f"day {entry['day']}: {entry['visible']:.1f} {unit} visible"
+            if kind_of_day(summary, entry["day"]) == "interpolation":
+                line += " (an interpolation between scans)"
             if "visible_low" in entry and entry["day"] > summary["scans"][-1]["day"]:
                 line += f" (90%: {entry['visible_low']:.1f} to {entry['visible_high']:.1f})"
             if "margin" in entry:

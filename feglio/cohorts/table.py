@@ -10,9 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from feglio.cohorts.folders import INDEX
+from feglio.case.treatments import TEMOZOLOMIDE
 from feglio.errors import InputError
+from feglio.figures.notebook import show_cohort
 from feglio.results.ownership import SUMMARY
+from feglio.results.patient_folders import INDEX, TABLE
 from feglio.results.result import load
 
 type Folder = str | os.PathLike[str]
@@ -32,6 +34,9 @@ class Cohort:
     notes: list[str] = field(default_factory=list)
     """What was understood of a cohort's tables."""
     warnings: list[str] = field(default_factory=list)
+
+    def _repr_html_(self) -> str:
+        return show_cohort(self.rows, self.unread, self.warnings)
 
 
 def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, overwrite: bool = False) -> Cohort:
@@ -53,6 +58,21 @@ def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, over
     if out is not None:
         write_file(as_csv(rows), Path(out), overwrite)
     return Cohort(rows, unread)
+
+
+def read_cohort_rows(folder: Path) -> list[dict[str, str]]:
+    """Return the rows of a cohort's table, as text."""
+    try:
+        with (folder / TABLE).open(encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.DictReader(file))
+        for row in rows:
+            plain = row["patient"].removeprefix("'")
+            row |= {"patient": plain if _as_text(plain) == row["patient"] else row["patient"], "cause": row["cause"]}
+    except (OSError, ValueError, KeyError, csv.Error) as error:
+        raise InputError(
+            f"{folder / TABLE}: cannot be read ({error!r}); run feglio cohort with --resume to write it again"
+        ) from None
+    return rows
 
 
 def digest(summary: Path) -> str:
@@ -82,6 +102,8 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
         add(name, value, summary.get("intervals", {}).get(name))
     for name, entry in (summary["front"] | summary.get("speeds", {})).items():
         add(name, entry["value"], entry.get("interval"))
+    if drugs := {entry.get("drug", TEMOZOLOMIDE) for entry in summary["settings"].get("chemotherapy", ())}:
+        row["drugs"] = " and ".join(sorted(drugs))
     row["length_from_prior"] = summary.get("length_from_prior")
     now = next(entry for entry in volumes if entry["day"] == last_scan)
     ahead = volumes[-1]
@@ -102,7 +124,7 @@ def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
         add(name, summary["response"][name]["value"], summary["response"][name].get("interval"))
     row |= {
         key: summary["response"][key]
-        for key in ("already_progressed", "day_of_next_scan")
+        for key in ("already_progressed", "day_of_next_scan", "followed_until")
         if key in summary.get("response", ())
     }
     for number, scan in enumerate(summary.get("held_out", ()), start=1):

@@ -40,9 +40,13 @@ def forecasts_of(populations: Sequence[Population], histories: Mapping[str, Hist
     return rows
 
 
-def fold(start: Population, histories: Mapping[str, History], unseen: Sequence[str]) -> list[dict[str, Any]]:
+def fold(
+    start: Population, histories: Mapping[str, History], unseen: Sequence[str], *, keep_fast_share: bool = False
+) -> list[dict[str, Any]]:
     """The forecasts of the `unseen` patients, by a population that is learnt from the others."""
-    population = learnt(start, [history for name, history in histories.items() if name not in unseen])
+    population = learnt(
+        start, [history for name, history in histories.items() if name not in unseen], keep_fast_share=keep_fast_share
+    )
     return forecasts_of([population], {name: histories[name] for name in unseen})
 
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from feglio.course.filtering import Filter
 from feglio.course.history import History
-from feglio.course.population import FAST_SPEED, SPEED, Population, Trait
+from feglio.course.population import FAST_SHARE, FAST_SPEED, SPEED, Population, Trait
 
 # Of expectation and maximisation. Few patients would be overfitted by many rounds, and many patients need them.
 FEWEST_ROUNDS, MOST_ROUNDS, PATIENTS_A_ROUND = 12, 36, 3
@@ -15,7 +16,7 @@ COUNT = 3000  # tumours a patient: a mean needs fewer than a band does
 WEIGHT_OF_THE_START = 3.0  # patients: the fewest that show a spread, so a cohort of three counts half
 
 
-def learnt(start: Population, histories: Sequence[History]) -> Population:
+def learnt(start: Population, histories: Sequence[History], *, keep_fast_share: bool = False) -> Population:
     """The traits that make these histories likeliest, shrunk toward `start`.
 
     A patient whose scans say nothing of a trait gives back the population's own median and spread, and so changes
@@ -28,7 +29,24 @@ def learnt(start: Population, histories: Sequence[History]) -> Population:
         names = dict.fromkeys(name for each in moments for name in each)
         found = {name: _pooled(start.trait(name), [each[name] for each in moments if name in each]) for name in names}
         population = population.with_traits(found)
-    return population
+    return population if keep_fast_share else _learn_fast_share(population, histories)
+
+
+def _learn_fast_share(population: Population, histories: Sequence[History]) -> Population:
+    """Return the population with the share of fast tumours that these patients' untreated scans show.
+
+    A record that leaves out a surgery lowers the share, which suits other records of its kind, and no built-in
+    population. The start counts as a few patients, as it does for every trait.
+    """
+    start, chances = population.trait(FAST_SHARE).median, []
+    for history in histories:
+        treated_from = min([math.inf, *(dose.day for dose in history.doses), *(each.day for each in history.removals)])
+        if len(sizes := tuple(size for size in history.sizes if size.day <= treated_from)) > 1:
+            untreated = replace(history, sizes=sizes, doses=(), removals=())
+            tumours = Filter(population, untreated, COUNT, remember=False).run().tumours
+            chances.append(float(np.mean((tumours.fast > 0.5) & ~tumours.transformed)))
+    share = (WEIGHT_OF_THE_START * start + sum(chances)) / (WEIGHT_OF_THE_START + len(chances))
+    return population.with_traits({FAST_SHARE: Trait(max(share, 1e-9), 0)})
 
 
 def _log_moments(population: Population, history: History) -> dict[str, tuple[float, float]]:

@@ -10,7 +10,7 @@ from feglio.anatomy.parts import OPEN, PARTS, sampled
 from feglio.arrays import Array, ratio
 from feglio.case.study import Study
 from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid
+from feglio.imaging.volume import Grid, Volume
 from feglio.model.front import TYPICAL_AGE, Front
 from feglio.model.rates import Rates
 from feglio.model.reach import DEEPEST
@@ -49,6 +49,11 @@ class Risk:
         """Return the risk in each voxel, from 0 to 1. It reaches a little past a wall, since tissue moves."""
         past_walls = MOVED * self._resampled(self._everywhere, grid) if self._site.parts is not None else 0
         return np.maximum(self.within_walls(grid), past_walls).clip(0, 1)
+
+    @property
+    def on_wide_cells(self) -> Volume:
+        """The risk on the cells that it was made on, without the walls' detail, which is enough for a picture."""
+        return self._study.frame.volume(self._site.medium.box, self._everywhere.clip(0, 1))
 
     def within_walls(self, grid: Grid, parts: Array | None = None) -> Array:
         """Return the risk as if no tissue moved across a wall. `parts` are those of the voxels, if they are known."""

@@ -14,6 +14,7 @@ from feglio.case.study import Study
 from feglio.imaging.resample import resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.inverse.fitting.fitted import Fitted
+from feglio.model.measures import invisible_margin
 from feglio.model.medium import is_brain
 from feglio.model.observation import mean_terms_around
 from feglio.model.rates import (
@@ -31,7 +32,6 @@ from feglio.planning.risk import Risk
 from feglio.planning.targets import CURVE_WIDTHS
 from feglio.prediction.evolution import Evolution
 from feglio.results.result import map_name
-from feglio.scoring.measures import invisible_margin
 
 if TYPE_CHECKING:
     from feglio.clinic.export import Reference

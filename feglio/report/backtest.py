@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from feglio.cohorts.folders import folders_of
+from feglio.figures.charts import BLUE, GREY, ORANGE, chart, embed_chart, legend_above
+from feglio.figures.words import SCORES, against_no_change, bands_held
 from feglio.report import html
-from feglio.report.charts import BLUE, GREY, ORANGE, chart, legend_above
-from feglio.report.words import SCORES, against_no_change, bands_held
+from feglio.results.patient_folders import folders_of
 
 
 def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dict[str, bytes], folder: Path) -> None:
@@ -32,7 +32,7 @@ def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dic
         result=summary,
         titles={key: title for key, title in SCORES.items() if key in summary},
         verdict=f"{against_no_change(summary)} {bands_held(summary)}",
-        plots={name: html.embedded(figure, folder / f"{name}.svg") for name, figure in figures.items()},
+        plots={name: embed_chart(figure, folder / f"{name}.svg") for name, figure in figures.items()},
         pictures={patient: html.address("png", content) for patient, content in pictures.items()},
     )
 

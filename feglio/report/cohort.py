@@ -9,9 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from feglio.model.rates import DAYS_A_YEAR, UNITS
+from feglio.figures.charts import BLUE, GREY, embed_chart
+from feglio.figures.course import TREATMENTS
+from feglio.figures.words import three_digits, unit_of
+from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, UNITS
 from feglio.report import html
-from feglio.report.charts import BLUE, GREY, TREATMENTS
 from feglio.report.page import NAMES
 
 WIDTH, HEIGHT, POINTS = 160, 60, 40  # of a small curve
@@ -21,16 +23,21 @@ COLUMNS = {
     "visible_volume": "Visible volume",
     "invisible_volume": "Invisible volume",
     "front_speed": "Front speed (mm/year)",
-    "forecast_volume": "Forecast volume",
+    "target_uniform_volume": "Uniform target",
+    "target_coverage_volume": "Model's target, by coverage",
+    "forecast_day": "Forecast's day",
+    "forecast_volume": "Volume on that day",
+    "chance_of_progression": "Chance of progression by then",
     "day_of_progression": "Day of progression",
-    "chance_of_progression": "Chance of progression",
 }
 
 
-def sketch(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """A result's course in the coordinates of a small picture."""
+def sketch(summary: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return a result's course in the coordinates of a small picture, or None if it has only one day."""
     curve, scans = summary["volume_curve"], summary["scans"]
     first, last = curve["days"][0], curve["days"][-1]
+    if first == last:
+        return None
     days = np.linspace(first, last, POINTS)
     low, median, high = (
         np.interp(days, curve["days"], curve.get(f"visible{end}", curve["visible"])) for end in ("_low", "", "_high")
@@ -56,7 +63,7 @@ def sketch(summary: Mapping[str, Any]) -> dict[str, Any]:
             for item in summary.get("treatments", ())
             if item["end"] >= first and item["start"] <= last
         ],
-        "caption": f"{(last - first) / DAYS_A_YEAR:.1f} years, up to {largest:.0f} {summary['volume_unit']}",
+        "caption": f"{(last - first) / DAYS_A_YEAR:.1f} years; 0 to {three_digits(top)} {unit_of(summary)}",
     }
 
 
@@ -71,18 +78,29 @@ def write(
         folder,
         patients=list(zip(rows, links, sketches)),
         failures=[row for row in rows if row["status"] != "done"],
-        columns={key: title for key, title in COLUMNS.items() if any(row.get(key) is not None for row in rows)},
-        rates=rates and html.embedded(rates),
+        columns={key: title for key, title in COLUMNS.items() if any(_has(row, key) for row in rows)},
+        rates=rates and embed_chart(rates),
         size=(WIDTH, HEIGHT),
         notes=notes,
         warnings=warnings,
     )
 
 
+def _has(row: Mapping[str, Any], key: str) -> bool:
+    """Tell whether a column applies to a row. A progression that lies beyond the days followed has no day."""
+    return row.get(key) is not None or (key == "day_of_progression" and key in row)
+
+
 def _rates(rows: Sequence[dict[str, Any]]) -> Figure | None:
-    """A strip for each rate that was estimated, with a dot for each patient."""
-    values = {name: [row[name] for row in rows if f"{name}_low" in row and row[name] > 0] for name in UNITS}
-    if not (values := {name: found for name, found in values.items() if found}):
+    """Return a strip for each estimated rate, with a dot for each patient. Each drug has a strip of its own."""
+    values: dict[str, list[float]] = {}
+    for name, unit in UNITS.items():
+        for row in rows:
+            is_repeated = name == "front_speed" and ("radial_speed" in row or "wave_speed" in row)
+            if f"{name}_low" in row and row[name] > 0 and not is_repeated:
+                drugs = f" to {row['drugs']}".replace("$", "") if name == CHEMOSENSITIVITY and "drugs" in row else ""
+                values.setdefault(f"{NAMES[name]}{drugs} ({unit})", []).append(row[name])
+    if not values:
         return None
     figure = Figure((6.4, 0.3 + 0.95 * len(values)), layout="constrained")
     for axes, (name, found) in zip(figure.subplots(len(values), squeeze=False)[:, 0], values.items()):
@@ -92,6 +110,6 @@ def _rates(rows: Sequence[dict[str, Any]]) -> Figure | None:
         axes.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )
-        axes.set_title(f"{NAMES[name]} ({UNITS[name]}): median {median:.3g} of {len(found)}", size=9, loc="left")
+        axes.set_title(f"{name}: median {median:.3g} of {len(found)}", size=9, loc="left")
         axes.spines[["top", "right", "left"]].set_visible(False)
     return figure

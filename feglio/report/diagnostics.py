@@ -8,13 +8,13 @@ from feglio.arrays import bounding_window
 from feglio.case.schema import Case
 from feglio.case.values import NO_POPULATION
 from feglio.course.prognosis import Prognosis
+from feglio.figures import words
 from feglio.imaging.log import Log
 from feglio.imaging.shifts import apparent_shift
 from feglio.model.observation import RETREAT, SHRINKAGE, Observation
 from feglio.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES
 from feglio.model.site import Site
 from feglio.model.size import UNIT_VOLUMES, equivalent_radius
-from feglio.report import words
 from feglio.results.summary import Summary
 
 LIKELY_TRANSFORMED = 0.25  # a chance that a clinician would want to hear of

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from feglio.arrays import Array
+from feglio.figures.scene import planes_of, richest_cell
+from feglio.figures.slices import OBSERVED, OPPOSITE
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.box import Box
-from feglio.report.scene import planes_of, richest_cell
-from feglio.report.slices import OBSERVED, OPPOSITE
 
 FAILURE = "failed_registration.png"
 COLOURS = {

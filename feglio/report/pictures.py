@@ -7,9 +7,11 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.case.study import Study
+from feglio.figures.scene import Scene, mri_picture, tissue_picture
+from feglio.figures.words import kind_of_day, name_day
 from feglio.imaging.volume import Volume
 from feglio.model.box import Box
-from feglio.report.scene import Scene, mri_picture, tissue_picture
+from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
     from feglio.prediction.evolution import HeadMap
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain
 
 
-def scene_of(maps: "Maps") -> Scene:
+def scene_of(maps: "Maps", summary: Summary) -> Scene:
     """Return the scene on a box that holds the maps' cells and every held-out outline, with the whole head behind."""
     study, evolution, frame = maps.study, maps.evolution, maps.study.frame
     corners = np.concatenate([frame.grid(maps.box).corners(), *(scan.corners() for scan in study.held_out)])
@@ -60,6 +62,15 @@ def scene_of(maps: "Maps") -> Scene:
         targets={name: frame.onto(box, Volume(target, maps.grid)) for name, target in maps.targets.items()},
         cavities={day: cells for day, cells in removed.items() if cells.any()},
         held_out={scan.day: study.share_on(box, scan.visible, scan) >= 0.5 for scan in study.held_out},
+        titles={day: _title(summary, day) for day in evolution.concentration},
+        risk=frame.onto(box, maps.risk.on_wide_cells),
+    )
+
+
+def _title(summary: Summary, day: float) -> str:
+    when = name_day(summary, day)
+    return (
+        f"{when[:-1]}, {kind_of_day(summary, day)})" if when.endswith(")") else f"{when} ({kind_of_day(summary, day)})"
     )
 
 

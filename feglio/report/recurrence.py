@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from feglio.figures.scene import planes_of
+from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
+from feglio.figures.words import TARGETS
 from feglio.imaging.volume import Volume
 from feglio.model.uncertainty import shifted
 from feglio.report.pictures import head_box_of, head_picture
-from feglio.report.scene import planes_of
-from feglio.report.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
-from feglio.report.words import TARGETS
 
 if TYPE_CHECKING:
     from feglio.prediction.maps import Maps

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array, block_mean
+from feglio.figures import slices
+from feglio.figures.scene import Scene
+from feglio.figures.words import TARGETS
 from feglio.model.box import Box
 from feglio.model.rates import MARGIN_CUTOFF
-from feglio.report import slices
-from feglio.report.scene import Scene
 
+CHANCE_COLOURS = slices.COLOURS[np.linspace(0, 140, 256).astype(int)]  # The lines stand out on this dark half.
 VIEWER_CELLS = 4_000_000  # over all days; a larger tumour is shown on coarser cells
 
 
@@ -41,6 +43,7 @@ def packed_scene(scene: Scene) -> dict[str, Any]:
             "root": np.sqrt(concentration),
             "observed": scene.outline(day),
             "chance": scene.probability.get(day),
+            "visible": scene.chance_visible.get(day),
             "cavity": scene.cavities.get(day),
         }
         days.append(
@@ -53,9 +56,12 @@ def packed_scene(scene: Scene) -> dict[str, Any]:
         "head": packed(np.rint(scene.head * 31) / 31, 1),
         "days": days,
         "targets": {name: packed(target) for name, target in scene.targets.items()},
+        "targetLines": [(name, TARGETS[name], slices.TARGET_COLOURS[name]) for name in scene.targets],
+        "risk": packed(scene.risk) if scene.risk is not None else None,
         "centre": scene.box.position(np.array(scene.centre)).tolist(),
         "planes": scene.planes,
         "directions": scene.directions,
         "cutoff": MARGIN_CUTOFF,
         "colours": np.rint(255 * slices.COLOURS).astype(int).tolist(),
+        "chanceColours": np.rint(255 * CHANCE_COLOURS).astype(int).tolist(),
     }

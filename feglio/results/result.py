@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import nibabel as nib
+import numpy as np
 from isal import igzip
 
 from feglio.errors import InputError
+from feglio.figures.notebook import show_result
 from feglio.results.formats import FORMAT, upgraded_model
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 from feglio.results.summary import Summary
@@ -95,8 +97,84 @@ class Result:
         """That day's map as a nibabel image: tumour cells as a share of the tissue's capacity, from 0 to 1."""
         return self.image(map_name("concentration", day))
 
+    def plot_course(self, ax: Any = None) -> Any:
+        """Draw the volume against time, with the scans, the treatment and the 90% band.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, pyplot makes a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. Their time is in dates if the scans have dates, and else in days.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> result.plot_course(Figure().subplots()).get_xlabel()
+        'time (days)'
+        """
+        from feglio.figures.course import draw_course
+
+        ax = _new_axes(1)[0] if ax is None else ax
+        draw_course(ax, self.summary)
+        return ax
+
+    def plot_slices(self, axes: Any = None, day: float | None = None, *, background: Any = None) -> list[Any]:
+        """Draw slices through the concentration, with the visible outline in white and that of 1% in green.
+
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes or a sequence of up to three, optional
+            Where to draw the axial, the coronal and the sagittal slice. By default, pyplot makes a new figure.
+        day : float, optional
+            One of `days`. By default it is the last.
+        background : nibabel image, optional
+            An MRI in the first scan's space. By default, the brain's silhouette lies behind the tumour.
+
+        Returns
+        -------
+        list of matplotlib.axes.Axes
+            The axes that were drawn on, whose unit is the mm.
+
+        Raises
+        ------
+        InputError
+            If the result has no map of that day.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> (axial,) = result.plot_slices(Figure().subplots())
+        >>> axial.get_xlabel()
+        'left to right (mm)'
+        """
+        from feglio.figures.maps import draw_slices, slice_planes
+
+        image = self.concentration(self.days[-1] if day is None else day)
+        views = len(slice_planes(image.shape))
+        axes = list(np.ravel(_new_axes(views) if axes is None else axes))[:views]
+        level = min(
+            next(scan for scan in self.summary["scans"][::-1] if scan["outlines"])["outlines"],
+            key=lambda row: row["level"],
+        )
+        silhouette = self.image("risk") if background is None and "risk" in self._maps else None
+        draw_slices(axes, image, level["level"], silhouette or background, is_mask=background is None)
+        return axes
+
+    def _repr_html_(self) -> str:
+        return show_result(self.summary)
+
     def __repr__(self) -> str:
         return f"Result(parameters={self.parameters}, days={self.days}, converged={self.converged})"
+
+
+def _new_axes(count: int) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(1, count, squeeze=False, figsize=(3.7 + 2.7 * count, 4), layout="constrained")[1][0]
 
 
 def basis_of(result: Result) -> Basis:

@@ -5,7 +5,7 @@ import pytest
 
 import ball
 import feglio
-from feglio.report.words import chance
+from feglio.figures.words import chance
 
 COURSE = {"fractions": 30, "total_dose": 60}
 CYCLE = {"days_on": 5}

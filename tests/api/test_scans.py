@@ -9,7 +9,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.scoring.measures import dice
+from feglio.model.measures import dice
 from support import like
 
 

@@ -19,7 +19,7 @@ from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Volume, read
 from feglio.model import tensors
-from feglio.scoring.measures import dice
+from feglio.model.measures import dice
 from support import difference
 
 CENTRE, POSE = np.array([-26.0, 2, 30]), study.pose(1, np.array([0, -20.0, 10]))

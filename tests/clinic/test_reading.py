@@ -14,7 +14,7 @@ import clinic_files as files
 import feglio
 from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
-from feglio.scoring.measures import dice
+from feglio.model.measures import dice
 
 SHAPE = (50, 40, 24)
 TURN = Rotation.from_euler("xyz", [20, -12, 30], degrees=True).as_matrix() * [1.5, 2.0, 3.0]

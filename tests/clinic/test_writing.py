@@ -17,7 +17,7 @@ from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.scoring.measures import dice
+from feglio.model.measures import dice
 from support import run
 
 SHAPE = (72, 60, 36)

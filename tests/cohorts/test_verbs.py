@@ -18,7 +18,7 @@ import ball
 import feglio
 from feglio.cohorts import scores
 from feglio.synthetic.course import write_cohort
-from support import command, dumped_page, environment, needs_a_browser
+from support import command, environment, opened
 
 AWKWARD = ["=1+1", "../<b>up"]
 
@@ -58,17 +58,15 @@ def test_each_patient_has_a_row_and_the_result_of_a_fit_alone(fitted):
     assert float(rows[1]["visible_volume"]) == alone.summary["volumes"][-1]["visible"]
 
 
-@needs_a_browser
-def test_the_report_sorts_links_and_keeps_names_as_text(fitted, tmp_path):
-    out = fitted.with_name("out")
-    click = "<script>document.querySelectorAll('#patients button')[4].click()</script>"
-    (tmp_path / "report.html").write_text((out / "report.html").read_text().replace("</body>", click * 2 + "</body>"))
-    page = dumped_page(tmp_path / "report.html", tmp_path)
+def test_the_report_sorts_links_and_keeps_names_as_text(browser, fitted):
+    tab = opened(browser, out := fitted.with_name("out"))
+    tab.get_by_role("button", name="Visible volume").dblclick()
+    page = tab.content()
     table = page.split('id="patients"')[1].split("</table>")[0]
     names = re.findall(r"<tr><td>(?:<a [^>]*>)?([^<]*)", table)
     assert (names[0], names[-2], names[-1]) == ("=1+1", "../&lt;b&gt;up", "bad")
     links = re.findall(r'href="([^"]*)"', table)
-    assert len(links) == page.count("<polyline") == 5
+    assert (len(links), page.count("<polyline")) == (5, 3)
     assert all((out / link).is_file() for link in links)
     assert {address[:5] for address in re.findall(r'src="([^"]*)', page)} == {"data:"}
 
@@ -130,7 +128,8 @@ def test_a_backtest_makes_the_forecasts_of_fits_that_never_saw_the_later_scans(f
     assert (result.summary["forecasts"], len(rows_of(tmp_path / "backtest.csv"))) == (15, 15)
     assert [fault["patient"] for fault in result.summary["faults"]] == ["bad"]
     assert result.summary["calibration"][-2] == {"promised": 0.9, "found": result.summary["in_band"]}
-    assert "Promised against found coverage" in (tmp_path / "report.html").read_text()
+    assert "The 90% bands held" in (tmp_path / "report.html").read_text()
+    assert "<svg" in (tmp_path / "calibration.svg").read_text()
     case = feglio.load(fitted.with_name("out") / "001").summary["settings"]
     later = case["scan"][3]
     blind = feglio.fit(case | {"scan": case["scan"][:2], "forecast": {"days": [later["day"]]}}).summary["volumes"][-1]
@@ -148,10 +147,11 @@ def test_a_backtest_of_one_case_scores_its_outlines(tmp_path):
         nib.save(ball.image(ball.away() < radius), tmp_path / f"{day}.nii.gz")
         scans.append({"day": day, "segmentation": tmp_path / f"{day}.nii.gz", "threshold": 0.16})
     result = feglio.backtest({"anatomy": ball.ANATOMY, "scan": scans, "margins": {"width": 2}}, jobs=1)
-    (row,) = result.rows
+    (row,) = (row for row in result.rows if row["given"] == 2)
     assert row["dice_no_change"] < 0.8 < 0.9 < min(row["dice"], row["dice_uniform_growth"])
-    assert 0.6 < result.summary["coverage_uniform"] < 1
-    assert (result.summary["intervals"], ball.said(result.summary["notes"], "no clock")) == ({}, True)
+    assert 0.6 < row["coverage_uniform"] < 1
+    assert all("whole" in row and "dice" not in row for row in result.rows if row["given"] == 1)
+    assert result.summary["intervals"] == {}
 
 
 def test_learning_says_whether_it_helps_and_its_file_serves_a_case(tmp_path):
@@ -173,7 +173,7 @@ def test_learning_says_whether_it_helps_and_its_file_serves_a_case(tmp_path):
 
 def test_a_population_that_gains_nothing_is_said_not_to():
     from feglio.cohorts.validation import compared
-    from feglio.report.words import verdict
+    from feglio.figures.words import verdict
 
     def forecasts(misses):
         band = {"true": 10, "last": 8, "visible": 9, "visible_low": 5}

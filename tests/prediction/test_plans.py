@@ -4,8 +4,8 @@ import pytest
 
 import feglio
 import targets
+from feglio.model.measures import dice
 from feglio.model.treatment import Treatment
-from feglio.scoring.measures import dice
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
 

@@ -4,7 +4,7 @@ import re
 import pytest
 
 import feglio
-from support import dumped_page, needs_a_browser
+from support import opened
 from targets import write_case
 
 
@@ -26,8 +26,7 @@ def test_text_from_the_user_stays_text(flat, tmp_path):
     assert "<b>{{" not in page
 
 
-@needs_a_browser
-def test_the_viewer_runs(outline_fit, tmp_path):
-    page = dumped_page(outline_fit / "report.html", tmp_path)
+def test_the_viewer_runs(browser, outline_fit):
+    page = opened(browser, outline_fit).inner_text("#readout")
     shown = re.search(r"At the cross on day 300: concentration (0\.\d+); chance of over 1%: 100%", page)
     assert float(shown[1]) == pytest.approx(feglio.load(outline_fit).concentration(300).get_fdata().max(), abs=0.03)

@@ -3,8 +3,8 @@ const table = document.getElementById("patients");
 const titles = [...table.tHead.rows[0].cells];
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
-function sortBy(column) {
-  const sign = titles[column].ariaSort === "ascending" ? -1 : 1;
+function sortBy(column, sign) {
+  remember({ column, sign });
   titles.forEach((title, n) => { title.ariaSort = n !== column ? null : sign > 0 ? "ascending" : "descending"; });
   const rows = [...table.tBodies[0].rows].sort((first, second) => {
     const [a, b] = [first.cells[column], second.cells[column]];
@@ -14,4 +14,5 @@ function sortBy(column) {
   table.tBodies[0].append(...rows);
 }
 
-titles.forEach((title, column) => title.addEventListener("click", () => sortBy(column)));
+titles.forEach((title, column) => title.addEventListener("click", () => sortBy(column, title.ariaSort === "ascending" ? -1 : 1)));
+if (recall().column in titles) sortBy(recall().column, recall().sign);

@@ -5,13 +5,13 @@ const LINES = [
   { name: "observed outline", colour: "#39e6ff", shown: true, of: (day) => [day.layers.observed, 0.5] },
   { name: "model's outline", colour: "#ffffff", shown: true, dash: [6, 4], of: (day) => [day.layers.root, Math.sqrt(day.threshold)] },
   { name: "1% margin", colour: "#7dff6b", shown: true, of: (day) => [day.layers.root, Math.sqrt(scene.cutoff)] },
-  { name: "uniform margin", colour: "#ffd84d", of: () => [scene.targets.uniform, 0.5] },
-  { name: "model's, same volume", colour: "#ff7ad9", of: () => [scene.targets.same_volume, 0.5] },
-  { name: "model's, by coverage", colour: "#8fa8ff", of: () => [scene.targets.coverage, 0.5] },
+  ...scene.targetLines.map(([key, name, colour]) => ({ name, colour, isTarget: true, of: () => [scene.targets[key], 0.5] })),
 ];
+const PLANES = { RA: "Axial", RS: "Coronal", AS: "Sagittal" };
+const KEYS = { ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowDown: [1, -1], ArrowUp: [1, 1] };
 const byId = (id) => document.getElementById(id);
-const point = scene.centre;
-let today = scene.days.findLast((day) => day.fitted) ?? scene.days[0];
+const point = [...scene.centre];
+let today = scene.days.find((day) => day.day === recall().day) ?? scene.days.findLast((day) => day.fitted) ?? scene.days[0];
 
 function unpack(text, box) {
   const pairs = atob(text), values = new Uint8Array(box.shape.reduce((a, b) => a * b));
@@ -57,6 +57,15 @@ function contour(context, values, level, plane, dashed) {
       open = !open;
     });
   }
+  strokeWithCasing(context);
+}
+
+// A black casing keeps a line visible on any colour.
+function strokeWithCasing(context) {
+  context.save();
+  Object.assign(context, { strokeStyle: "#000000b0", lineWidth: 2 * context.lineWidth });
+  context.stroke();
+  context.restore();
   context.stroke();
 }
 
@@ -66,10 +75,20 @@ function view(plane) {
   const extent = head.shape.map((cells, axis) => cells * head.spacing[axis]);
   const scale = SIDE / Math.max(...extent);
   const [x, y] = plane.map((axis) => head.corner[axis] + extent[axis] / 2);
-  canvas.onpointerdown = canvas.onpointermove = (event) => {
-    if (!event.buttons) return;
+  const [across, up] = plane.map((axis) => scene.directions[axis]);
+  Object.assign(canvas, { tabIndex: 0, role: "application", ariaLabel: `${PLANES[across + up]} slice. The arrow keys move the cross.` });
+  canvas.onclick = (event) => {
     point[plane[0]] = x + ((event.offsetX / canvas.clientWidth - 0.5) * SIDE) / scale;
     point[plane[1]] = y - ((event.offsetY / canvas.clientHeight - 0.5) * SIDE) / scale;
+    draw();
+  };
+  // A finger that moves is scrolling the page, so only a mouse drags the cross.
+  canvas.onpointermove = (event) => { if (event.buttons && event.pointerType === "mouse") canvas.onclick(event); };
+  canvas.onkeydown = (event) => {
+    if (!(event.key in KEYS) || event.altKey || event.metaKey) return;
+    const axis = plane[KEYS[event.key][0]], step = KEYS[event.key][1] * scene.box.spacing[axis] * (event.shiftKey ? 5 : 1);
+    point[axis] = Math.min(Math.max(point[axis] + step, head.corner[axis]), head.corner[axis] + extent[axis]);
+    event.preventDefault();
     draw();
   };
   byId("views").append(canvas);
@@ -79,9 +98,9 @@ function view(plane) {
     paint(context, scene.head, head, plane, (tissue) => [160 * tissue, 160 * tissue, 160 * tissue, 255]);
     if (today.layers.cavity) paint(context, today.layers.cavity, scene.box, plane, (share) => [0, 0, 0, 255 * share]);
     const layer = byId("layer").value;
-    paint(context, today.layers[layer], scene.box, plane, (stored) => {
-      const value = layer === "root" ? stored ** 2 : stored;
-      return [...scene.colours[Math.round(255 * value)], 255 * Math.min(1.6 * stored, layer === "root" ? 0.9 : 0.6)];
+    if (today.layers[layer]) paint(context, today.layers[layer], scene.box, plane, (stored) => {
+      const colour = layer === "root" ? scene.colours[Math.round(255 * stored ** 2)] : scene.chanceColours[Math.round(255 * stored)];
+      return [...colour, 255 * Math.min(1.6 * stored, layer === "root" ? 0.9 : 0.75)];
     });
     context.lineWidth = 2 / scale;
     for (const line of LINES) {
@@ -89,12 +108,15 @@ function view(plane) {
       context.strokeStyle = line.colour;
       if (line.shown && values) contour(context, values, level, plane, line.dash);
     }
-    context.fillStyle = "#ffffff50";
-    context.fillRect(point[plane[0]], y - SIDE, 1 / scale, 2 * SIDE);
-    context.fillRect(x - SIDE, point[plane[1]], 2 * SIDE, 1 / scale);
+    Object.assign(context, { strokeStyle: "#ffffffc0", lineWidth: 1 / scale });
+    context.beginPath();
+    for (const [right, above] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
+      context.moveTo(point[plane[0]] + (6 * right) / scale, point[plane[1]] + (6 * above) / scale);
+      context.lineTo(point[plane[0]] + SIDE * right, point[plane[1]] + SIDE * above);
+    }
+    strokeWithCasing(context);
     context.resetTransform();
     Object.assign(context, { fillStyle: "#ffd84d", font: "20px sans-serif", textAlign: "center" });
-    const [across, up] = plane.map((axis) => scene.directions[axis]);
     context.fillText(OPPOSITE[across], 12, SIDE / 2);
     context.fillText(across, SIDE - 12, SIDE / 2);
     context.fillText(up, SIDE / 2, 20);
@@ -109,26 +131,39 @@ function draw() {
   const box = scene.box, cell = [0, 1].map((axis) => Math.floor((point[axis] - box.corner[axis]) / box.spacing[axis]));
   const inside = cell.every((index, axis) => index >= 0 && index < box.shape[axis]);
   const here = (values) => (inside ? slice(values, box, [0, 1])(...cell) : 0);
-  const chance = today.layers.chance ? `; chance of over 1%: ${(100 * here(today.layers.chance)).toFixed(0)}%` : "";
-  byId("readout").textContent = `At the cross on day ${today.day}: concentration ${(here(today.layers.root) ** 2).toFixed(3)}${chance}`;
+  const percent = (values) => `${(100 * here(values)).toFixed(0)}%`, layer = byId("layer").value;
+  const parts = [`concentration ${(here(today.layers.root) ** 2).toFixed(3)}`];
+  if (today.layers.chance) parts.push(`chance of over 1%: ${percent(today.layers.chance)}`);
+  if (today.layers.visible) parts.push(`chance of visible tumour: ${percent(today.layers.visible)}`);
+  if (layer === "risk") parts.push(`risk ${here(scene.risk).toFixed(2)}`);
+  if (!today.layers[layer]) parts.push("this day has no map of the chosen colour");
+  byId("readout").textContent = `At the cross on day ${today.day}: ${parts.join("; ")}`;
+  const colours = layer === "root" ? scene.colours : scene.chanceColours;
+  byId("scale").getContext("2d").putImageData(new ImageData(Uint8ClampedArray.from(colours.flatMap((colour) => [...colour, 255])), 256), 0, 0);
+  byId("top").textContent = layer === "root" || layer === "risk" ? "1" : "100%";
+  remember({ day: today.day, layer, lines: LINES.map((line) => Boolean(line.shown)) });
 }
 
 function start() {
   scene.head = unpack(scene.head, scene.headBox);
   for (const layers of [scene.targets, ...scene.days.map((day) => day.layers)])
     for (const name in layers) layers[name] = unpack(layers[name], scene.box);
+  if (scene.risk) scene.risk = unpack(scene.risk, scene.box);
+  const chosen = recall();
+  if ([...byId("layer").options].some((option) => option.value === chosen.layer)) byId("layer").value = chosen.layer;
+  LINES.forEach((line, n) => { line.shown = chosen.lines?.[n] ?? line.shown; });
   for (const day of scene.days) {
+    day.layers.risk = scene.risk;
     byId("days").append(Object.assign(document.createElement("button"), { textContent: day.title, onclick: () => { today = day; draw(); } }));
   }
   for (const line of LINES) {
     const label = document.createElement("label");
     const onchange = (event) => { line.shown = event.target.checked; draw(); };
-    label.append(Object.assign(document.createElement("input"), { type: "checkbox", checked: line.shown, onchange }), ` ${line.name}`);
+    label.append(Object.assign(document.createElement("input"), { type: "checkbox", autocomplete: "off", checked: line.shown, onchange }), ` ${line.name}`);
     label.style.color = line.colour;
-    byId("lines").append(label);
+    byId(line.isTarget ? "targets" : "lines").append(label);
   }
-  const scale = new ImageData(Uint8ClampedArray.from(scene.colours.flatMap((colour) => [...colour, 255])), 256);
-  byId("scale").getContext("2d").putImageData(scale, 0, 0);
+  byId("centre").onclick = () => { Object.assign(point, scene.centre); draw(); };
   byId("layer").onchange = draw;
   draw();
 }

@@ -3,9 +3,13 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.ndimage import center_of_mass
 
 from feglio.arrays import Array
 from feglio.model.box import Box
+
+LEANING = 3.0  # mm. A smaller shift of the unseen cells' centre is within the error of an outline and a registration.
+WAYS = {"R": ("to the left", "to the right"), "A": ("backward", "forward"), "S": ("downward", "upward")}
 
 
 @dataclass
@@ -29,14 +33,25 @@ class Scene:
     cavities: dict[float, Array] = field(default_factory=dict)
     """The tissue that surgery has removed, on each day on which there is any."""
     held_out: dict[float, Array] = field(default_factory=dict)
+    titles: dict[float, str] = field(default_factory=dict)
+    risk: Array | None = None
 
     def outline(self, day: float) -> Array | None:
         """What a scan showed on that day, be it fitted or held out."""
         return self.observed.get(day, self.held_out.get(day))
 
     def title(self, day: float) -> str:
-        kind = "scan" if day in self.observed else "held out" if day in self.held_out else "forecast"
-        return f"day {day:.10g} ({kind})"
+        return self.titles.get(day, f"day {day:.10g}")
+
+    def describe_spread(self) -> str:
+        """Return the direction in which the unseen cells of the last day lie from the outline's centre, if any."""
+        outline = self.observed[max(self.observed)]
+        unseen = self.concentration[max(self.concentration)] * ~outline
+        if not (outline.any() and unseen.any()):
+            return ""
+        shift = np.subtract(center_of_mass(unseen), center_of_mass(outline)) * self.box.spacing
+        axis = int(np.abs(shift).argmax())
+        return f"leaning {WAYS[self.directions[axis]][int(shift[axis] > 0)]}" if abs(shift[axis]) > LEANING else ""
 
     @property
     def centre(self) -> tuple[int, ...]:

@@ -1,6 +1,9 @@
 """Phrases that the console and the report share."""
 
+import datetime
 from typing import Any
+
+import numpy as np
 
 SCORES = {
     "forecasts": "Forecasts",
@@ -34,6 +37,32 @@ RECURRENCE = {
     "surprise": "Tumour at a chance under 0.5%",
 }
 SCORES |= RECURRENCE
+
+
+def three_digits(value: float) -> str:
+    """Return a number with three significant digits, and without an exponent."""
+    return np.format_float_positional(value, precision=3, fractional=False, trim="-")
+
+
+def unit_of(summary: Any) -> str:
+    """Return the unit of a result's volumes, as it is printed."""
+    return summary["volume_unit"].replace("2", "²")
+
+
+def name_day(summary: Any, day: float) -> str:
+    """Return a day with its date, if the scans have dates."""
+    first = summary["scans"][0]
+    if "date" not in first:
+        return f"day {day:.10g}"
+    return f"{datetime.date.fromisoformat(first['date']) + datetime.timedelta(day - first['day'])} (day {day:.10g})"
+
+
+def kind_of_day(summary: Any, day: float) -> str:
+    """Return what a day of a result is: a scan, held out, an interpolation before the last scan, or a forecast."""
+    for kind, key in (("scan", "scans"), ("held out", "held_out")):
+        if any(row["day"] == day for row in summary.get(key, ())):
+            return kind
+    return "interpolation" if day < summary["scans"][-1]["day"] else "forecast"
 
 
 def chance(share: float) -> str:

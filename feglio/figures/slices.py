@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from feglio.arrays import Array
+from feglio.figures.scene import Scene
 from feglio.model.rates import MARGIN_CUTOFF
-from feglio.report.scene import Scene
 
 FILE = "slices.png"
 MOST_DAYS = 8  # a longer timeline shows its scans and an even choice of forecasts
@@ -48,13 +48,20 @@ def write(scene: Scene, path: Path) -> None:
     axes.set_axis_off()
     for column, (day, shown) in enumerate(columns):
         left, bottom = column * pitch + gap / 2, gap
-        axes.text(left + pitch / 2, top / 3, scene.title(day), color="white", ha="center", size=11)
+        axes.text(left + pitch / 2, top / 3, scene.title(day), color="white", ha="center", size=10)
         for plane in shown:
             bottom -= extent[plane[1]] + gap
             _panel(axes, scene, day, plane, np.array([left, bottom]))
     _legend(axes, -height - foot / 3, width)
+    figure.text(0.02, 0.06 / figure.get_figheight(), "Research software, not a medical device", color="#999999", size=8)
     axes.set(xlim=(0, width), ylim=(-height - foot, top))
     figure.savefig(path, pil_kwargs={"compress_level": 3})
+
+
+def blend(anatomy: Array, tumour: Array) -> Array:
+    """Return the colours of a slice of concentration over one of anatomy, both from 0 to 1."""
+    opacity = np.clip(1.6 * np.sqrt(tumour), 0, 0.9)[..., None]
+    return (1 - opacity) * 0.62 * anatomy[..., None] + opacity * COLOURS[(255 * tumour).astype(int)]
 
 
 def _panel(axes: Any, scene: Scene, day: float, plane: tuple[int, int], corner: Array) -> None:
@@ -62,9 +69,8 @@ def _panel(axes: Any, scene: Scene, day: float, plane: tuple[int, int], corner: 
     spacing = np.array(scene.box.spacing)[list(plane)]
     tumour = scene.concentration[day][cut].T
     far = corner + spacing * tumour.shape[::-1]
-    opacity = np.clip(1.6 * np.sqrt(tumour), 0, 0.9)[..., None]
     tissue = scene.anatomy[day][cut] * (~scene.cavities[day][cut] if day in scene.cavities else 1)
-    picture = (1 - opacity) * 0.62 * tissue.T[..., None] + opacity * COLOURS[(255 * tumour).astype(int)]
+    picture = blend(tissue.T, tumour)
     axes.imshow(picture, origin="lower", extent=(corner[0], far[0], corner[1], far[1]), interpolation="nearest")
     lines = [(tumour, MARGIN_CUTOFF, MARGIN, "solid"), (tumour, scene.thresholds[day], FITTED, "dashed")]
     if (outline := scene.outline(day)) is not None:
@@ -95,4 +101,3 @@ def _legend(axes: Any, y: float, width: float) -> None:
     axes.text(0.845 * width, y, "concentration 0", color="white", va="center", ha="right", size=9)
     axes.imshow(COLOURS[None], extent=(0.85 * width, 0.96 * width, y - 0.006 * width, y + 0.006 * width))
     axes.text(0.965 * width, y, "1", color="white", va="center", size=9)
-    axes.text(0.02 * width, y - 0.028 * width, "Research software, not a medical device", color="#999999", size=8)

@@ -1,0 +1,102 @@
+"""Add days or a plan of treatment to a result, or to every result of a cohort, without fitting again."""
+
+import datetime
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from feglio.api.arguments import Options, Out, Say
+from feglio.api.cohorts import PatientWork, run_patients
+from feglio.api.output import Output
+from feglio.api.pipeline import predict, start_run
+from feglio.case.archive import Archive
+from feglio.case.reading import CaseLike, read_case, validated, with_plan
+from feglio.case.schema import Case
+from feglio.case.values import listed
+from feglio.cohorts.patients import Patient
+from feglio.cohorts.table import read_cohort_rows
+from feglio.cohorts.workers import Workers, with_workers
+from feglio.errors import InputError
+from feglio.imaging.log import Log
+from feglio.results.ownership import SUMMARY
+from feglio.results.patient_folders import INDEX
+from feglio.results.result import Result, basis_of, load
+from feglio.runtime.ranks import together, world
+
+
+def forecast(
+    result: Result | Out,
+    days: Sequence[float] = (),
+    out: Out = None,
+    *,
+    after: Sequence[float] = (),
+    dates: Sequence[datetime.date | str] = (),
+    plan: CaseLike | None = None,
+    overwrite: bool = False,
+    jobs: int | None = None,
+    petsc_options: Options = None,
+    progress: Say | None = None,
+) -> Any:
+    """A result, or a result folder, with further `days` and the treatment of a `plan`. Nothing is fitted again."""
+    wanted = {"days": listed(days), "after": listed(after) or None, "dates": listed(dates)}
+    folder = None if isinstance(result, Result) else Path(result or "").expanduser().absolute()
+    if folder and (folder / INDEX).exists() and not (folder / SUMMARY).exists():
+        work = partial(_forecast_patient, folder, wanted, plan, petsc_options)
+        return with_workers(partial(_forecast_cohort, folder, work, out, overwrite), jobs, progress)
+    return _forecast_one(result, wanted, plan, out, overwrite, petsc_options, progress)
+
+
+def _forecast_one(
+    result: Result | Out,
+    wanted: dict[str, Any],
+    plan: CaseLike | None,
+    out: Out,
+    overwrite: bool,
+    petsc_options: Options,
+    progress: Say | None = None,
+    patient: str | None = None,
+) -> Result:
+    def extend_case() -> tuple[Result, Case]:
+        earlier = result if isinstance(result, Result) else load(result or "")
+        stored = basis_of(earlier).case
+        case = stored if isinstance(stored, Case) else read_case(stored)
+        Archive(case).require_same(earlier.summary, "the case" if case is stored else str(stored))
+        tables = case.model_dump() | {"forecast": wanted | {"days": [*case.forecast_days, *wanted["days"]]}}
+        case = validated(tables, Path.cwd(), "forecast")
+        return earlier, case if plan is None else with_plan(case, plan)
+
+    earlier, settings = together(world(), extend_case)
+    model = basis_of(earlier).model
+    with (
+        Output.opened(settings, out, overwrite, progress, patient) as output,
+        start_run(settings, output, petsc_options, plan, earlier) as run,
+    ):
+        if model is None:
+            settings.require_rates()
+        else:
+            settings.require_fittable()
+        return output.publish(*predict(run, model))
+
+
+def _forecast_cohort(folder: Path, work: PatientWork, out: Out, overwrite: bool, workers: Workers) -> Any:
+    """Forecast each patient of the cohort's table. One who had no result keeps that cause."""
+    patients = [
+        Patient(
+            row["patient"], {"folder": row.get("folder")}, folder, faults=[] if row.get("folder") else [row["cause"]]
+        )
+        for row in read_cohort_rows(folder)
+    ]
+    return run_patients(patients, work, out, workers, Log(), may_replace=overwrite, has_images=_has_images)
+
+
+def _has_images(patient: Patient) -> bool:
+    return any((patient.base / (patient.tables["folder"] or "")).glob("*.nii.gz"))
+
+
+def _forecast_patient(
+    cohort: Path, wanted: dict[str, Any], plan: CaseLike | None, options: Options, patient: Patient, out: Path | None
+) -> Result:
+    if patient.faults:
+        raise InputError(f"has no result to forecast from: {patient.faults[0]}")
+    return _forecast_one(cohort / patient.tables["folder"], wanted, plan, out, True, options, patient=patient.name)

@@ -1,0 +1,119 @@
+"""A study's daily work: BIDS, each patient's own horizon, data frames, notebooks and figures."""
+
+import datetime
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import ball
+import feglio
+from feglio.cohorts.patients import read_patients
+from feglio.imaging.log import Log
+from feglio.report import cohort as page
+from support import command
+
+
+class Frame:
+    """What feglio asks of a data frame."""
+
+    def __init__(self, **columns):
+        self.columns, self._values = list(columns), columns.values()
+
+    def itertuples(self, index, name):
+        return zip(*self._values)
+
+
+SCANS = Frame(
+    patient=["A", "A", "B", "B", "B"],
+    date=[datetime.datetime(2020, month, 1) for month in (1, 4, 2, 7, 12)],
+    volume=np.array([10, 12, 30, np.nan, 35]),
+    grade=["low-grade", None, *["high-grade"] * 3],
+)
+
+
+@pytest.fixture
+def study(tmp_path):
+    (tmp_path / "participants.tsv").write_text("participant_id\tgrade\nsub-01\tlow-grade\nsub-02\thigh-grade\n")
+    for name in ("sub-01", "sub-02"):
+        for session in ("ses-a", "ses-b"):
+            (tmp_path / name / session).mkdir(parents=True)
+            (tmp_path / name / session / f"{name}_dseg.nii").touch()
+        sessions = "session_id\tacq_time\nses-a\t2020-01-01T09:30:00\nses-b\t2020-07-01T10:00:00\n"
+        (tmp_path / name / f"{name}_sessions.tsv").write_text(sessions)
+    return tmp_path
+
+
+def cases(study):
+    scan = {"segmentation": f"{study}/{{participant_id}}/{{session_id}}/*_dseg.nii", "threshold": 0.16}
+    tables = {"anatomy": {"atlas": "icbm152"}, "model": {"population": "{grade}"}}
+    return [patient.case for patient in read_patients(tables | {"cohort": {"bids": study, "scan": scan}}, Log())]
+
+
+def test_a_bids_study_gives_each_patient_their_sessions_and_their_own_population(study):
+    first, second = (case() for case in cases(study))
+    assert (first.scan_days, first.model.population, second.model.population) == ([0, 182], "low-grade", "high-grade")
+    assert second.scan[1].segmentation == study / "sub-02" / "ses-b" / "sub-02_dseg.nii"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("ses-b/sub-02_dseg.nii", None, r"sub-02_sessions.tsv, row 3.*sub-02/ses-b/\*_dseg.nii matches no file"),
+        ("ses-b/other_dseg.nii", "", "matches 2 files"),
+        ("sub-02_sessions.tsv", "session_id\nses-a\n", 'sub-02_sessions.tsv: has no column "acq_time"'),
+        ("sub-02_sessions.tsv", None, "sub-02_sessions.tsv cannot be read"),
+    ],
+)
+def test_a_fault_in_a_bids_study_is_one_patients_and_names_the_file(study, name, content, message):
+    path = study / "sub-02" / name
+    path.unlink() if content is None else path.write_text(content)
+    first, second = cases(study)
+    assert len(first().scan) == 2
+    with pytest.raises(feglio.InputError, match=message) as caught:
+        second()
+    assert "\n" not in str(caught.value)
+
+
+def test_a_column_that_fills_a_table_must_be_constant():
+    frame = Frame(patient=["A", "A"], day=[0, 90], volume=[1, 2], grade=["low-grade", "high-grade"])
+    with pytest.raises(feglio.InputError, match="is both 'low-grade' and 'high-grade'"):
+        feglio.check({"cohort": {"scans": frame}, "model": {"population": "{grade}"}})
+
+
+def test_a_cohort_is_forecast_from_each_patients_last_scan(tmp_path):
+    tables = {"cohort": {"scans": SCANS}, "model": {"population": "{grade}"}, "forecast": {"days": [180]}}
+    fitted = feglio.cohort(tables, tmp_path / "fits", jobs=1)
+    assert ball.said(fitted.warnings, "for 1 patient a day lies before the last scan")
+    assert '<td style="text-align: left">B</td>' in fitted._repr_html_()
+    words = "--after", "180", "--dates", "2020-12-31", "--jobs", "1"
+    done = command("forecast", tmp_path / "fits", *words, "--out", tmp_path / "later")
+    assert done.returncode == 0, done.stderr
+    assert [feglio.load(tmp_path / "later" / name).days[-2:] for name in "AB"] == [[271, 365], [334, 484]]
+    assert feglio.load(tmp_path / "later" / "B").summary["course"]["population"] == {"high-grade": 1}
+
+
+def test_a_result_draws_on_the_users_axes(outline_fit, tmp_path):
+    scans = [{"date": "2020-01-01", "volume": 10}, {"date": "2021-01-01", "volume": 12}]
+    dated = feglio.fit({"scan": scans, "forecast": {"after": 100}}, tmp_path)
+    axes = dated.plot_course(Figure().subplots())
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("date", "volume (mL)")
+    assert axes.lines[-1].get_xdata()[0] == (datetime.date(2020, 1, 1) - datetime.date(1970, 1, 1)).days
+    assert (tmp_path / "course.svg").read_text().count("<svg") == 1
+    assert "2021-04-11 (day 466)" in dated._repr_html_()
+    (axial,) = feglio.load(outline_fit).plot_slices(Figure().subplots(1, 3))
+    assert (len(axial.images), len(axial.collections)) == (1, 2)
+
+
+def test_the_cohorts_page_keeps_drugs_apart_and_says_what_lies_beyond(tmp_path):
+    common = {"status": "done", "last_scan_day": 9, "chemosensitivity_low": 0.01, "followed_until": 3000}
+    rows = [
+        common | {"patient": "a", "drugs": "pcv", "chemosensitivity": 0.3, "day_of_progression": None},
+        common | {"patient": "b", "drugs": "temozolomide", "chemosensitivity": 0.02, "day_of_progression": 40},
+    ]
+    titles = [axes.get_title("left") for axes in page._rates(rows).axes]
+    assert [title.split(" to ")[1].split()[0] for title in titles] == ["pcv", "temozolomide"]
+    page.write(rows, [None, None], [], [], tmp_path)
+    text = (tmp_path / "report.html").read_text()
+    assert 'data-value="1e9">after 3000' in text
+    assert "<h2>Courses" not in text
