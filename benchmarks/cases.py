@@ -27,6 +27,19 @@ from feglio.synthetic.scanner import outline_scan
 HEAD_CENTRE = (0, -18, 8)
 
 
+def untuned(tumour: Tumour, seed: int) -> Tumour:
+    """Return a tumour that nothing was tuned on: in either hemisphere, moved by up to 8 mm, and with other lobes."""
+    random = np.random.default_rng(seed)
+    centre = np.add(targets.CENTRE, random.uniform(-8, 8, 3)) * [random.choice([-1, 1]), 1, 1]
+    return replace(tumour, foci=[tuple(centre.round().tolist())], seed=seed)
+
+
+def regrown_monofocal(seed: int, small: bool) -> targets.Target:
+    tumour = untuned(targets.TUMOURS["monofocal"], seed)
+    side, voxel = (20, 2.5) if small else (64, 1.0)
+    return targets.Target.grown(Phantom.around(tumour.foci[0], (side,) * 3, voxel), tumour)
+
+
 def monofocal(target: targets.Target, folder: Path) -> None:
     fit = target.case(target.concentrations(), ["fibre_diffusivity"])
     targets.write_case(target.case(target.start()), folder / "forward")
@@ -41,23 +54,47 @@ def in_a_head(tumour: Tumour, days: Sequence[float], small: bool, treatment: Tre
     """In images of BraTS's size."""
     voxel = 5 if small else 1
     phantom = Phantom.around(HEAD_CENTRE, [n // voxel for n in (240, 240, 155)], voxel)
-    middle = np.linalg.solve(phantom.grid.affine, [*targets.CENTRE, 1])[:3].astype(int)
+    middle = np.linalg.solve(phantom.grid.affine, [*tumour.foci[0], 1])[:3].astype(int)
     window = tuple(slice(at - 42 // voxel, at + 42 // voxel) for at in middle)
     grown = phantom.grow(tumour, days, phantom.grid.part(window), treatment)
     truth = {day: phantom.grid.image(image.get_fdata(dtype=np.float32), window) for day, image in grown.items()}
     return targets.Target(phantom.images(), truth, tumour.rates, tumour.weighting)
 
 
-def irregular(small: bool) -> Iterator[tuple[str, dict[str, Any]]]:
-    """A lobed tumour with uneven rates: two scans, the second alone, and four through radiotherapy."""
-    tumour = replace(PATIENTS["treated"].tumour, radius=17)
+def irregular(small: bool, seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield a lobed tumour with uneven rates: two scans, the second alone, and two courses of treatment."""
+    tumour = untuned(replace(PATIENTS["treated"].tumour, radius=17), seed)
     course = {"day": 290, "fractions": 28, "total_dose": 50.4}
     target = in_a_head(tumour, (0, 270, 480, 750, 1100), small, Treatment((irradiation(course),)))
-    scans = [outline_scan(target.truth[day], day, {2: 0.16}) for day in (0, 270, 480, 750)]
+    scans = [outline_scan(image, day, {2: 0.16}) for day, image in target.truth.items()]
     anatomy = {"anatomy": target.case(scans)["anatomy"]}
     yield "lobed", anatomy | {"scan": scans[:2], "forecast": {"days": [540]}}
     yield "lobed-alone", anatomy | {"scan": scans[1:2]}
-    yield "lobed-irradiated", anatomy | {"scan": scans, "radiotherapy": [course], "forecast": {"days": [1100]}}
+    yield "lobed-irradiated", anatomy | {"scan": scans[:4], "radiotherapy": [course], "forecast": {"days": [1100]}}
+    # Only its time counts, so the same outlines serve: less a cavity, and with a drug as the cause of their response.
+    first = scans[0]["segmentation"]
+    behind = np.arange(first.shape[1])[:, None] < np.linalg.solve(first.affine, [*tumour.foci[0], 1])[1]
+    cavity = (np.asarray(first.dataobj) > 0) & behind
+
+    def resected(scan: dict[str, Any]) -> dict[str, Any]:
+        labels = np.where(cavity, 4, np.asarray(scan["segmentation"].dataobj)).astype(np.uint8)
+        return scan | {"segmentation": nib.Nifti1Image(labels, first.affine), "levels": {2: 0.16, 4: "cavity"}}
+
+    drug = {"day": 290, "cycles": 6, "cycle_days": 28, "days_on": 5}
+    treatment = {"surgery": [{"day": 30}], "chemotherapy": [drug], "forecast": {"days": [1400]}}
+    yield "lobed-resected", anatomy | {"scan": [scans[0], *map(resected, scans[1:])]} | treatment
+
+
+def large(folder: Path, small: bool) -> None:
+    """Write a simulation and a fit of two outlines on 256^3 cells of half a millimetre."""
+    anatomy, scan = of_any_size(small)
+    mesh = {"box": np.add([[-64] * 3, [64] * 3], (0, -18, 14)).tolist(), "resolution": 5 if small else 0.5}
+    tables = {"anatomy": {key: anatomy[key] for key in ("white_matter", "grey_matter")}, "mesh": mesh}
+    scans, rates = [{"day": 0} | scan(30), {"day": 200} | scan(38)], {"proliferation": 0.01, "white_diffusivity": 0.02}
+    targets.write_case(
+        tables | {"scan": scans[:1], "model": rates, "forecast": {"days": [400]}}, folder / "large-forward"
+    )
+    targets.write_case(tables | {"scan": scans}, folder / "large-fit")
 
 
 def from_series(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -148,22 +185,41 @@ def cohorts(folder: Path, small: bool) -> None:
     (folder / "cohort-outlines" / "scans.csv").write_text("\n".join(["patient,day,segmentation,threshold", *rows]))
     tables = {"cohort": {"scans": "scans.csv"}, "anatomy": case["anatomy"], "forecast": {"days": [800]}}
     (folder / "cohort-outlines" / "cohort.toml").write_text(tomli_w.dumps(tables))
+    for name, patients in (("two", 2), ("ten", 3 if small else 10)):
+        (own := folder / f"cohort-{name}").mkdir(exist_ok=True)
+        outline = (folder / "cohort-outlines" / case["scan"][0]["segmentation"]).absolute()
+        rows = [f"{patient},0,{outline},0.16" for patient in range(patients)]
+        (own / "scans.csv").write_text("\n".join(["patient,day,segmentation,threshold", *rows]))
+        (own / "cohort.toml").write_text(
+            tomli_w.dumps({"cohort": {"scans": "scans.csv"}, "anatomy": {"atlas": "icbm152"}})
+        )
 
 
 def main() -> None:
     parser = targets.parser(__doc__, "benchmarks")
-    parser.add_argument("cases", choices=["monofocal", "irregular", "head", "cubes", "courses", "tenfold", "cohorts"])
+    parser.add_argument(
+        "cases", choices=["monofocal", "irregular", "head", "cubes", "courses", "tenfold", "cohorts", "large"]
+    )
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--series", type=Path)
     options = parser.parse_args()
     if options.cases == "monofocal":
-        monofocal(targets.target("monofocal", options), options.out)
+        given = options.targets and targets.target("monofocal", options)
+        monofocal(given or regrown_monofocal(options.seed, options.small), options.out)
     elif options.cases == "irregular":
-        cases = dict(from_series(options.series) if options.series else irregular(options.small))
+        cases = dict(from_series(options.series) if options.series else irregular(options.small, options.seed))
         for name, case in cases.items():
             targets.write_case(case, options.out / f"irregular-{name}")
         (options.out / "irregular.txt").write_text("".join(f"irregular-{name}\n" for name in cases))
     else:
-        families = {"head": head, "cubes": cubes, "courses": courses, "tenfold": tenfold, "cohorts": cohorts}
+        families = {
+            "head": head,
+            "cubes": cubes,
+            "courses": courses,
+            "tenfold": tenfold,
+            "cohorts": cohorts,
+            "large": large,
+        }
         families[options.cases](options.out, options.small)
 
 

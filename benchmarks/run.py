@@ -4,6 +4,7 @@ import argparse
 import functools
 import io
 import re
+import secrets
 import shutil
 import statistics
 import subprocess
@@ -31,6 +32,7 @@ PARTS = (
     "head",
     "scaling",
     "imports",
+    "large",
 )
 FAMILIES = {
     "head": "head",
@@ -39,6 +41,7 @@ FAMILIES = {
     "course": "courses",
     "cohort": "cohorts",
     "tenfold": "tenfold",
+    "large": "large",
 }
 type Rows = Iterator[tuple[str, str]]
 
@@ -65,7 +68,8 @@ class Benchmark:
 
     def write(self, family: str) -> None:
         if family not in self.written:
-            words = ["--small"] * self.small + ["--targets", self.options.targets] * bool(self.options.targets)
+            words = ["--seed", self.options.seed] + ["--small"] * self.small
+            words += ["--targets", self.options.targets] * bool(self.options.targets)
             words += ["--series", self.options.series] * bool(self.options.series)
             measure(HERE / "cases.py", family, "--out", self.options.out, *words, cores=2)
             self.written.add(family)
@@ -102,7 +106,7 @@ class Benchmark:
             own.append(seconds(None))
             ratios += [own[-1] / before] if before else []
         if ratios:
-            return statistics.median(own), f"; {statistics.median(ratios):.2f} of the time at {self.options.beside}"
+            return statistics.median(own), f"; {spread(ratios, 2)} of the time at {self.options.beside}"
         return statistics.median(own), f"; {self.options.beside} cannot run it" * bool(self.earlier)
 
     def whole(self, verb: str, case: str, *flags: object) -> tuple[float, str]:
@@ -118,7 +122,7 @@ class Benchmark:
             return done.seconds
 
         median, beside = self.in_turns(seconds)
-        return median, f"{statistics.median(units):.1f} units ({median:.1f} s), {max(memory):.1f} GB{beside}"
+        return median, f"{spread(units, 1)} units ({median:.1f} s), {max(memory):.1f} GB{beside}"
 
     def whole_fit(self, case: str) -> str:
         return self.whole("fit", case)[1]
@@ -168,6 +172,8 @@ class Benchmark:
     def cohort(self) -> Rows:
         (few, _), (many, figure) = (self.whole("cohort", f"cohort-{name}") for name in ("few", "many"))
         yield "a cohort of 500 patients of sizes", f"{figure}; {many / few:.1f} times as long as 50"
+        pair, ten = (self.run("cohort", f"cohort-{name}", cores=2).seconds for name in ("two", "ten"))
+        yield "each further patient of one scan", f"{(ten - pair) / (1 if self.small else 8) / self.unit():.1f} units"
         one, two = (self.run("cohort", "cohort-outlines", "--jobs", jobs, cores=2).seconds for jobs in (1, 2))
         yield "two workers against one, 8 patients of two outlines", f"{one / two:.2f} times faster"
 
@@ -222,6 +228,18 @@ class Benchmark:
             )
             yield f"a fit of three outlines, with ten times the {kind}", f"{figure} ({more.gigabytes:.1f} GB)"
 
+    def large(self) -> Rows:
+        """Each runs once, since it takes minutes. The memory is that of the rank that needs most."""
+        for verb, case in (("simulate", "large-forward"), ("fit", "large-fit")):
+            runs = [
+                (self.run(verb, case, cores=ranks, ranks=ranks), self.result(case).summary["seconds"]["solve"])
+                for ranks in (1, 2)
+            ]
+            figures = [
+                f"{done.seconds:.0f} s, of which {solve:.0f} solving, {done.gigabytes:.1f} GB" for done, solve in runs
+            ]
+            yield f"`{verb}` at 256^3, on one rank; on each of two", "; ".join(figures)
+
     def imports(self) -> Rows:
         for words in (["--help"], ["check", self.options.out / "fit" / "case.toml"]):
             done = measure("-X", "importtime", "-m", "feglio", *words, cores=2)
@@ -231,7 +249,12 @@ class Benchmark:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument(
+        "--only", nargs="+", choices=PARTS, default=PARTS[:-1], help="large needs 20 GB, and runs only if named"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=secrets.randbelow(10**4), help="of the tumours; by default a new one"
+    )
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="default: %(default)s")
     parser.add_argument("--targets", type=Path, help="a folder that holds monofocal, in place of the one grown here")
     parser.add_argument("--series", type=Path, help="a folder of series, in place of the irregular tumours grown here")
@@ -242,6 +265,7 @@ def main() -> None:
     parser.add_argument("--small", action="store_true", help="a trial of the script, whose figures mean nothing")
     benchmark = Benchmark(options := parser.parse_args())
     benchmark.run("simulate", "forward", cores=2)  # fills the compile caches
+    print(f"The tumours are grown from seed {options.seed}.\n")
     print("| what | measured |\n| --- | --- |")
     for part in options.only:
         for row in getattr(benchmark, part)():

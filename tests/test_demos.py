@@ -100,6 +100,7 @@ def test_predict_gbm_writes_a_positive_ordered_tail_on_the_patients_grid(tmp_pat
 def test_the_benchmarks_irregular_cases_are_valid():
     import cases
 
-    notes = {name: feglio.check(case).notes for name, case in cases.irregular(small=True)}
-    assert [ball.said(lines, "radiotherapy") for lines in notes.values()] == [False, False, True]
+    notes = {name: feglio.check(case).notes for name, case in cases.irregular(small=True, seed=5)}
+    assert [ball.said(lines, "radiotherapy") for lines in notes.values()] == [False, False, True, False]
+    assert ball.said(notes["lobed-resected"], "removes")
     assert ball.said(notes["lobed-alone"], "no clock")

@@ -1,12 +1,13 @@
 """The falx and the tentorium on a grid: the cells to take out of the brain, so that no two parts share a corner."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
 
 from feglio.anatomy.parts import OPEN, PARTS
-from feglio.arrays import Array, bounding_window
+from feglio.arrays import Array, bounding_window, dilate
 
 OVERHANG = 3.0  # mm: an outline that goes no deeper into another part has pushed the wall, or is misplaced against it
 # Of the tumour's volume. A deeper overhang that holds less, and hangs on the rest across a wall, is a misplaced atlas:
@@ -24,17 +25,19 @@ def without_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) -> 
     home = _by_their_tumour(parts, tumour)[0]
     if not (abroad := tumour & (parts != home) & (parts != OPEN)).any():
         return parts, 0
-    window, parts = bounding_window(tumour, 2), parts.copy()
+    window, parts = bounding_window(abroad, math.ceil(OVERHANG / min(spacing)) + 2), parts.copy()
+    size = np.count_nonzero(tumour)
     own, tumour, abroad = parts[window], tumour[window], abroad[window]
-    depth = scipy.ndimage.distance_transform_edt((own != home) & (own != OPEN), spacing)
+    away = (own != home) & (own != OPEN)
+    depth = np.full(own.shape, np.inf) if away.all() else scipy.ndimage.distance_transform_edt(away, spacing)
     pieces, count = scipy.ndimage.label(abroad, np.ones((3,) * parts.ndim))
 
     def cells(where: Array) -> Array:
         return np.bincount(pieces[abroad & where], minlength=count + 1)
 
     sizes, deep = cells(abroad), cells(depth > max(OVERHANG, *spacing)) > 0
-    by_wall, by_bridge = (cells(scipy.ndimage.maximum_filter(tumour & (own == part), 3)) for part in (home, OPEN))
-    grazes = deep & (sizes < GRAZE * np.count_nonzero(tumour)) & (by_wall > 2 * by_bridge)
+    by_wall, by_bridge = (cells(dilate(tumour & (own == part))) for part in (home, OPEN))
+    grazes = deep & (sizes < GRAZE * size) & (by_wall > 2 * by_bridge)
     own[abroad & (grazes | ~deep)[pieces]] = home
     return parts, int(sizes[grazes].sum())
 
@@ -45,7 +48,7 @@ def wall_between(parts: Array, brain: Array, tumour: Array) -> Array:
     for part in _by_their_tumour(parts, tumour):
         own = brain & (parts == part)
         others = (standing | (brain & tumour)) & (parts != part) & (parts != OPEN)
-        standing |= own & (tumour | ~scipy.ndimage.maximum_filter(others, 3)) if others.any() else own
+        standing |= own & (tumour | ~dilate(others)) if others.any() else own
     return brain & ~standing & (parts != OPEN)
 
 

@@ -1,7 +1,5 @@
 """A case of sizes alone, read and checked."""
 
-from feglio.case import images
-from feglio.case.conversion import Conversion
 from feglio.case.history import history_of
 from feglio.case.schema import Case
 from feglio.errors import InputError
@@ -21,15 +19,24 @@ class SizeStudy:
             log.note(f"{name}: is not read, as sizes alone give no map")
         for name in case.model.given(*GROWTH_RATES):
             log.warn(f"model.{name}: has no effect on sizes alone; remove it, or add a scan with an outline")
-        self.case = case = Conversion(case.model_copy(update=dict.fromkeys(FOR_MAPS_ALONE)), log).case
+        self.case = case = case.model_copy(update=dict.fromkeys(FOR_MAPS_ALONE))
         self.held_out_sizes = {case.day_of_entry(scan): scan.size or 0.0 for scan in case.scan if scan.held_out}
-        log.add((readings := images.Readings.of(case)).log)
+        if case.outlines or case.attached:
+            self._read_images()
+        for item in self.case.treatments:
+            log.note(item.describe())
+        self.history = history_of(self.case)
+
+    def _read_images(self) -> None:
+        """Measure the held-out outlines. Only a case that names an image loads the code that reads one."""
+        from feglio.case.conversion import Conversion
+        from feglio.case.images import Readings
+
+        self.case = Conversion(self.case, self.log).case
+        self.log.add((readings := Readings.of(self.case)).log)
         for scan in readings.held_out.values():
             if scan.grid.dimension < 3:
                 raise InputError(
                     f"{scan.source}: is a single slice, and the other scans are volumes; give a whole outline"
                 )
             self.held_out_sizes[scan.day] = scan.size() / UNIT_VOLUMES[3]
-        for item in case.treatments:
-            log.note(item.describe())
-        self.history = history_of(case)

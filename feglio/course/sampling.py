@@ -1,12 +1,12 @@
 """A patient's likely courses: those of each population that the scans allow, grown on under any treatment."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, logsumexp, softmax
 
 from feglio.arrays import Array
 from feglio.course import chance
@@ -74,14 +74,19 @@ class Posterior:
         self.history = history.treated_before(history.last_day)
         filters = [Filter(population, self.history).run() for population in populations]
         evidence = np.array([each.log_evidence for each in filters])
-        weights = softmax(evidence)
+        total = np.logaddexp.reduce(evidence)
+        weights = np.exp(evidence - total)
         self.weights = dict(zip((population.name for population in populations), weights.tolist()))
         if growth:
             recovery = {RECOVERY_TIME: Trait(1 / growth.proliferation, KNOWN_SPEED)}
             centred = (at_known_speed(each, growth.speed, history).with_traits(recovery) for each in populations)
             filters += (others := [Filter(population, self.history).run() for population in centred])
-            odds = logit(growth.trust) + logsumexp([each.log_evidence for each in others]) - logsumexp(evidence)
-            weights = np.outer(expit([-odds, odds]), weights).ravel()
+            odds = (
+                math.log(growth.trust / (1 - growth.trust))
+                + np.logaddexp.reduce([each.log_evidence for each in others])
+                - total
+            )
+            weights = np.outer(np.exp(-np.logaddexp(0, [odds, -odds])), weights).ravel()
         self.weight_of_fit = float(weights[len(populations) :].sum())
         counts = np.diff(np.rint(SAMPLES * np.cumsum([0, *weights]))).astype(int)
         chosen = [(each, np.arange(count) * each.count // count) for each, count in zip(filters, counts) if count]

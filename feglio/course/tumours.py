@@ -140,14 +140,14 @@ class Tumours:
         self.fast, self.awake = np.maximum(self.fast, transforms), self.awake | transforms
         unhindered = self._plane_speed() * years * share
         gain = unhindered * (1 - self.damaged)
-        births = swelling = (1 + gain / self.radius) ** self.dimension
+        births = swelling = math.prod([1 + gain / self.radius] * self.dimension)  # NumPy's powers are slow.
         living = np.maximum(1 - self.damaged, 1e-6)
         if CLEARANCE_TIME in self.scores:
             clearance, recovery = 1 / self[CLEARANCE_TIME], 1 / self[RECOVERY_TIME]
             gone = self.damaged * -np.expm1(-days * (clearance + recovery))
             swelling = np.maximum(swelling - gone * clearance / (clearance + recovery), 1e-6)
             self.damaged = np.minimum((self.damaged - gone) / swelling, 1)
-        radius = self.radius * swelling ** (1 / self.dimension)
+        radius = self.radius * np.exp(np.log(swelling) / self.dimension)
         if self.resistant:
             self.setback = self.setback + REGAINED * self.by_drugs * (self.radius + unhindered - radius) / share
             regained = np.minimum(gain / share * self._select_resistant(1 + (births - 1) / living), self.setback)
@@ -165,7 +165,7 @@ class Tumours:
         """Let resistant cells take more than their share of the `births`, and return what they add to the speed."""
         advantage = self[RESISTANT_SPEED] - 1
         resistant = 1 - np.prod([1 - share for share in self.resistant.values()], axis=0)
-        odds = np.maximum(births, 1) ** np.minimum(advantage / (1 + advantage * resistant), 5)
+        odds = np.exp(np.log(np.maximum(births, 1)) * np.minimum(advantage / (1 + advantage * resistant), 5))
         self.resistant = {drug: share * odds / (1 - share + share * odds) for drug, share in self.resistant.items()}
         return np.maximum(advantage * resistant, 0)
 
@@ -192,8 +192,8 @@ class Tumours:
 
 def share_of_speed(radius: Array) -> Array:
     """Return the share of a plane front's speed that a tumour reaches. A small one lags, as does a very large one."""
-    young = np.hypot(radius, TAIL) / np.hypot(radius, YOUNG)
-    return young * np.maximum(1 - (radius / LARGEST) ** 3, 1e-3)
+    square, fill = radius * radius, radius / LARGEST
+    return np.sqrt((square + TAIL**2) / (square + YOUNG**2)) * np.maximum(1 - fill * fill * fill, 1e-3)
 
 
 def _gain_by_size(radius: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import nibabel as nib
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from feglio.arrays import Array, bounding_window
 from feglio.imaging.log import Log

@@ -1,7 +1,7 @@
 """Carry values from one grid to another through their affines."""
 
-import functools
 import math
+from collections.abc import Sequence
 
 import nibabel as nib
 import numpy as np
@@ -10,7 +10,7 @@ from feglio.arrays import Array, Window, along_axes, block_mean, within
 from feglio.imaging.volume import Grid, Volume
 from feglio.runtime.threads import side_by_side
 
-SLAB_SAMPLES = 200_000
+SLAB_SAMPLES = 1_000_000
 ROUNDING = 0.02  # voxels: grids that differ by less are one grid
 
 
@@ -67,25 +67,27 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
     if len(set(order)) == 3 and (askew @ target.shape).max() < ROUNDING / 10:
         lines = zip(mapping[order, 3], mapping[order, range(3)], target.shape, samples, np.take(values.shape, order))
         return along_axes([_along_a_line(*line) for line in lines], values.transpose(order).astype(np.float32, "C"))
-    import scipy.ndimage
-
     matrix = mapping[:, :3] / samples
     offset = mapping[:, 3] + matrix @ ((1 - samples) / 2)
-    values = values.astype(np.float32, copy=False)
+    return _interpolate_obliquely(values, matrix, offset, samples, target.shape)
+
+
+def _interpolate_obliquely(values: Array, matrix: Array, offset: Array, samples: Array, shape: Sequence[int]) -> Array:
+    """Interpolate at so many samples in each voxel, and average. ITK does that four times as fast as SciPy."""
+    import SimpleITK as sitk
+
+    image = sitk.GetImageFromArray(np.ascontiguousarray(values, np.float32))
 
     def slab(rows: Array) -> Array:
         start = offset + matrix[:, 0] * samples[0] * rows[0]
-        shape = tuple(samples * (len(rows), *target.shape[1:]))
-        smooth = scipy.ndimage.affine_transform(values, matrix, start, shape, order=1, mode="nearest")
-        for row, first, length in zip(matrix, start, values.shape):  # nothing lies beyond the outermost voxels' faces
-            parts = [step * np.arange(n) for step, n in zip(row, shape)]
-            if first + sum(map(min, parts)) < -0.5 or first + sum(map(max, parts)) >= length - 0.5:
-                index = functools.reduce(np.add.outer, [part.astype(np.float32) for part in parts]) + np.float32(first)
-                smooth *= (index >= -0.5) & (index < length - 0.5)
-        return block_mean(smooth, samples.tolist())
+        resampler = sitk.ResampleImageFilter()  # It counts the axes backward, and gives 0 beyond the voxels' faces.
+        resampler.SetNumberOfThreads(1)
+        resampler.SetSize((samples * (len(rows), *shape[1:]))[::-1].tolist())
+        resampler.SetTransform(sitk.AffineTransform(matrix[::-1, ::-1].ravel().tolist(), start[::-1].tolist()))
+        return block_mean(sitk.GetArrayFromImage(resampler.Execute(sitk.Image(image))), samples.tolist())
 
-    slabs = min(int(samples.prod() * math.prod(target.shape) // SLAB_SAMPLES) + 1, target.shape[0])
-    return np.concatenate(side_by_side(slab, np.array_split(np.arange(target.shape[0]), slabs)))
+    slabs = min(int(samples.prod() * math.prod(shape) // SLAB_SAMPLES) + 1, shape[0])
+    return np.concatenate(side_by_side(slab, np.array_split(np.arange(shape[0]), slabs)))
 
 
 def _along_a_line(start: float, step: float, count: int, samples: int, length: int) -> Array:

@@ -5,7 +5,7 @@ within after a shift, the scans were probably never aligned.
 """
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from feglio.arrays import Array
 

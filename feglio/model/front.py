@@ -8,7 +8,7 @@ tabulated once, and moved so that z = 0 lies on the outline.
 import functools
 
 import numpy as np
-import scipy.special
+import scipy
 
 from feglio.arrays import Array, arcsinh
 from feglio.model.spline import Spline

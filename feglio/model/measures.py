@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from feglio.arrays import Array
 from feglio.errors import InputError

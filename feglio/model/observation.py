@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import scipy.ndimage
+import scipy
 
 from feglio.arrays import Array
 from feglio.model.medium import Medium

@@ -4,9 +4,8 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.ndimage
 
-from feglio.arrays import Array
+from feglio.arrays import Array, dilate
 from feglio.model.medium import Medium
 from feglio.model.observation import Observation
 from feglio.model.rates import MARGIN_CUTOFF
@@ -42,7 +41,7 @@ class Site:
     @property
     def lies_at_a_wall(self) -> bool:
         """Whether any visible tumour lies within two cells of one."""
-        return bool(np.any(self.wall) and (scipy.ndimage.maximum_filter(self.seen, 5) & self.wall).any())
+        return bool(np.any(self.wall) and (dilate(self.seen, 2) & self.wall).any())
 
     @functools.cached_property
     def media(self) -> list[Medium]:

@@ -1,7 +1,7 @@
 """Cubic splines on evenly spaced knots. They need no search, and spare the slow import of scipy.interpolate."""
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from feglio.arrays import Array
 

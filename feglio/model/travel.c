@@ -49,16 +49,15 @@ static int pop(struct heap *heap, struct entry *first)
 }
 
 /* Solve a cell's equation from its finished neighbours, the latest of which finished at `now`. */
-static float arrival(long cell, int directions, const long *offset, const float *weight, const float *time,
-                     const char *state, float now)
+static float arrival(long cell, int directions, const long *offset, const float *weight, const float *finished, float now)
 {
     double a = 0, b = 0, c = -1;
     for (int d = 0; d < directions; d++) {
-        const long ahead = cell + offset[d], behind = cell - offset[d];
-        const float one = state[ahead] == DONE ? time[ahead] : INFINITY;
-        const float other = state[behind] == DONE ? time[behind] : INFINITY;
-        const double earlier = (one < other ? one : other) - now;
-        if (earlier <= 0) a += weight[d], b += weight[d] * earlier, c += weight[d] * earlier * earlier;
+        const float one = finished[cell + offset[d]], other = finished[cell - offset[d]];
+        const float gap = (one < other ? one : other) - now;
+        /* Products in place of branches, which the processor could not predict. */
+        const double used = weight[d] * (gap <= 0), earlier = gap < 0 ? gap : 0;
+        a += used, b += used * earlier, c += used * earlier * earlier;
     }
     const double square = b * b - a * c;
     const double later = (b + sqrt(square > 0 ? square : 0)) / a;
@@ -71,23 +70,26 @@ int march(long cells, int directions, const long *offset, const float *weight, f
 {
     struct heap heap = {.size = 0};
     char *state = calloc(cells, 1);
-    int sound = state != 0;
-    for (long cell = 0; sound && cell < cells; cell++)
+    float *finished = malloc(cells * sizeof(float)); /* Each cell's time once it is final, and infinity until then. */
+    int sound = state && finished;
+    for (long cell = 0; sound && cell < cells; cell++) {
+        finished[cell] = INFINITY;
         if (isfinite(time[cell])) state[cell] = GIVEN, sound = push(&heap, time[cell], cell);
+    }
     for (struct entry here; sound && heap.size && (sound = pop(&heap, &here));) {
         if (here.time >= limit) break;
         if (state[here.cell] == DONE) continue;
-        state[here.cell] = DONE;
+        state[here.cell] = DONE, finished[here.cell] = time[here.cell];
         for (int n = 0; sound && n < 2 * directions; n++) {
             const long next = here.cell + (n % 2 ? offset[n / 2] : -offset[n / 2]);
             const float *own = weight + next * directions;
             if (state[next] != FAR || own[n / 2] <= 0) continue;
-            const float sooner = arrival(next, directions, offset, own, time, state, here.time);
+            const float sooner = arrival(next, directions, offset, own, finished, here.time);
             if (!side[next]) side[next] = side[here.cell];
             if (sooner < time[next]) sound = push(&heap, time[next] = sooner, next);
         }
     }
-    free(state);
+    free(state), free(finished);
     for (int b = 0; b < 33; b++) free(heap.buckets[b].at);
     return sound;
 }

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
-from feglio.arrays import Array, bounding_window, ratio
+from feglio.arrays import Array, bounding_window, dilate, ratio
 from feglio.model import tensors
 from feglio.model.box import Box
 from feglio.runtime.compiler import library
@@ -46,7 +46,7 @@ class Terrain:
         # Few tissues are faster than twice white matter, so the rest of the box lies beyond the limit.
         window = bounding_window(inside, math.ceil(2 * limit / min(self.box.spacing)) + 1)
         steps, weights = self._weights(window)
-        weights *= scipy.ndimage.maximum_filter(self.brain[window], 2 * WALL_DEPTH + 1)[..., None]
+        weights *= dilate(self.brain[window], WALL_DEPTH)[..., None]
         time = _first_times(height[window], usable[window], weights[..., : self.box.dimension])
         side = np.where(inside[window], -1, usable[window]).astype(np.int8)
         time, side = _march(time, side, steps, weights, limit)

@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-import scipy.ndimage
-import scipy.special
+import scipy
 
 from feglio.arrays import Array, along_axes
 from feglio.model.box import Box

@@ -12,6 +12,7 @@ from feglio.model.rates import NINETY
 from feglio.model.uncertainty import STRETCHES
 from feglio.planning.risk import Risk
 from feglio.planning.targets import Targets
+from feglio.runtime.threads import at_once
 
 
 class Margins:
@@ -54,14 +55,15 @@ class Margins:
             wall,
         )
         self._tails = {"coverage": concentration}
-        if spread is not None:
-            self._tails["coverage_averaged"] = risk.invisible_cells(grid, np.exp(spread * STRETCHES))
-        uniform = cutter.uniform(wanted.width)
-        self.targets = {
-            "uniform": uniform,
-            "same_volume": cutter.of_volume(int(np.count_nonzero(uniform))),
-            "coverage": cutter.of_coverage(wanted.coverage, list(self._tails.values())),
-        }
+
+        def by_coverage() -> Array:
+            if spread is not None:
+                self._tails["coverage_averaged"] = risk.invisible_cells(grid, np.exp(spread * STRETCHES))
+            return cutter.of_coverage(wanted.coverage, list(self._tails.values()))
+
+        uniform, covering = at_once(lambda: cutter.uniform(wanted.width), by_coverage)
+        same_volume = cutter.of_volume(int(np.count_nonzero(uniform)))
+        self.targets = {"uniform": uniform, "same_volume": same_volume, "coverage": covering}
 
     def summary(self) -> dict[str, Any]:
         """Return each target's volume, its coverage and its overlap with each organ, and the curve of other widths."""

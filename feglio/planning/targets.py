@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from feglio.arrays import Array
+from feglio.arrays import Array, dilate
 from feglio.model.box import Box
 from feglio.model.travel import Terrain
 from feglio.planning.tidying import tidied
+from feglio.runtime.threads import side_by_side
 
 CURVE_WIDTHS = np.arange(0.0, 26)  # mm: up to the widest margin that a guideline has advised
 
@@ -46,7 +47,7 @@ class Targets:
             return scipy.ndimage.distance_transform_edt(~self.centre, lengths)
         from scipy.spatial import KDTree
 
-        surface = self.centre & scipy.ndimage.binary_dilation(~self.centre, np.ones((3, 3, 3)))
+        surface = self.centre & dilate(~self.centre)
         distance = np.zeros(self.centre.shape)
         distance[self.around] = KDTree(np.argwhere(surface) @ self.edges.T).query(
             np.argwhere(self.around) @ self.edges.T
@@ -61,10 +62,13 @@ class Targets:
         box = Box((0.0,) * 3, tuple(np.linalg.norm(self.edges, axis=0).tolist()), self.centre.shape)
         everywhere = np.ones(box.shape, bool)
         height = self.centre - np.float32(0.5)
-        inside, straight = (
-            Terrain(box, everywhere[None].astype(np.float32), brain).distance(height, everywhere, 1.5 * width + 5)
-            for brain in ((self.brain & ~self.wall) | self.centre, everywhere)
-        )
+
+        def march(brain: Array) -> Array:
+            return Terrain(box, everywhere[None].astype(np.float32), brain).distance(
+                height, everywhere, 1.5 * width + 5
+            )
+
+        inside, straight = side_by_side(march, ((self.brain & ~self.wall) | self.centre, everywhere))
         return np.where(self.wall & ~self.centre, np.inf, np.maximum(inside - straight, 0))
 
     @functools.cached_property

@@ -17,11 +17,11 @@ def without_pinholes(mask: Array, voxel_size: Array) -> Array:
     if 1 in mask.shape:
         limits = [(None, SMALLEST_GAP / voxel_size[np.array(mask.shape) > 1].prod())]
     for joined, most in limits:
-        holes, _ = scipy.ndimage.label(~mask, joined)
-        small = np.bincount(holes.ravel()) <= most
+        holes, count = scipy.ndimage.label(~mask, joined, np.intp)  # NumPy would copy any other type to index with.
+        small = np.bincount(holes.ravel(), minlength=count + 1) <= most
         for axis in (axis for axis in range(3) if mask.shape[axis] > 1 and (joined is None or axis < 2)):
             small[np.take(holes, [0, -1], axis)] = False  # what reaches the border is no hole
-        mask = mask | small[holes]
+        mask = mask | small[holes] if small[1:].any() else mask
     return mask
 
 
@@ -32,5 +32,5 @@ def tidied(target: Array, centre: Array, spared: Array, voxel_size: Array) -> Ar
     window, result = bounding_window(target, 1), np.zeros_like(target)
     pieces, count = scipy.ndimage.label(target[window])
     kept = np.bincount(pieces[centre[window] & target[window]], minlength=count + 1) > 0
-    result[window] = without_pinholes(kept[pieces], voxel_size) & ~spared[window]
+    result[window] = without_pinholes(target[window] if kept[1:].all() else kept[pieces], voxel_size) & ~spared[window]
     return result

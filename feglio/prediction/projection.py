@@ -63,7 +63,7 @@ def patches_on(site: Site, fitted: Fitted) -> Array | None:
 
 
 def _sampler(site: Site, fitted: Fitted) -> Sampler:
-    return Sampler(site, fitted.front or fitted.rates, fitted.unknowns.mean_terms)
+    return Sampler(site, fitted.front or fitted.rates, fitted.unknowns.mean_terms, final=True)
 
 
 class _Projection:

@@ -1,19 +1,17 @@
 """One page that tells the whole result."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
 from feglio.course.population import meaning_of
-from feglio.figures import charts, course, slices
+from feglio.figures import charts, course
 from feglio.figures.answers import answer_questions
 from feglio.figures.charts import embed_chart
 from feglio.figures.words import RECURRENCE, TARGETS, kind_of_day, milestone, name_day, progression
 from feglio.model.rates import MOSTLY_PRIOR, UNITS
-from feglio.report import html, paraview, recurrence
-from feglio.report.pictures import scene_of
-from feglio.report.viewer import packed_scene
+from feglio.report import html
 from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -38,15 +36,7 @@ NAMES = {
 
 def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | None = None) -> None:
     """Write the figures, the page that embeds them, and any export. Sizes alone have no maps."""
-    pictures, scene = {}, scene_of(maps, summary) if maps else None
-    if maps and maps.study.case.output.paraview:
-        paraview.write(maps, folder)
-    if scene:
-        slices.write(scene, folder / slices.FILE)
-        pictures["slices"] = html.address("png", (folder / slices.FILE).read_bytes())
-        pictures["coverage"] = embed_chart(charts.coverage(summary))
-    if maps and any("recurrence" in row for row in summary.get("held_out", ())):
-        pictures["recurrence"] = html.address("png", recurrence.picture(maps))
+    pictures, viewer, direction = _draw_maps(summary, maps, folder) if maps else ({}, None, "")
     if len(summary["volumes"]) > 1:
         pictures["volumes"] = embed_chart(course.course_figure(summary), folder / course.FILE)
     if summary.get("history"):
@@ -59,11 +49,11 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
         folder,
         result=summary,
         patient=patient,
-        answers=answer_questions(summary, scene.describe_spread() if scene else ""),
+        answers=answer_questions(summary, direction),
         name_day=name_day,
         kind_of_day=kind_of_day,
         pictures=pictures,
-        viewer=scene and packed_scene(scene),
+        viewer=viewer,
         names=NAMES,
         targets=TARGETS,
         recurrence=RECURRENCE,
@@ -74,3 +64,20 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
         progression=progression,
         meaning_of=meaning_of,
     )
+
+
+def _draw_maps(summary: Summary, maps: "Maps", folder: Path) -> tuple[dict[str, str], dict[str, Any], str]:
+    """Write the slices and any export. Return the page's pictures, the viewer's data, and where the tumour leans."""
+    from feglio.figures import slices
+    from feglio.report import paraview, recurrence
+    from feglio.report.pictures import scene_of
+    from feglio.report.viewer import packed_scene
+
+    if maps.study.case.output.paraview:
+        paraview.write(maps, folder)
+    slices.write(scene := scene_of(maps, summary), folder / slices.FILE)
+    pictures = {"slices": html.address("png", (folder / slices.FILE).read_bytes())}
+    pictures["coverage"] = embed_chart(charts.coverage(summary))
+    if any("recurrence" in row for row in summary.get("held_out", ())):
+        pictures["recurrence"] = html.address("png", recurrence.picture(maps))
+    return pictures, packed_scene(scene), scene.describe_spread()

@@ -122,10 +122,15 @@ class Outline:
 def _interpolation(points: Array, box: Box, brain: Array) -> tuple[scipy.sparse.csr_array, Array]:
     """Multilinear interpolation among the brain's cells, and the share of each point's neighbours that are brain."""
     index = box.index(points)
-    corners = np.floor(index).astype(int)[:, None] + np.array(list(np.ndindex((2,) * box.dimension)))
-    cells = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), box.shape, mode="clip")
-    weights = (1 - np.abs(corners - index[:, None])).prod(axis=-1) * brain.ravel()[cells]
-    weights *= ((corners >= 0) & (corners < box.shape)).all(axis=-1)
+    cells, weights = np.zeros((len(points), 1), int), np.ones((len(points), 1))
+    for along, length in zip(index.T, box.shape):
+        corners = np.floor(along).astype(int)[:, None] + np.arange(2)
+        hats = (1 - np.abs(corners - along[:, None])) * ((corners >= 0) & (corners < length))
+        cells = (length * cells[:, :, None] + corners.clip(0, length - 1)[:, None]).reshape(
+            len(points), 2 * cells.shape[1]
+        )
+        weights = (weights[:, :, None] * hats[:, None]).reshape(cells.shape)
+    weights *= brain.ravel()[cells]
     share = weights.sum(axis=1)
     entries = (ratio(weights, share[:, None]).ravel(), cells.ravel(), np.arange(len(points) + 1) * cells.shape[1])
     return scipy.sparse.csr_array(entries, shape=(len(points), box.cells)), share

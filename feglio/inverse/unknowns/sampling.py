@@ -33,13 +33,16 @@ class Samples:
 
 
 class Sampler:
-    """Distances are those that a front would travel with the ratios of these `rates`."""
+    """Distances are those that a front would travel with the ratios of these `rates`.
 
-    def __init__(self, site: Site, rates: Rates, mean_terms: Rates) -> None:
+    They reach far enough for a longer tail too, unless the rates are `final`.
+    """
+
+    def __init__(self, site: Site, rates: Rates, mean_terms: Rates, *, final: bool = False) -> None:
         self.medium, self.first = site.medium, site.observations[0]
         self.relative = relative_to_white_matter(rates, mean_terms)
         length = infiltration_length(rates[PROLIFERATION], white_matter_diffusivity(rates, mean_terms))
-        self.limit = TAIL_LENGTHS * max(length, LONGEST_USUAL)
+        self.limit = TAIL_LENGTHS * max(length, max(self.medium.box.spacing) if final else LONGEST_USUAL)
 
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         from_outline = unknowns.origin.kind is Kind.OUTLINE

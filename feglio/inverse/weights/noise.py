@@ -5,6 +5,7 @@ length, however many voxels it has: its variance is that of white noise with the
 """
 
 import math
+import weakref
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,6 +47,9 @@ class Score:
     variance: float
 
 
+_ESTIMATES = weakref.WeakKeyDictionary[Iterate, Variances]()
+
+
 def scores(iterate: Iterate, problem: Problem) -> list[Score]:
     found = zip(iterate.functional.misfits, iterate.squares.tolist(), estimate(iterate, problem).independent.tolist())
     return [Score(type(misfit).__name__, misfit.scan, squares, variance) for misfit, squares, variance in found]
@@ -53,6 +57,12 @@ def scores(iterate: Iterate, problem: Problem) -> list[Score]:
 
 def estimate(iterate: Iterate, problem: Problem) -> Variances:
     """Each variance is what the iterate's residuals show, and at least what the mesh and the drawing add."""
+    if iterate not in _ESTIMATES:  # A round's last iterate is scored, and then starts the next round or the posterior.
+        _ESTIMATES[iterate] = _estimate(iterate, problem)
+    return _ESTIMATES[iterate]
+
+
+def _estimate(iterate: Iterate, problem: Problem) -> Variances:
     misfits = iterate.functional.misfits
     box = problem.medium.box
     comm = iterate.space.comm
