@@ -18,7 +18,7 @@ import numpy as np
 import feglio
 import targets
 from feglio.imaging.log import Log
-from feglio.imaging.tissue import from_atlas
+from feglio.imaging.tissue import read_atlas
 from feglio.model.treatment import Treatment
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
@@ -165,7 +165,7 @@ def main() -> None:
     parser.add_argument("--treated", action="store_true", help="with a third scan, after radiotherapy")
     parser.add_argument("--population", help='such as "none", for the bands of the growth model alone')
     options = parser.parse_args()
-    white = from_atlas(Log()).white
+    white = read_atlas(Log()).white
     places = np.argwhere(white.values > 0.9) @ white.grid.affine[:3, :3].T + white.grid.affine[:3, 3]
     places = places[(places[:, 2] > 0) & (places[:, 2] < 45)]
     numbers = range(options.first, options.first + (2 if options.small else options.tumours))

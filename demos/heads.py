@@ -14,18 +14,18 @@ import scipy.ndimage
 from scipy.spatial.transform import Rotation
 
 import targets
-from feglio.anatomy.head import Head, atlas_head, merged
-from feglio.anatomy.registration import atlas_on, registered
-from feglio.anatomy.segmentation import segmented
+from feglio.anatomy.head import Head, atlas_head, merge_voxels
+from feglio.anatomy.registration import place_atlas, register_heads
+from feglio.anatomy.segmentation import segment_brain
 from feglio.arrays import Array
-from feglio.case.conversion import Conversion
 from feglio.case.reading import read_case
-from feglio.cohorts.workers import Task, with_workers
+from feglio.cohorts.workers import Task, run_with_workers
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Source, Volume, read
 from feglio.model.measures import dice
+from feglio.preparation.conversion import Conversion
 
 AROUND_THE_VENTRICLES = ((0, -14, 14), (34, 48, 17))  # mm in the atlas: the centre and radii of an ellipsoid
 
@@ -52,7 +52,7 @@ def from_dicom(folder: Path, **more: object) -> dict[str, Volume]:
 
 def patients(real: Path | None) -> list[Patient]:
     if real is None:
-        t1 = merged(read(atlas_file("t1"), Log()), 2)
+        t1 = merge_voxels(read(atlas_file("t1"), Log()), 2)
         other = with_skull(Volume((300 - t1.values) * (t1.values > 0), t1.grid))
         return [Patient("the atlas", {"T1": t1, "inverted, with a made-up skull": other}, None)]
     first = from_dicom(real / "remind" / "t1c", segmentation=real / "remind" / "seg.dcm", threshold=0.16)
@@ -109,8 +109,8 @@ def trial(image: Volume, tumour: Volume | None, first: Head, placement: Array, s
         image = image.part((*(slice(0, n) for n in image.grid.shape[:2]), slice(max(middle - 11, 0), middle + 10)))
     started = time.perf_counter()
     head = Head.of(image, tumour and tumour.moved(moved))
-    prepared, back = time.perf_counter() - started, registered(head, first)
-    halfway, placed = time.perf_counter(), atlas_on(head)
+    prepared, back = time.perf_counter() - started, register_heads(head, first)
+    halfway, placed = time.perf_counter(), place_atlas(head)
     wholes = (back.transform @ moved, np.linalg.inv(moved) @ placed.transform @ np.linalg.inv(placement))
     errors = [np.linalg.norm(nib.affines.apply_affine(whole, points) - points, axis=1).mean() for whole in wholes]
     return [*errors, back.agreement, placed.agreement, max(halfway - started, prepared + time.perf_counter() - halfway)]
@@ -119,7 +119,7 @@ def trial(image: Volume, tumour: Volume | None, first: Head, placement: Array, s
 def anatomy(patient: Patient, title: str, placement: Array) -> list[str]:
     """Against thresholds of the T1 and of the image in which fluid is brightest, away from the tumour."""
     started = time.perf_counter()
-    brain = segmented(patient.images[title], patient.tumour, placement)
+    brain = segment_brain(patient.images[title], patient.tumour, placement)
     seconds, grid = time.perf_counter() - started, brain.tissue.white.grid
     white, grey = brain.tissue.white.values, brain.tissue.grey.values
     t1, *_, bright = (scipy.ndimage.gaussian_filter(resample(image, grid), 0.7) for image in patient.images.values())
@@ -156,16 +156,18 @@ def main() -> None:
     parser.add_argument("--poses", type=int, default=20)
     options = parser.parse_args()
     if options.real:  # its voxels lie where BraTS's do, in the same world
-        print("ICBM152 to SRI24:", atlas_on(Head.of(volume(options.real / "sri24" / "t1.nii.gz"))).transform, sep="\n")
+        print(
+            "ICBM152 to SRI24:", place_atlas(Head.of(volume(options.real / "sri24" / "t1.nii.gz"))).transform, sep="\n"
+        )
     poses, tissues = [], []
     for patient in patients(options.real):
         first = Head.of(next(iter(patient.images.values())), patient.tumour)
         for title, image in list(patient.images.items())[options.small :]:
-            placement = atlas_on(Head.of(image, patient.tumour)).transform
+            placement = place_atlas(Head.of(image, patient.tumour)).transform
             tasks = [Task(title, partial(anatomy, patient, title, placement), True)]
             for seed in range(1 if options.small else options.poses):
                 tasks.append(Task(title, partial(trial, image, patient.tumour, first, placement, seed), True))
-            outcomes = with_workers(lambda workers, tasks=tasks: workers.outcomes(tasks), None, None)
+            outcomes = run_with_workers(lambda workers, tasks=tasks: workers.outcomes(tasks), None, None)
             own, *trials = (outcome.required() for outcome in outcomes)
             mean, least, most = (measure(trials, axis=0) for measure in (np.mean, np.min, np.max))
             errors = [f"{mean[n]:.2f}, {most[n]:.2f}" for n in (0, 1)]

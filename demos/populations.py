@@ -9,15 +9,15 @@ from functools import partial
 from pathlib import Path
 
 import targets
-from feglio.case.history import history_of
 from feglio.cohorts import scores, validation
 from feglio.cohorts.patients import read_patients
-from feglio.cohorts.workers import Task, Workers, with_workers
+from feglio.cohorts.workers import Task, Workers, run_with_workers
 from feglio.course.history import History
-from feglio.course.learning import learnt
+from feglio.course.learning import learn_population
 from feglio.course.population import Population, Trait
 from feglio.imaging.log import Log
 from feglio.model.rates import RANGES
+from feglio.study.history import build_history
 from feglio.synthetic.course import write_cohort
 
 # Where the learning starts, as medians and spreads. A trait that the scans hardly show stays near its start.
@@ -71,7 +71,7 @@ TITLES = ("cohort", "patients", "forecasts", "no change", "feglio", "ratio", "in
 
 
 def histories_of(cohort: Path) -> dict[str, History]:
-    return {patient.name: history_of(patient.case()) for patient in read_patients(cohort, Log())}
+    return {patient.name: build_history(patient.case()) for patient in read_patients(cohort, Log())}
 
 
 def with_lomustine(population: Population) -> Population:
@@ -89,11 +89,11 @@ def study(name: str, cohorts: dict[str, dict[str, History]], out: Path, workers:
     """Write one population, and give a row of scores for each of its cohorts. Each fold is left out in turn."""
     start = Population(name, {key: Trait(*pair) for key, pair in COHORTS[name][0].items()})
     everyone = {patient: history for cohort in cohorts.values() for patient, history in cohort.items()}
-    tasks = [Task(name, partial(learnt, start, list(everyone.values()), keep_fast_share=True))]
+    tasks = [Task(name, partial(learn_population, start, list(everyone.values()), keep_fast_share=True))]
     count = len(everyone) if len(everyone) <= FEW else FOLDS
     unseen = [list(everyone)[first::count] for first in range(count)]
     tasks += [
-        Task(f"without {names[0]}", partial(validation.fold, start, everyone, names, keep_fast_share=True))
+        Task(f"without {names[0]}", partial(validation.forecast_fold, start, everyone, names, keep_fast_share=True))
         for names in unseen
     ]
     population, *folds = (outcome.required() for outcome in workers.outcomes(tasks))
@@ -128,7 +128,7 @@ def main() -> None:
     def work(workers: Workers) -> list[list[object]]:
         return [row for name, cohorts in chosen.items() for row in study(name, cohorts, options.out, workers)]
 
-    targets.report(options.out / "populations.md", targets.table(TITLES, with_workers(work, None, None)))
+    targets.report(options.out / "populations.md", targets.table(TITLES, run_with_workers(work, None, None)))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import tomli_w
 
 import feglio
 from feglio.synthetic.phantom import Phantom, Tumour
-from feglio.synthetic.scanner import noisy_scan, outline_scan, strayed
+from feglio.synthetic.scanner import noisy_scan, outline_scan, perturb_outline
 
 RATES = ("proliferation", "white_diffusivity", "fibre_diffusivity")
 DAYS = (0, 420, 840)
@@ -66,7 +66,8 @@ class Target:
         """Outlines of all days but the last, which stray as drawn ones do."""
         random = np.random.default_rng(seed)
         return [
-            outline_scan(strayed(self.truth[day], stray, stretch, random), day, levels) for day in list(self.truth)[:-1]
+            outline_scan(perturb_outline(self.truth[day], stray, stretch, random), day, levels)
+            for day in list(self.truth)[:-1]
         ]
 
     def start(self) -> list[dict[str, Any]]:

@@ -17,7 +17,7 @@ class Misregistered(InputError):
     images: dict[str, Any]
 
 
-def missing_solver(error: ImportError) -> InputError:
+def missing_solver_error(error: ImportError) -> InputError:
     """Return the message for an installation that lacks DOLFINx, PETSc or MPI."""
     return InputError(
         f"the solver cannot be loaded ({error}), and only a case of sizes alone does without it; put micromamba or "
@@ -33,7 +33,7 @@ class Stopped(KeyboardInterrupt):
     """The command got the signal whose number is the argument."""
 
 
-def explained(error: BaseException, out: object = None) -> tuple[str, int]:
+def explain_error(error: BaseException, out: object = None) -> tuple[str, int]:
     """Return what to tell the user, and the exit status. `out` is the folder or file that was being written."""
     if isinstance(error, KeyboardInterrupt):
         return "feglio: stopped", 128 + (error.args[0] if isinstance(error, Stopped) else signal.SIGINT)

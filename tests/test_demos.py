@@ -49,7 +49,7 @@ def test_the_papers_tables_and_figures_are_made_and_resumed(script, tmp_path, mo
     first = script("paper_tables", "--small")
     assert len(rows(first)) == 4
     assert sorted(path.name for path in tmp_path.glob("*.png")) == [f"figure{n}.png" for n in (1, 2, 3, 4)]
-    monkeypatch.setattr("feglio.api.calibration.calibrate", None)
+    monkeypatch.setattr("feglio.api.growth_fit.calibrate", None)
     assert rows(script("paper_tables", "--small", "--tables", "2", "5")) == rows(first)[::3]
 
 
@@ -73,7 +73,7 @@ def test_a_varying_diffusivity_is_found_alike_on_one_rank_and_two(tmp_path):
 
 def test_the_stored_parts_of_the_atlas_are_what_their_script_writes(tmp_path):
     assert run(sys.executable, ROOT / "scripts" / "atlas_parts.py", "--out", tmp_path).returncode == 0
-    assert np.array_equal(nib.load(tmp_path / parts.ATLAS_FILE.name).dataobj, parts.of_the_atlas().values)
+    assert np.array_equal(nib.load(tmp_path / parts.ATLAS_FILE.name).dataobj, parts.read_atlas_parts().values)
 
 
 def test_the_benchmark_prints_its_table(tmp_path):
@@ -103,4 +103,4 @@ def test_the_benchmarks_irregular_cases_are_valid():
     notes = {name: feglio.check(case).notes for name, case in cases.irregular(small=True, seed=5)}
     assert [ball.said(lines, "radiotherapy") for lines in notes.values()] == [False, False, True, False]
     assert ball.said(notes["lobed-resected"], "removes")
-    assert ball.said(notes["lobed-alone"], "no clock")
+    assert ball.said(notes["lobed-alone"], "cannot show how fast")

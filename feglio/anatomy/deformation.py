@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 import SimpleITK as sitk
 
-from feglio.anatomy.head import as_itk, grown
+from feglio.anatomy.head import as_itk, widen_mask
 from feglio.arrays import Array
 from feglio.imaging.volume import Grid
 
@@ -38,7 +38,7 @@ class Deformation:
         ).T
 
 
-def deformation(image: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
+def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
     """`shares` has the placed atlas's white matter, grey matter and fluid on the image's `grid`.
 
     Where the image is not `usable`, as in a tumour, nothing pulls, and the atlas moves with what lies around.
@@ -48,15 +48,15 @@ def deformation(image: Array, usable: Array, shares: Array, grid: Grid) -> Defor
     found = Deformation(field, grid)
     for shrink, iterations in LEVELS:
         bent = np.array([found.carried(share, grid, grid) for share in shares])
-        compared = usable & grown(bent.sum(axis=0) > 0.5, OUTSIDE, grid)
-        brightness = _brightness(image, bent, compared)
-        painted, painted_as_bent = (_painted(each, brightness) for each in (shares, bent))
+        compared = usable & widen_mask(bent.sum(axis=0) > 0.5, OUTSIDE, grid)
+        brightness = _estimate_brightness(image, bent, compared)
+        painted, painted_as_bent = (_paint_tissue(each, brightness) for each in (shares, bent))
         # Fat and vessels are brighter than any tissue. Near the surface they are no brain, and deeper they say nothing.
         glaring = image > GLARE * brightness.max()
-        at_the_surface = glaring & grown(bent.sum(axis=0) < 0.5, 2 * OUTSIDE, grid)
+        at_the_surface = glaring & widen_mask(bent.sum(axis=0) < 0.5, 2 * OUTSIDE, grid)
         target = np.where(compared & ~glaring, image.clip(*np.sort(brightness)[[0, -1]]), painted_as_bent)
         target[compared & at_the_surface] = brightness[3]
-        fixed, moving = (_shrunk(values, grid, shrink) for values in (target, painted))
+        fixed, moving = (_shrink_image(values, grid, shrink) for values in (target, painted))
         demons = sitk.DiffeomorphicDemonsRegistrationFilter()
         demons.SetNumberOfIterations(iterations)
         demons.SetMaximumRMSError(0)  # how threads share out its sums must not decide when it stops
@@ -64,12 +64,12 @@ def deformation(image: Array, usable: Array, shares: Array, grid: Grid) -> Defor
         demons.SmoothUpdateFieldOn()
         demons.SetUpdateFieldStandardDeviations(FLUIDITY)
         demons.SetUseFirstOrderExp(True)
-        coarse = demons.Execute(fixed, moving, _resampled(found.field, fixed))
-        found = Deformation(_resampled(coarse, field), grid)
+        coarse = demons.Execute(fixed, moving, _resample_field(found.field, fixed))
+        found = Deformation(_resample_field(coarse, field), grid)
     return found
 
 
-def _brightness(image: Array, shares: Array, compared: Array) -> Array:
+def _estimate_brightness(image: Array, shares: Array, compared: Array) -> Array:
     """Of each tissue and of what lies outside, as the median where the atlas is surest of it."""
     outside = 1 - shares.sum(axis=0)
     deep = scipy.ndimage.binary_erosion(outside < 0.5, iterations=6)  # where fluid is a ventricle
@@ -77,14 +77,14 @@ def _brightness(image: Array, shares: Array, compared: Array) -> Array:
     return np.array([np.median(image[where & compared]) if (where & compared).any() else 0 for where in sure])
 
 
-def _painted(shares: Array, brightness: Array) -> Array:
+def _paint_tissue(shares: Array, brightness: Array) -> Array:
     return (np.tensordot(brightness[:3] - brightness[3], shares, 1) + brightness[3]).astype(np.float32)
 
 
-def _shrunk(values: Array, grid: Grid, shrink: int) -> Any:
+def _shrink_image(values: Array, grid: Grid, shrink: int) -> Any:
     blurred = scipy.ndimage.gaussian_filter(values.astype(np.float32), 0.5 * shrink)
     return sitk.Shrink(as_itk(blurred, grid), [shrink] * 3)
 
 
-def _resampled(field: Any, like: Any) -> Any:
+def _resample_field(field: Any, like: Any) -> Any:
     return sitk.Resample(field, like, sitk.Transform(), sitk.sitkLinear, 0, sitk.sitkVectorFloat64, True)

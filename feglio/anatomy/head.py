@@ -40,15 +40,15 @@ class Head:
         """The `lesion` and a rim around it take no part in any comparison."""
         if np.mean(image.values[::4, ::4] < AIR) > 0.05:  # a CT, whose air and bone would drown the brain's contrast
             image = Volume(image.values.clip(*BRAIN_WINDOW), image.grid)
-        volume = merged(image, VOXEL)
+        volume = merge_voxels(image, VOXEL)
         values, grid = volume.values - np.percentile(volume.values, 2), volume.grid
         top = np.percentile(values[values >= values.mean()], 95)
-        inside = _solid(values > 0.12 * top, grid)
-        healthy = ~grown(resample(lesion, grid) > 0, TUMOUR_RIM, grid) if lesion else np.ones(grid.shape, bool)
+        inside = _find_solid_head(values > 0.12 * top, grid)
+        healthy = ~widen_mask(resample(lesion, grid) > 0, TUMOUR_RIM, grid) if lesion else np.ones(grid.shape, bool)
         if not inside.any():
             return cls(Volume(np.zeros(grid.shape, np.float32), grid), inside, healthy)
         window = bounding_window(inside, 8)
-        values = _levelled(values.clip(0)[window], ((values > 0.12 * top) & healthy)[window], grid.part(window))
+        values = _remove_bias(values.clip(0)[window], ((values > 0.12 * top) & healthy)[window], grid.part(window))
         return cls(Volume(values, grid.part(window)), inside[window], healthy[window])
 
     @property
@@ -98,7 +98,7 @@ def atlas_head() -> Head:
     return Head.of(read(atlas_file("t1"), Log()))
 
 
-def merged(image: Volume, width: float) -> Volume:
+def merge_voxels(image: Volume, width: float) -> Volume:
     """With its voxels merged to about that width in mm."""
     factors = np.maximum(np.rint(width / image.grid.voxel_size), 1).astype(int)
     whole = tuple(slice(max(length // factor, 1) * factor) for length, factor in zip(image.grid.shape, factors))
@@ -107,7 +107,7 @@ def merged(image: Volume, width: float) -> Volume:
     return Volume(values, Grid(affine, values.shape))
 
 
-def grown(mask: Array, width: float, grid: Grid) -> Array:
+def widen_mask(mask: Array, width: float, grid: Grid) -> Array:
     """By so many mm."""
     if not mask.any():
         return mask
@@ -125,9 +125,9 @@ def as_itk(values: Array, grid: Grid) -> Any:
     return image
 
 
-def _solid(bright: Array, grid: Grid) -> Array:
+def _find_solid_head(bright: Array, grid: Grid) -> Array:
     """The largest bright thing, closed and filled. A head that the image cuts open is filled slice by slice."""
-    parts, count = scipy.ndimage.label(grown(bright, SKULL, grid))
+    parts, count = scipy.ndimage.label(widen_mask(bright, SKULL, grid))
     if not count:
         return bright
     solid = parts == 1 + np.bincount(parts.ravel())[1:].argmax()
@@ -137,10 +137,10 @@ def _solid(bright: Array, grid: Grid) -> Array:
         gaps, _ = scipy.ndimage.label(np.pad(~solid, 1, constant_values=True), in_plane)
         outside = np.isin(gaps, np.moveaxis(gaps, axis, 0)[:, 0, 0])[1:-1, 1:-1, 1:-1]
         solid = ~outside
-    return ~grown(~solid, SKULL, grid)
+    return ~widen_mask(~solid, SKULL, grid)
 
 
-def _levelled(values: Array, tissue: Array, grid: Grid) -> Array:
+def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:
     """Divided by their smooth mean, and spread by their ranks so that fat or bone leave the brain its share."""
     if not tissue.any():
         return np.zeros(values.shape, np.float32)
@@ -156,7 +156,7 @@ def _levelled(values: Array, tissue: Array, grid: Grid) -> Array:
 
 
 @contextlib.contextmanager
-def within_our_threads() -> Iterator[None]:
+def limit_itk_threads() -> Iterator[None]:
     """Hold SimpleITK's filters to this rank's threads, as they would take every core whatever OMP_NUM_THREADS says."""
     before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
     sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(kernel_threads())

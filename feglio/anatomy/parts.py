@@ -28,12 +28,12 @@ FREESURFER = {
 FREESURFER_BRIDGES = [2, 41, 9, 10, 48, 49, 16, 28, 60, 192, *range(251, 256), 5001, 5002]
 
 
-def of_the_atlas() -> Volume:
+def read_atlas_parts() -> Volume:
     image = nib.load(ATLAS_FILE)
     return Volume(np.asarray(image.dataobj), Grid(image.affine, image.shape))
 
 
-def from_file(source: Source, log: Log) -> Volume:
+def read_parts(source: Source, log: Log) -> Volume:
     volume, found = read_labels(source, log)
     if not found <= set(PARTS) or len(found) < 2:
         raise InputError(
@@ -43,7 +43,7 @@ def from_file(source: Source, log: Log) -> Volume:
     return Volume(volume.values.astype(np.uint8), volume.grid)
 
 
-def from_freesurfer(source: Source) -> Volume:
+def read_freesurfer_parts(source: Source) -> Volume:
     """Any other voxel takes the nearest label's part."""
     labels, _ = read_labels(source, Log())
     labels = labels.part(bounding_window(labels.values > 0, 4))
@@ -51,10 +51,10 @@ def from_freesurfer(source: Source) -> Volume:
     if parts.any():
         nearest = scipy.ndimage.distance_transform_edt(parts == OPEN, labels.grid.voxel_size, False, True)
         parts = parts[tuple(nearest)]
-    return Volume(opened(parts, np.isin(labels.values, FREESURFER_BRIDGES), labels.grid), labels.grid)
+    return Volume(open_bridges(parts, np.isin(labels.values, FREESURFER_BRIDGES), labels.grid), labels.grid)
 
 
-def opened(parts: Array, bridging: Array, grid: Grid) -> Array:
+def open_bridges(parts: Array, bridging: Array, grid: Grid) -> Array:
     """With the `bridging` tissue `OPEN` around each place where that of two parts touches."""
     own = parts * bridging
     touching = (own > OPEN) & (scipy.ndimage.maximum_filter(own, 3) > own)
@@ -69,7 +69,7 @@ def opened(parts: Array, bridging: Array, grid: Grid) -> Array:
     return parts
 
 
-def flooded(seeds: Array, white: Array, grey: Array) -> Array:
+def flood_parts(seeds: Array, white: Array, grey: Array) -> Array:
     """Each part spreads from its seeds through white matter first, so two meet in the fluid or grey between them."""
     import SimpleITK as sitk
 
@@ -78,7 +78,7 @@ def flooded(seeds: Array, white: Array, grey: Array) -> Array:
     return sitk.GetArrayFromImage(sitk.MorphologicalWatershedFromMarkers(*images, markWatershedLine=False))
 
 
-def sampled(parts: Volume, grid: Grid) -> Array:
+def sample_parts(parts: Volume, grid: Grid) -> Array:
     """At the centres of another grid's voxels."""
     mapping = np.linalg.solve(parts.grid.affine, grid.affine)
     return scipy.ndimage.affine_transform(parts.values, mapping, output_shape=grid.shape, order=0, mode="nearest")

@@ -15,9 +15,9 @@ import scipy.special
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
-from feglio.anatomy.head import VOXEL, Head, as_itk, atlas_head, grown
+from feglio.anatomy.head import VOXEL, Head, as_itk, atlas_head, widen_mask
 from feglio.arrays import Array
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 # Of `agreement`, between those of right poses and of wrong ones that demos/heads.py prints.
 FAILED, POOR = 0.15, 0.25
@@ -53,7 +53,7 @@ class Registered:
         return float(np.degrees(Rotation.from_matrix(left @ right).magnitude()))
 
 
-def registered(moved: Head, onto: Head) -> Registered:
+def register_heads(moved: Head, onto: Head) -> Registered:
     """Rigidly, and never worse than as they lie. They are compared within the smaller cranium, which may be a brain."""
     if onto.cranium.sum() * onto.grid.voxel_volume < moved.cranium.sum() * moved.grid.voxel_volume:
         back = _Pair(onto, moved, affine=False).solved()
@@ -61,7 +61,7 @@ def registered(moved: Head, onto: Head) -> Registered:
     return _Pair(moved, onto, affine=False).solved()
 
 
-def atlas_on(head: Head) -> Registered:
+def place_atlas(head: Head) -> Registered:
     """Affinely. They are compared within the atlas's brain, so that no scalp, neck or missing face misleads."""
     return _Pair(atlas_head(), head, affine=True).solved()
 
@@ -90,8 +90,8 @@ class _Pair:
     def __init__(self, own: Head, other: Head, *, affine: bool) -> None:
         self._own, self._other, self._affine = own, other, affine
         self._region = own.cranium & own.healthy
-        self._with_rim = grown(own.cranium, RIM, own.grid) & own.healthy
-        self._images = {shrink: [_shrunk(head, shrink) for head in (own, other)] for shrink in (3, 2, 1)}
+        self._with_rim = widen_mask(own.cranium, RIM, own.grid) & own.healthy
+        self._images = {shrink: [_shrink_image(head, shrink) for head in (own, other)] for shrink in (3, 2, 1)}
 
     def solved(self) -> Registered:
         """From a head's usual poses, and failing those from any."""
@@ -110,11 +110,11 @@ class _Pair:
         starts = self._starts(turns)
         if _values(self._other, self._own.middle[None], self._other.inside)[0] > 0.5:
             starts.append(np.eye(4))
-        coarse = side_by_side(lambda start: self._judged(self._improved(start, 3, self._with_rim, False)), starts)
+        coarse = map_in_threads(lambda start: self._judged(self._improved(start, 3, self._with_rim, False)), starts)
         best = max(coarse, key=_merit).transform
         # The dark rim finds a brain's size, but can draw its surface to the skull. Either way may end better.
         regions = [self._region, *[self._with_rim] * self._affine]
-        return max(side_by_side(lambda region: self._finely(best, region), regions), key=_merit)
+        return max(map_in_threads(lambda region: self._finely(best, region), regions), key=_merit)
 
     def _finely(self, transform: Array, first_region: Array) -> Registered:
         transform = self._improved(transform, 2, first_region, self._affine)
@@ -133,7 +133,7 @@ class _Pair:
         chosen = np.random.default_rng(0).choice(int(self._with_rim.sum()), PROBES)
         points, shares = own.points(self._with_rim)[chosen] - own.middle, np.linspace(0, 1, PROBE_BINS + 1)[1:-1]
         mine, theirs = own.blurred(3)[self._with_rim][chosen], other.blurred(3)
-        theirs = np.digitize(theirs, np.quantile(theirs[grown(other.cranium, RIM, other.grid)], shares))
+        theirs = np.digitize(theirs, np.quantile(theirs[widen_mask(other.cranium, RIM, other.grid)], shares))
         theirs = np.pad(theirs.astype(np.uint8), 1, constant_values=PROBE_BINS)  # a bin for what no image shows
         shifts = other.middle + STRIDE * np.array(list(itertools.product(range(-2, 3), range(-3, 4), range(-4, 5))))
         to_index = np.linalg.inv(other.grid.affine)
@@ -152,7 +152,7 @@ class _Pair:
             )
 
         ranked = sorted(
-            side_by_side(best, list(turns.as_matrix() * (ATLAS_SCALE if self._affine else 1))),
+            map_in_threads(best, list(turns.as_matrix() * (ATLAS_SCALE if self._affine else 1))),
             key=lambda each: -each[0],
         )
         return [transform for _, transform in ranked[:STARTS]]
@@ -198,7 +198,7 @@ def _merit(found: Registered) -> tuple[bool, float]:
     return not found.has_failed, found.agreement
 
 
-def _shrunk(head: Head, shrink: int) -> Any:
+def _shrink_image(head: Head, shrink: int) -> Any:
     image = _as_itk(head.blurred((shrink - 1) * 0.6 * VOXEL), head)
     return sitk.Shrink(image, np.maximum(shrink * VOXEL / head.grid.voxel_size + 0.3, 1).astype(int).tolist())
 

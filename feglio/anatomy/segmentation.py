@@ -13,12 +13,12 @@ import scipy.special
 import SimpleITK as sitk
 
 from feglio.anatomy import parts as parts_of
-from feglio.anatomy.deformation import Deformation, deformation
-from feglio.anatomy.head import TUMOUR_RIM, as_itk, grown, within_our_threads
+from feglio.anatomy.deformation import Deformation, deform_atlas
+from feglio.anatomy.head import TUMOUR_RIM, as_itk, limit_itk_threads, widen_mask
 from feglio.arrays import Array, block_mean, bounding_window, ratio
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
-from feglio.imaging.tissue import Tissue, atlas_file, from_atlas
+from feglio.imaging.tissue import Tissue, atlas_file, read_atlas
 from feglio.imaging.volume import Grid, Volume, read
 
 WHITE, GREY, FLUID = range(3)
@@ -41,19 +41,19 @@ class Brain:
     """The share of the atlas's brain that the image holds."""
 
 
-@within_our_threads()
-def segmented(image: Volume, lesion: Volume | None, placement: Array) -> Brain:
+@limit_itk_threads()
+def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Brain:
     """`placement` takes the atlas affinely into the image's world. The `lesion` is all tumour and cavities."""
-    shares, grid = _placed_atlas(placement, image.grid)
+    shares, grid = _resample_atlas(placement, image.grid)
     in_view = resample(Volume(np.broadcast_to(True, image.grid.shape), image.grid), grid) > 0.99
     sick = resample(lesion, grid) > 0.2 if lesion else np.zeros(grid.shape, bool)
-    usable = in_view & ~grown(sick, TUMOUR_RIM, grid)
-    values = _unbiased(resample(image, grid), usable & (shares[WHITE] + shares[GREY] > 0.9), grid)
+    usable = in_view & ~widen_mask(sick, TUMOUR_RIM, grid)
+    values = _remove_bias(resample(image, grid), usable & (shares[WHITE] + shares[GREY] > 0.9), grid)
 
-    bending = _bending(values, usable, shares, grid)
+    bending = _bend_atlas(values, usable, shares, grid)
     shares = np.array([bending.carried(share, grid, grid) for share in shares])
 
-    found, distinct = _classified(values, usable, shares, grid)
+    found, distinct = _classify_tissue(values, usable, shares, grid)
     # Beside a lesion, and with no contrast between them, the atlas divides the tissue into white and grey.
     whiteness = scipy.ndimage.gaussian_filter(ratio(shares[WHITE], shares[WHITE] + shares[GREY]), 0.5)
     whiteness = np.where(usable & distinct, ratio(found[WHITE], found[WHITE] + found[GREY]), whiteness)
@@ -62,31 +62,31 @@ def segmented(image: Volume, lesion: Volume | None, placement: Array) -> Brain:
     white, grey = (np.clip(brain * share, 0, 1).astype(np.float32) for share in (whiteness, 1 - whiteness))
     return Brain(
         Tissue(Volume(white, grid), Volume(grey, grid)),
-        Volume(_parts(bending, placement, white, grey, grid), grid),
+        Volume(_carry_parts(bending, placement, white, grey, grid), grid),
         distinct,
         float(in_view[shares.sum(axis=0) > 0.5].mean()),
     )
 
 
-@within_our_threads()
-def parts_within(painted: Volume, lesion: Volume, placement: Array) -> Volume:
+@limit_itk_threads()
+def find_parts(painted: Volume, lesion: Volume, placement: Array) -> Volume:
     """The parts of a brain whose tissue is known, and is `painted` from 0 outside to 1 in white matter."""
-    shares, grid = _placed_atlas(placement, painted.grid)
+    shares, grid = _resample_atlas(placement, painted.grid)
     values = resample(painted, grid)
-    bending = _bending(values, ~grown(resample(lesion, grid) > 0.2, TUMOUR_RIM, grid), shares, grid)
-    return Volume(_parts(bending, placement, values**3, np.zeros_like(values), grid), grid)
+    bending = _bend_atlas(values, ~widen_mask(resample(lesion, grid) > 0.2, TUMOUR_RIM, grid), shares, grid)
+    return Volume(_carry_parts(bending, placement, values**3, np.zeros_like(values), grid), grid)
 
 
-def _bending(values: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
+def _bend_atlas(values: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
     """On voxels of 2 mm."""
     coarse = Grid(grid.affine @ nib.affines.from_matvec(2.0 * np.eye(3), [0.5] * 3), tuple(n // 2 for n in grid.shape))
     values, usable, shares = (block_mean(each, (2, 2, 2)) for each in (values, usable, shares))
-    return deformation(values, usable > 0.99, shares, coarse)
+    return deform_atlas(values, usable > 0.99, shares, coarse)
 
 
-def _placed_atlas(placement: Array, like: Grid) -> tuple[Array, Grid]:
+def _resample_atlas(placement: Array, like: Grid) -> tuple[Array, Grid]:
     """Its white matter, grey matter and fluid, on a grid along the image's own axes."""
-    tissue, envelope = from_atlas(Log(), placement), read(atlas_file("t1"), Log()).moved(placement)
+    tissue, envelope = read_atlas(Log(), placement), read(atlas_file("t1"), Log()).moved(placement)
     inside = Volume(scipy.ndimage.binary_fill_holes(envelope.values > 0), envelope.grid)
     origin = nib.affines.apply_affine(like.affine, np.zeros(3))
     along = (
@@ -100,7 +100,7 @@ def _placed_atlas(placement: Array, like: Grid) -> tuple[Array, Grid]:
     return np.array([white, grey, np.maximum(whole - white - grey, 0)]), grid
 
 
-def _unbiased(values: Array, tissue: Array, grid: Grid) -> Array:
+def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:
     """By N4 (Tustison et al., 2010) on voxels of 4 mm. The tissue's median becomes 1."""
     values = np.maximum(values - min(np.percentile(values[::4, ::4, ::4], 1), 0), 0)
     if not (tissue := tissue & (values > 0)).any():
@@ -117,10 +117,10 @@ def _unbiased(values: Array, tissue: Array, grid: Grid) -> Array:
     return (values / np.median(values[tissue])).astype(np.float32)
 
 
-def _classified(values: Array, usable: Array, shares: Array, grid: Grid) -> tuple[Array, bool]:
+def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) -> tuple[Array, bool]:
     """The chance of each class in each voxel, and whether white matter and grey differ in brightness."""
     inside = shares.sum(axis=0) > 0.5
-    where = grown(inside, 1.5, grid)
+    where = widen_mask(inside, 1.5, grid)
     prior = np.array([scipy.ndimage.gaussian_filter(share, 1.5)[where] for share in shares])
     prior[FLUID] = np.maximum(1 - prior[WHITE] - prior[GREY], 0)
     depth = scipy.ndimage.distance_transform_edt(inside)
@@ -186,13 +186,13 @@ def _main_body(brain: Array) -> Array:
     return scipy.ndimage.binary_dilation(scipy.ndimage.binary_dilation(body, iterations=5, mask=brain))
 
 
-def _parts(bending: Deformation, placement: Array, white: Array, grey: Array, grid: Grid) -> Array:
+def _carry_parts(bending: Deformation, placement: Array, white: Array, grey: Array, grid: Grid) -> Array:
     """The bent atlas's, whose borders then settle into the patient's own fissures."""
-    atlas = parts_of.of_the_atlas().moved(placement)
-    bent = bending.carried(parts_of.sampled(atlas, grid), grid, grid, labels=True)
+    atlas = parts_of.read_atlas_parts().moved(placement)
+    bent = bending.carried(parts_of.sample_parts(atlas, grid), grid, grid, labels=True)
     width = 2 * int(SEED_DEPTH) - 1
     far_from_others = scipy.ndimage.maximum_filter(bent, width) == scipy.ndimage.minimum_filter(bent, width)
     window = bounding_window(white + grey > 0, 3)
     found = bent.copy()
-    found[window] = parts_of.flooded((bent * far_from_others)[window], white[window], grey[window])
+    found[window] = parts_of.flood_parts((bent * far_from_others)[window], white[window], grey[window])
     return np.where(bent == parts_of.OPEN, bent, found)

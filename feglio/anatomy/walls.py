@@ -15,14 +15,14 @@ OVERHANG = 3.0  # mm: an outline that goes no deeper into another part has pushe
 GRAZE = 0.1
 
 
-def around_a_tumour(parts: Array, tumour: Array, spacing: Sequence[float]) -> Array:
+def fit_parts_to_tumour(parts: Array, tumour: Array, spacing: Sequence[float]) -> Array:
     """Return the parts, with any shallow overhang or graze of the tumour given to the part that holds most of it."""
-    return without_overhangs(parts, tumour, spacing)[0]
+    return reassign_overhangs(parts, tumour, spacing)[0]
 
 
-def without_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) -> tuple[Array, int]:
+def reassign_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) -> tuple[Array, int]:
     """Return those parts, and how many of the tumour's cells lie in grazes."""
-    home = _by_their_tumour(parts, tumour)[0]
+    home = _sort_by_tumour(parts, tumour)[0]
     if not (abroad := tumour & (parts != home) & (parts != OPEN)).any():
         return parts, 0
     window, parts = bounding_window(abroad, math.ceil(OVERHANG / min(spacing)) + 2), parts.copy()
@@ -42,16 +42,16 @@ def without_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) -> 
     return parts, int(sizes[grazes].sum())
 
 
-def wall_between(parts: Array, brain: Array, tumour: Array) -> Array:
+def find_wall(parts: Array, brain: Array, tumour: Array) -> Array:
     """It takes cells from the side with less tumour, and none that an outline holds: a drawn outline wins."""
     standing = np.zeros(parts.shape, bool)
-    for part in _by_their_tumour(parts, tumour):
+    for part in _sort_by_tumour(parts, tumour):
         own = brain & (parts == part)
         others = (standing | (brain & tumour)) & (parts != part) & (parts != OPEN)
         standing |= own & (tumour | ~dilate(others)) if others.any() else own
     return brain & ~standing & (parts != OPEN)
 
 
-def _by_their_tumour(parts: Array, tumour: Array) -> list[int]:
+def _sort_by_tumour(parts: Array, tumour: Array) -> list[int]:
     counts = np.bincount(parts[tumour], minlength=len(PARTS) + 1)
     return sorted(PARTS, key=lambda part: -counts[part])

@@ -1,1 +1,5 @@
-"""The verbs, and the steps that they share. Solvers are imported only by the verbs that solve."""
+"""The public functions and classes, and the steps that they share.
+
+A case comes in, and a `Result` goes out. `pipeline.py` is the place to start reading. Only a call that solves imports a
+solver.
+"""

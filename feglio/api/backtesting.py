@@ -11,13 +11,13 @@ from typing import Any
 from feglio.api.arguments import Options, Out, Say
 from feglio.api.output import Output
 from feglio.api.pipeline import fit_model, predict, start_run
-from feglio.case.reading import CaseLike, is_cohort, read_case, validated
+from feglio.case.reading import CaseLike, is_cohort, read_case, validate_case
 from feglio.case.schema import Case
 from feglio.case.treatments import KINDS, Surgery
 from feglio.cohorts import scores
-from feglio.cohorts.patients import Patient, for_sizes_alone, read_patients
+from feglio.cohorts.patients import Patient, drop_map_tables, read_patients
 from feglio.cohorts.table import as_csv
-from feglio.cohorts.workers import DONE, UNCONVERGED, Outcome, Task, Workers, with_workers
+from feglio.cohorts.workers import DONE, UNCONVERGED, Task, TaskOutcome, Workers, run_with_workers
 from feglio.errors import InputError
 from feglio.figures.notebook import show_backtest
 from feglio.imaging.log import Log
@@ -57,29 +57,29 @@ def backtest(
             if out is not None:
                 destination = stack.enter_context(contextlib.closing(Destination(Path(out), INDEX)))
                 destination.require_free(overwrite, (TABLE, "report.html", "*.svg", "recurrences/*"))
-            result, pictures = _backtested(case, workers, petsc_options, drawn=out is not None)
+            result, pictures = _run_backtest(case, workers, petsc_options, drawn=out is not None)
             if out is not None:
                 _publish(result, pictures, destination)
         return result
 
-    return with_workers(work, jobs, progress)
+    return run_with_workers(work, jobs, progress)
 
 
-def _backtested(
+def _run_backtest(
     case: CaseLike, workers: Workers, petsc_options: Options, *, drawn: bool
 ) -> tuple[Backtest, dict[str, bytes]]:
     """Return the backtest, and the picture of each patient's recurrence."""
     log, faults, tasks, owners = Log(), [], [], []
     if is_cohort(case):
-        cases = [(patient, Outcome.of(patient.case)) for patient in read_patients(case, log)]
+        cases = [(patient, TaskOutcome.of(patient.case)) for patient in read_patients(case, log)]
     else:
-        cases = [(Patient("case", {}, Path()), Outcome(read_case(case)))]
+        cases = [(Patient("case", {}, Path()), TaskOutcome(read_case(case)))]
     for patient, whole in cases:
         if whole.value is None:
             faults.append(patient.fault(whole.status, whole.cause))
             continue
         for given, days in _origins(whole.value, patient.name, log):
-            work = partial(_forecasts, patient.name, whole.value, given, days, petsc_options, drawn)
+            work = partial(_forecast_later_scans, patient.name, whole.value, given, days, petsc_options, drawn)
             tasks.append(Task(f"{patient.name} from {given}", work, bool(whole.value.outlines)))
             owners.append((patient, given))
     rows: list[dict[str, Any]] = []
@@ -112,15 +112,15 @@ def _origins(case: Case, name: str, log: Log) -> Iterator[tuple[int, list[float]
     if len(days) > 1 and {case.scan_number(day) for day in days[:2]} <= set(case.outlines):
         origins = {1: days[1:2]} | origins  # where it comes back can be scored even so
     for given, later in origins.items():
-        first_alone = Outcome.of(partial(_cut, case, given, later)).value if given == 1 else None
-        if first_alone and not first_alone.has_clock:
+        first_alone = TaskOutcome.of(partial(_cut_case, case, given, later)).value if given == 1 else None
+        if first_alone and not first_alone.has_time_scale:
             log.note("a first image shows no speed, so it scores only the targets unless model.population is named")
             later = [day for day in later if case.scan_number(day) in case.outlines]
         if later and (case.outlines or math.isfinite(later[0])):
             yield given, later
 
 
-def _cut(case: Case, given: int, later: list[float]) -> Case:
+def _cut_case(case: Case, given: int, later: list[float]) -> Case:
     """The case as it stood after so many scans, with those of the `later` days held out."""
     known = sorted(map(case.day_of_entry, case.scan))[:given]
     tables = case.model_dump(exclude_none=True, exclude={"forecast", "output", *KINDS})
@@ -148,16 +148,18 @@ def _cut(case: Case, given: int, later: list[float]) -> Case:
         acting = case.rate_names_before(until)
         tables["fit"]["estimate"] = [name for name in estimate if name in acting]
     if not any(days[number] in known for number in case.outlines):
-        tables = for_sizes_alone(tables)
-    return validated(tables, Path.cwd(), "")
+        tables = drop_map_tables(tables)
+    return validate_case(tables, Path.cwd(), "")
 
 
-def _forecasts(name: str, case: Case, given: int, days: list[float], options: Options, drawn: bool) -> Outcome:
+def _forecast_later_scans(
+    name: str, case: Case, given: int, days: list[float], options: Options, drawn: bool
+) -> TaskOutcome:
     """Return the rows of one fit, in a worker. One that has not converged is scored all the same.
 
     If they are to be `drawn`, the row of a patient's first recurrence also has its `picture`.
     """
-    cut = _cut(case, given, days)
+    cut = _cut_case(case, given, days)
     with Output.opened(cut, None, False, None) as output, start_run(cut, output, options) as run:
         result, maps = predict(run, fit_model(run, {}))
     summary, rows = result.summary, []
@@ -184,9 +186,9 @@ def _forecasts(name: str, case: Case, given: int, days: list[float], options: Op
         if drawn and maps and given == ahead == 1 and "recurrence" in scan:
             from feglio.report import recurrence
 
-            row["picture"] = recurrence.picture(maps)
+            row["picture"] = recurrence.draw_recurrence(maps)
         rows.append({key: value for key, value in row.items() if value is not None} | {"converged": result.converged})
-    return Outcome(rows) if result.converged else Outcome(rows, UNCONVERGED, summary["warnings"][0])
+    return TaskOutcome(rows) if result.converged else TaskOutcome(rows, UNCONVERGED, summary["warnings"][0])
 
 
 def _publish(result: Backtest, pictures: dict[str, bytes], destination: Destination) -> None:

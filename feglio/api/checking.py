@@ -6,22 +6,22 @@ import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from feglio.api.output import showing_a_failure
+from feglio.api.output import draw_failed_registration
 from feglio.case.archive import Archive
-from feglio.case.history import populations_of, review
-from feglio.case.limits import memory_needed
-from feglio.case.preparation import prepared
 from feglio.case.reading import CaseLike, is_cohort, read_case
-from feglio.case.sizes import SizeStudy
-from feglio.case.study import Study
 from feglio.cohorts.patients import Patient, read_patients
-from feglio.cohorts.workers import Workers, read_each, with_workers
+from feglio.cohorts.workers import Workers, read_each, run_with_workers
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.model.rates import RANGES
+from feglio.preparation.prepared_case import prepare_case
 from feglio.report import diagnostics
 from feglio.results.folder import Destination
 from feglio.results.ownership import write_index
+from feglio.study.history import choose_populations, review_history
+from feglio.study.limits import memory_needed
+from feglio.study.sizes import SizeStudy
+from feglio.study.study import Study
 from feglio.version import __version__
 
 
@@ -43,24 +43,24 @@ def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrit
     if is_cohort(case):
         if out is not None:
             raise InputError(f"--out {out}: shows one patient's images; remove it, or check that patient's own case")
-        return with_workers(functools.partial(check_all, case), None, None)
+        return run_with_workers(functools.partial(check_all, case), None, None)
     settings = read_case(case)
     if not settings.outline_days:
         if out is not None:
             raise InputError(f"--out {out}: shows the images, and a case of sizes alone has none; remove it")
         sizes = SizeStudy(settings)
-        review(sizes.case, sizes.history, populations_of(settings), sizes.log)
+        review_history(sizes.case, sizes.history, choose_populations(settings), sizes.log)
         return Findings(sizes.log.notes, sizes.log.warnings)
     if out is None:
-        with showing_a_failure(None):
-            return _findings(Study(prepared(settings)))
+        with draw_failed_registration(None):
+            return _check_study(Study(prepare_case(settings)))
     from feglio.report import aligned
 
     with contextlib.closing(Destination(Path(out), aligned.INDEX)) as destination:
         destination.require_free(overwrite, aligned.FILES)
-        with showing_a_failure(destination.folder):
-            study = Study(ready := prepared(settings))
-        findings = _findings(study)
+        with draw_failed_registration(destination.folder):
+            study = Study(ready := prepare_case(settings))
+        findings = _check_study(study)
         aligned.write(study, destination.staging)
         if any("transform" in row for row in ready.registration):
             Archive(ready.case).write(destination.staging / aligned.PREPARED)
@@ -72,19 +72,21 @@ def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrit
     return findings
 
 
-def _findings(study: Study) -> Findings:
+def _check_study(study: Study) -> Findings:
     settings = study.case
     log = study.log
     rates = study.starting_rates()
     if len(study.scans) > 1 or len(settings.given_rates) < len(rates):
         settings.require_fittable()
     if settings.has_population:
-        review(settings, study.history, populations_of(settings), log)
+        review_history(settings, study.history, choose_populations(settings), log)
     box = study.box(study.clearance(rates, study.days[-1] - study.scans[-1].day))
-    diagnostics.of_scans(study.site(box), log)
-    if not settings.has_clock:
-        log.note("model: one scan has no clock, so a fit gives the margin and no rate or forecast")
-    for name, rate in rates.items() if settings.has_clock else ():
+    diagnostics.warn_of_scans(study.site(box), log)
+    if not settings.has_time_scale:
+        log.note(
+            "model: one scan cannot show how fast the tumour grows, so a fit gives the margin and no rate or forecast"
+        )
+    for name, rate in rates.items() if settings.has_time_scale else ():
         role = "estimated from" if name in settings.estimated else "fixed at"
         log.note(f"model.{name}: {role} {rate:.3g} {RANGES[name].unit}")
     memory = memory_needed(box, settings.mesh.operator, len(study.days)) / 1e9
@@ -97,7 +99,7 @@ def check_all(case: CaseLike, workers: Workers) -> Findings:
     """Raises one `InputError`, with a line for each fault of each patient."""
     patients = read_patients(case, log := Log())
     faults = []
-    for patient, outcome in zip(patients, read_each(patients, _warnings, workers)):
+    for patient, outcome in zip(patients, read_each(patients, _check_patient, workers)):
         for warning in outcome.value or ():
             log.warn(f"patient {patient.name}: {patient.located(warning)}")
         faults += [f"patient {patient.name}: {line}" for line in patient.located(outcome.cause).splitlines()]
@@ -107,5 +109,5 @@ def check_all(case: CaseLike, workers: Workers) -> Findings:
     return Findings(log.notes, log.warnings)
 
 
-def _warnings(patient: Patient) -> list[str]:
+def _check_patient(patient: Patient) -> list[str]:
     return check(patient.case()).warnings

@@ -12,13 +12,13 @@ from feglio.case.reading import CaseLike
 from feglio.cohorts import table as tables
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import Cohort
-from feglio.cohorts.workers import DONE, UNCONVERGED, Outcome, Task, Workers, with_workers
+from feglio.cohorts.workers import DONE, UNCONVERGED, Task, TaskOutcome, Workers, run_with_workers
 from feglio.errors import InputError
 from feglio.figures.words import kind_of_day
 from feglio.imaging.log import Log
 from feglio.results.folder import Destination
 from feglio.results.ownership import SUMMARY, write_index
-from feglio.results.patient_folders import INDEX, TABLE, folders_of
+from feglio.results.patient_folders import INDEX, TABLE, name_folders
 from feglio.results.result import Result
 from feglio.version import versions
 
@@ -41,7 +41,7 @@ def cohort(
     With `resume`, only those are fitted whose result is missing, or whose inputs have changed.
     """
     work = partial(fit_all, case, out, overwrite=overwrite, resume=resume, petsc_options=petsc_options)
-    return with_workers(work, jobs, progress)
+    return run_with_workers(work, jobs, progress)
 
 
 def fit_all(
@@ -72,15 +72,15 @@ def run_patients(
     has_images: Callable[[Patient], bool] = lambda patient: patient.has_images,
 ) -> Cohort:
     """Have the workers make each patient's result, and write the cohort's table and page."""
-    folders = folders_of([patient.name for patient in patients])
+    folders = name_folders([patient.name for patient in patients])
     with contextlib.ExitStack() as stack:
         destination = None
         if out is not None:
-            destination = stack.enter_context(contextlib.closing(_claimed(Path(out), may_replace, folders)))
+            destination = stack.enter_context(contextlib.closing(_claim_folder(Path(out), may_replace, folders)))
         tasks = []
         for patient in patients:
             folder = destination.folder / folders[patient.name] if destination else None
-            task = partial(Outcome.of, partial(_outcome_of, work, patient, folder), folder)
+            task = partial(TaskOutcome.of, partial(_run_patient, work, patient, folder), folder)
             tasks.append(Task(patient.name, task, has_images(patient)))
         outcomes = workers.outcomes(tasks)
         if count := sum(bool(outcome.value and outcome.value["interpolates"]) for outcome in outcomes):
@@ -88,7 +88,7 @@ def run_patients(
                 f"forecast: for {count} patient{'s' * (count > 1)} a day lies before the last scan, so it is an "
                 "interpolation; give forecast.after, which counts from each patient's last scan"
             )
-        rows = [_row(*pair, folders[pair[0].name] if out else None) for pair in zip(patients, outcomes)]
+        rows = [_make_row(*pair, folders[pair[0].name] if out else None) for pair in zip(patients, outcomes)]
         unread = {row["patient"]: row["cause"] for row, outcome in zip(rows, outcomes) if outcome.value is None}
         result = Cohort(rows, unread, log.notes, log.warnings)
         if destination:
@@ -102,7 +102,7 @@ def run_patients(
     return result
 
 
-def _claimed(out: Path, may_replace: bool, folders: Mapping[str, str]) -> Destination:
+def _claim_folder(out: Path, may_replace: bool, folders: Mapping[str, str]) -> Destination:
     """The folder exists from the start, since each patient's result appears in it as soon as it is whole."""
     with contextlib.suppress(OSError):  # which `Destination` meets too, and explains
         out.expanduser().mkdir(parents=True, exist_ok=True)
@@ -123,20 +123,20 @@ def _claimed(out: Path, may_replace: bool, folders: Mapping[str, str]) -> Destin
 
 def _fit_patient(resume: bool, petsc_options: Options, patient: Patient, folder: Path | None) -> Result:
     from feglio.api.resuming import Earlier
-    from feglio.api.verbs import fitted
+    from feglio.api.verbs import fit_case
 
     earlier = Earlier.REFRESH if resume and folder else Earlier.REPLACE
-    return fitted(patient.case(), folder, earlier, petsc_options=petsc_options, patient=patient.name)
+    return fit_case(patient.case(), folder, earlier, petsc_options=petsc_options, patient=patient.name)
 
 
-def _outcome_of(work: PatientWork, patient: Patient, folder: Path | None) -> Outcome:
+def _run_patient(work: PatientWork, patient: Patient, folder: Path | None) -> TaskOutcome:
     """Do the work in a worker, and return what the cohort's table and page need of its result."""
-    from feglio.report.cohort import sketch
+    from feglio.report.cohort import sketch_course
 
     summary = work(patient, folder).summary
     interpolates = any(kind_of_day(summary, day) == "interpolation" for day in summary["days"])
-    value = {"row": tables.row_of(summary), "sketch": sketch(summary), "interpolates": interpolates}
-    return Outcome(value) if summary["converged"] else Outcome(value, UNCONVERGED, summary["warnings"][0])
+    value = {"row": tables.make_row(summary), "sketch": sketch_course(summary), "interpolates": interpolates}
+    return TaskOutcome(value) if summary["converged"] else TaskOutcome(value, UNCONVERGED, summary["warnings"][0])
 
 
 def _find_stale(cohort: Path, current: Collection[str | None]) -> dict[str, str]:
@@ -148,7 +148,7 @@ def _find_stale(cohort: Path, current: Collection[str | None]) -> dict[str, str]
     }
 
 
-def _row(patient: Patient, outcome: Outcome, folder: str | None) -> dict[str, Any]:
+def _make_row(patient: Patient, outcome: TaskOutcome, folder: str | None) -> dict[str, Any]:
     row = patient.fault(outcome.status, outcome.cause)
     return row if outcome.value is None else row | ({"folder": folder} if folder else {}) | outcome.value["row"]
 

@@ -10,14 +10,14 @@ from feglio.api.cohorts import fit_all
 from feglio.api.output import Output
 from feglio.api.pipeline import fit_model, predict, start_run
 from feglio.api.resuming import new_checkpoint
-from feglio.case.reading import validated
-from feglio.cohorts.workers import with_workers
+from feglio.case.reading import validate_case
+from feglio.cohorts.workers import run_with_workers
 from feglio.errors import InputError
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.measures import dice, margin_jaccard, relative_error
 from feglio.results.result import Result
-from feglio.runtime.ranks import on_root
+from feglio.runtime.ranks import run_on_root
 from feglio.synthetic.course import MadeUpCourse
 
 KINDS = ("concentrations", "outlines", "treated", "one-scan", "course", "cohort")
@@ -41,17 +41,17 @@ def demo(
     if kind == "cohort":
         files = {name: (TEMPLATES / name).read_text("utf-8") for name in ("cohort.toml", "scans.csv", "treatments.csv")}
         work = functools.partial(fit_all, TEMPLATES / "cohort.toml", out, overwrite=overwrite, templates=files)
-        return with_workers(work, None, progress)
+        return run_with_workers(work, None, progress)
     template = (TEMPLATES / f"{kind}.toml").read_text("utf-8")
     tables = tomllib.loads(template)
-    sizes = validated(tables, Path.cwd(), "the demo") if kind == "course" else None
+    sizes = validate_case(tables, Path.cwd(), "the demo") if kind == "course" else None
     with Output.opened(sizes, out, overwrite, progress) as output:
         if sizes is None:
             from feglio.synthetic.patients import PATIENTS
 
             output.say("growing a tumour in the ICBM152 atlas, on cells of 0.5 mm")
-            tables, truth = on_root(output.comm, lambda: PATIENTS[kind].examined(tables))
-        with start_run(validated(tables, Path.cwd(), "the demo"), output, petsc_options) as run:
+            tables, truth = run_on_root(output.comm, lambda: PATIENTS[kind].examined(tables))
+        with start_run(validate_case(tables, Path.cwd(), "the demo"), output, petsc_options) as run:
             log = run.study.log
             log.note(
                 f"demo: {'the sizes are made up' if sizes else 'the tumour is synthetic, as are any fibre tensors'}"
@@ -60,13 +60,15 @@ def demo(
             if sizes:
                 result.summary["truth"] = {"parameters": {}, "volumes": [*map(MadeUpCourse().volume, result.days)]}
             else:
-                result.summary["truth"] = {"parameters": PATIENTS[kind].tumour.rates} | _comparison(result, truth)
+                result.summary["truth"] = {"parameters": PATIENTS[kind].tumour.rates} | _compare_with_truth(
+                    result, truth
+                )
             if not output.offer("case.toml", template):
                 log.warn("case.toml is yours, so it was kept, and the demo's template was not written")
             return output.publish(result, maps)
 
 
-def _comparison(result: Result, truth: dict[float, Any]) -> dict[str, list[float]]:
+def _compare_with_truth(result: Result, truth: dict[float, Any]) -> dict[str, list[float]]:
     threshold, pairs = result.summary["scans"][0]["outlines"][0]["level"], []
     for day, true in truth.items():
         found = result.concentration(day)

@@ -10,7 +10,6 @@ import numpy as np
 
 from feglio.api.arguments import Options, require_rising
 from feglio.arrays import Array
-from feglio.case.limits import MOST_STEPS
 from feglio.discretisation.fem.forms import fem, ufl
 from feglio.discretisation.fem.lagrange import LagrangeElements, owned, set_owned
 from feglio.discretisation.krylov import PREFIX
@@ -20,7 +19,8 @@ from feglio.growth.controls import FEWEST_STEPS, GROWTH_A_STEP, Controls
 from feglio.growth.timeline import Timeline
 from feglio.growth.trajectory import Trajectory
 from feglio.model.reactions import REACTIONS, Integrated, Reaction
-from feglio.runtime.petsc import options, own_errors
+from feglio.runtime.petsc import options, translate_petsc_errors
+from feglio.study.limits import MOST_STEPS
 
 # Of dt trace(S) / trace(M). On cubes that is a mean k dt / h^2 of 2, beyond which Crank-Nicolson damps ripples poorly.
 STIFFNESS_A_STEP = 5.0
@@ -102,7 +102,7 @@ class FiniteElementModel:
             each + self._stand_ins[name] if name in self._stand_ins else each
             for name, each in self._coefficients.items()
         )
-        with options(self._options), own_errors():
+        with options(self._options), translate_petsc_errors():
             self._elements = LagrangeElements(space, *terms)
         self._require_valid()
         self.stiffness_form, self.mass_form = self._elements.stiffness_form, self._elements.mass_form
@@ -222,7 +222,7 @@ class FiniteElementModel:
     ) -> Iterator[tuple[Trajectory, float]]:
         """Yield the trajectory, and the rate that the proliferation at its nodes is relative to."""
         elements, spans = self._elements, np.diff([0, 0, *require_rising(days)])
-        with options(self._options), own_errors():
+        with options(self._options), translate_petsc_errors():
             elements.assemble()
             self._require_valid()
             scale = elements.comm.allreduce(float(np.abs(elements.proliferation).max(initial=0)), max)

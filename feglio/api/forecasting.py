@@ -11,18 +11,18 @@ from feglio.api.cohorts import PatientWork, run_patients
 from feglio.api.output import Output
 from feglio.api.pipeline import predict, start_run
 from feglio.case.archive import Archive
-from feglio.case.reading import CaseLike, read_case, validated, with_plan
+from feglio.case.reading import CaseLike, add_plan, read_case, validate_case
 from feglio.case.schema import Case
-from feglio.case.values import listed
+from feglio.case.values import as_list
 from feglio.cohorts.patients import Patient
 from feglio.cohorts.table import read_cohort_rows
-from feglio.cohorts.workers import Workers, with_workers
+from feglio.cohorts.workers import Workers, run_with_workers
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.results.ownership import SUMMARY
 from feglio.results.patient_folders import INDEX
-from feglio.results.result import Result, basis_of, load
-from feglio.runtime.ranks import together, world
+from feglio.results.result import Result, load, stored_run_of
+from feglio.runtime.ranks import run_on_each_rank, world
 
 
 def forecast(
@@ -39,11 +39,11 @@ def forecast(
     progress: Say | None = None,
 ) -> Any:
     """A result, or a result folder, with further `days` and the treatment of a `plan`. Nothing is fitted again."""
-    wanted = {"days": listed(days), "after": listed(after) or None, "dates": listed(dates)}
+    wanted = {"days": as_list(days), "after": as_list(after) or None, "dates": as_list(dates)}
     folder = None if isinstance(result, Result) else Path(result or "").expanduser().absolute()
     if folder and (folder / INDEX).exists() and not (folder / SUMMARY).exists():
         work = partial(_forecast_patient, folder, wanted, plan, petsc_options)
-        return with_workers(partial(_forecast_cohort, folder, work, out, overwrite), jobs, progress)
+        return run_with_workers(partial(_forecast_cohort, folder, work, out, overwrite), jobs, progress)
     return _forecast_one(result, wanted, plan, out, overwrite, petsc_options, progress)
 
 
@@ -59,15 +59,15 @@ def _forecast_one(
 ) -> Result:
     def extend_case() -> tuple[Result, Case]:
         earlier = result if isinstance(result, Result) else load(result or "")
-        stored = basis_of(earlier).case
+        stored = stored_run_of(earlier).case
         case = stored if isinstance(stored, Case) else read_case(stored)
         Archive(case).require_same(earlier.summary, "the case" if case is stored else str(stored))
         tables = case.model_dump() | {"forecast": wanted | {"days": [*case.forecast_days, *wanted["days"]]}}
-        case = validated(tables, Path.cwd(), "forecast")
-        return earlier, case if plan is None else with_plan(case, plan)
+        case = validate_case(tables, Path.cwd(), "forecast")
+        return earlier, case if plan is None else add_plan(case, plan)
 
-    earlier, settings = together(world(), extend_case)
-    model = basis_of(earlier).model
+    earlier, settings = run_on_each_rank(world(), extend_case)
+    model = stored_run_of(earlier).model
     with (
         Output.opened(settings, out, overwrite, progress, patient) as output,
         start_run(settings, output, petsc_options, plan, earlier) as run,

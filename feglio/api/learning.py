@@ -6,19 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from feglio.api.arguments import Out, Say
-from feglio.case.history import history_of
 from feglio.case.reading import CaseLike
 from feglio.case.values import NO_POPULATION
 from feglio.cohorts import validation
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import require_free, write_file
-from feglio.cohorts.workers import DONE, Task, Workers, read_each, with_workers
+from feglio.cohorts.workers import DONE, Task, Workers, read_each, run_with_workers
 from feglio.course.history import History
-from feglio.course.learning import learnt
-from feglio.course.population import Population, candidates
+from feglio.course.learning import learn_population
+from feglio.course.population import Population, list_candidates
 from feglio.errors import InputError
-from feglio.figures.words import verdict
+from feglio.figures.words import judge_population
 from feglio.imaging.log import Log
+from feglio.study.history import build_history
 
 FEWEST_PATIENTS = 3
 
@@ -41,24 +41,24 @@ def learn(
     def work(workers: Workers) -> Learnt:
         if out is not None:
             require_free(Path(out), overwrite)
-        histories, choice, faults = _histories(read_patients(case, log := Log()), workers, log)
-        population, summary = _cross_validated(candidates(choice), histories, workers)
+        histories, choice, faults = _read_histories(read_patients(case, log := Log()), workers, log)
+        population, summary = _cross_validate(list_candidates(choice), histories, workers)
         summary |= {"faults": faults, "notes": log.notes, "warnings": log.warnings}
         heading = (
             f"A population for feglio, learnt from {len(histories)} patients and shrunk toward {summary['start']}."
         )
-        result = Learnt(population.to_toml("\n".join([heading, *verdict(summary)])), summary)
+        result = Learnt(population.to_toml("\n".join([heading, *judge_population(summary)])), summary)
         if out is not None:
             write_file(result.text.encode(), Path(out), overwrite)
         return result
 
-    return with_workers(work, jobs, progress)
+    return run_with_workers(work, jobs, progress)
 
 
-def _histories(patients: list[Patient], workers: Workers, log: Log) -> tuple[dict[str, History], Any, list[Any]]:
+def _read_histories(patients: list[Patient], workers: Workers, log: Log) -> tuple[dict[str, History], Any, list[Any]]:
     """By name; with the population that the cohort names, and the faults of the patients who are left out."""
     histories, faults, choice = {}, [], None
-    for patient, outcome in zip(patients, read_each(patients, _history, workers)):
+    for patient, outcome in zip(patients, read_each(patients, _read_history, workers)):
         if outcome.status != DONE:
             faults.append(patient.fault(outcome.status, outcome.cause))
         elif len(outcome.value[0].sizes) > 1:
@@ -73,26 +73,26 @@ def _histories(patients: list[Patient], workers: Workers, log: Log) -> tuple[dic
     return histories, None if choice == NO_POPULATION else choice, faults
 
 
-def _history(patient: Patient) -> tuple[History, Any]:
+def _read_history(patient: Patient) -> tuple[History, Any]:
     case = patient.case()
     if not case.outline_days:
-        return history_of(case), case.model.population
-    from feglio.case.preparation import prepared
-    from feglio.case.study import Study
+        return build_history(case), case.model.population
+    from feglio.preparation.prepared_case import prepare_case
+    from feglio.study.study import Study
 
-    return Study(prepared(case)).history, case.model.population
+    return Study(prepare_case(case)).history, case.model.population
 
 
-def _cross_validated(
+def _cross_validate(
     populations: list[Population], histories: dict[str, History], workers: Workers
 ) -> tuple[Population, dict[str, Any]]:
-    start, names = validation.likeliest(populations, list(histories.values())), list(histories)
+    start, names = validation.choose_likeliest(populations, list(histories.values())), list(histories)
     folds = [names[first :: validation.FOLDS] for first in range(min(validation.FOLDS, len(names)))]
-    tasks = [Task("all patients", partial(learnt, start, list(histories.values())))]
+    tasks = [Task("all patients", partial(learn_population, start, list(histories.values())))]
     for number, unseen in enumerate(folds, start=1):
-        tasks.append(Task(f"fold {number}", partial(validation.fold, start, histories, unseen)))
+        tasks.append(Task(f"fold {number}", partial(validation.forecast_fold, start, histories, unseen)))
     for number, unseen in enumerate(folds, start=1):
-        work = partial(validation.forecasts_of, populations, {name: histories[name] for name in unseen})
+        work = partial(validation.forecast_histories, populations, {name: histories[name] for name in unseen})
         tasks.append(Task(f"fold {number}, built in", work))
     population, *forecasts = (outcome.required() for outcome in workers.outcomes(tasks))
     own, built_in = (
@@ -100,4 +100,4 @@ def _cross_validated(
     )
     if not own:
         raise InputError("learn: surgery lies between every two scans, so nothing can be forecast; add later scans")
-    return population, {"patients": len(names), "start": start.name} | validation.compared(own, built_in)
+    return population, {"patients": len(names), "start": start.name} | validation.compare_forecasts(own, built_in)

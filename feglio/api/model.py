@@ -14,10 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from feglio.api.arguments import Options, require_rising
 from feglio.arrays import Array, ratio
-from feglio.case.limits import MOST_STEPS
-from feglio.case.preparation import prepared
 from feglio.case.reading import CaseLike, read_case
-from feglio.case.study import Study
 from feglio.discretisation.fem.diffusion import DEFECT_CORRECTIONS, FiniteElements
 from feglio.discretisation.krylov import STUDY_TOLERANCE
 from feglio.discretisation.protocol import Discretisation
@@ -31,7 +28,10 @@ from feglio.imaging.volume import Source, read
 from feglio.model.medium import Medium
 from feglio.model.rates import PROLIFERATION, WHITE
 from feglio.model.treatment import Treatment
-from feglio.runtime.petsc import MPI, options, own_errors
+from feglio.preparation.prepared_case import prepare_case
+from feglio.runtime.petsc import MPI, options, translate_petsc_errors
+from feglio.study.limits import MOST_STEPS
+from feglio.study.study import Study
 
 if TYPE_CHECKING:
     from feglio.api.elements import FiniteElementModel
@@ -83,7 +83,7 @@ class Model:
             raise InputError("scan: sizes alone have no grid; give a scan that is an image")
         if not 0 <= margin < math.inf:
             raise InputError(f"margin: is {margin}; give the mm that the grid reaches beyond the tumour")
-        study = Study(prepared(settings))
+        study = Study(prepare_case(settings))
         self._box, self._frame, self._settings = study.box(margin), study.frame, settings.mesh
         site = study.site(self._box)
         if site.treatment:
@@ -303,7 +303,7 @@ class Model:
         steps = step_counts(self._medium_with(shapes), fastest, days, self._settings.time_step)
         if sum(steps) > MOST_STEPS:
             raise InputError(f"rates: need over {MOST_STEPS} steps to day {days[-1]:g}; give them in mm and days")
-        with options(self._options), own_errors(), threadpool_limits(1, "blas"):
+        with options(self._options), translate_petsc_errors(), threadpool_limits(1, "blas"):
             space, brain = self._mesh(shapes).space, self.brain.ravel().astype(float)
             controls = Controls(_to_nodes(initial.ravel(), space, brain), integrals(self._medium, scales, days))
             controls.patches = None if growth is None else _mean_at_nodes(growth.ravel(), space, brain) - 1
@@ -319,7 +319,7 @@ class Model:
             self._kept = None
             mesh.close()
         spaces = Spaces(self._settings.method, self._settings.operator, MPI.COMM_SELF)
-        self._kept = shapes, spaces.full(self._medium_with(shapes), Treatment(), None, STUDY_TOLERANCE)
+        self._kept = shapes, spaces.full([self._medium_with(shapes)], Treatment(), None, STUDY_TOLERANCE)
         return self._kept[1]
 
     def _medium_with(self, shapes: dict[str, Array]) -> Medium:

@@ -14,9 +14,9 @@ from feglio.case.archive import Archive
 from feglio.case.schema import Case
 from feglio.errors import InputError, Misregistered
 from feglio.results.folder import Destination
-from feglio.results.result import Result, writing
+from feglio.results.result import Result, write_result
 from feglio.results.summary import Summary
-from feglio.runtime.ranks import failing_together, on_root, together
+from feglio.runtime.ranks import fail_together, run_on_each_rank, run_on_root
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -67,7 +67,7 @@ class Output:
             import feglio.runtime.petsc  # noqa: F401
 
         # The dense algebra is small. BLAS threads would starve the kernel's, and their number would change its sums.
-        with failing_together() as comm, threadpool_limits(1, "blas"), contextlib.ExitStack() as stack:
+        with fail_together() as comm, threadpool_limits(1, "blas"), contextlib.ExitStack() as stack:
             output = cls(comm, progress, patient)
 
             def claim() -> None:
@@ -75,15 +75,15 @@ class Output:
                     output.destination = stack.enter_context(contextlib.closing(Destination(Path(out))))
                     output.destination.require_free(overwrite, OUTPUTS + MAPS)
 
-            on_root(comm, claim)
+            run_on_root(comm, claim)
             yield output
 
     def say(self, line: str) -> None:
-        together(self.comm, lambda: self._progress(line) if self._progress and self.comm.rank == 0 else None)
+        run_on_each_rank(self.comm, lambda: self._progress(line) if self._progress and self.comm.rank == 0 else None)
 
     def store(self, case: Case, case_file: object) -> None:
         """Copy a case's inputs into the folder, and spare the user's own files there."""
-        self.archive = archive = together(self.comm, lambda: Archive(case))
+        self.archive = archive = run_on_each_rank(self.comm, lambda: Archive(case))
 
         def copy() -> None:
             if self.destination:
@@ -91,14 +91,14 @@ class Output:
                 own = [Path(case_file)] if isinstance(case_file, str | os.PathLike) else []
                 self.destination.spare([*archive.originals, *own])
 
-        on_root(self.comm, copy)
+        run_on_root(self.comm, copy)
 
     def save(self, checkpoint: dict[str, Any]) -> None:
-        on_root(self.comm, lambda: self.destination.write_checkpoint(checkpoint) if self.destination else None)
+        run_on_root(self.comm, lambda: self.destination.write_checkpoint(checkpoint) if self.destination else None)
 
     def offer(self, name: str, text: str) -> bool:
         """Add a file for the user to edit. It is False if one of theirs has that name."""
-        return on_root(self.comm, lambda: self.destination is None or self.destination.offer(name, text))
+        return run_on_root(self.comm, lambda: self.destination is None or self.destination.offer(name, text))
 
     def publish(self, result: Result, maps: "Maps | None" = None) -> Result:
         """Write the result's folder, if one was asked for. Every rank's summary then lists its files."""
@@ -106,21 +106,21 @@ class Output:
 
         def write() -> Summary:
             assert self.destination is not None
-            with writing(result, self.destination.staging):
+            with write_result(result, self.destination.staging):
                 from feglio.report import page
 
                 page.write(result.summary, maps, self.destination.staging, self._patient)
             self.destination.publish()
             return result.summary
 
-        if folder := on_root(self.comm, lambda: self.destination and self.destination.folder):
+        if folder := run_on_root(self.comm, lambda: self.destination and self.destination.folder):
             self.say(f"writing {folder}")
-            result.summary = on_root(self.comm, write)
+            result.summary = run_on_root(self.comm, write)
         return result
 
 
 @contextlib.contextmanager
-def showing_a_failure(folder: Path | None) -> Iterator[None]:
+def draw_failed_registration(folder: Path | None) -> Iterator[None]:
     """Draw a registration that fails into a folder, and say so in its message."""
     try:
         yield

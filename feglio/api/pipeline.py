@@ -15,25 +15,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from feglio.api.arguments import Options
-from feglio.api.output import Output, showing_a_failure
-from feglio.case.history import populations_of, review
+from feglio.api.output import Output, draw_failed_registration
 from feglio.case.schema import Case
-from feglio.case.sizes import SizeStudy
 from feglio.course.population import SPEED, Population
 from feglio.course.prognosis import Prognosis
-from feglio.course.sampling import FittedGrowth, Posterior, at_known_speed
+from feglio.course.sampling import FittedGrowth, Posterior, centre_on_speed
 from feglio.model.rates import DAYS_A_YEAR
+from feglio.prediction.plausibility import reject_absurd_fit
 from feglio.prediction.run import Run
 from feglio.report import diagnostics
 from feglio.report.summary import summarise
-from feglio.results.result import Result, basis_of
-from feglio.runtime.ranks import on_root, together
+from feglio.results.result import Result, stored_run_of
+from feglio.runtime.ranks import run_on_each_rank, run_on_root
+from feglio.study.history import choose_populations, review_history
+from feglio.study.sizes import SizeStudy
 
 if TYPE_CHECKING:
-    from feglio.case.study import Study
     from feglio.inverse.fitting.fitted import Fitted
     from feglio.prediction.evolution import Evolution
     from feglio.prediction.maps import Maps
+    from feglio.study.study import Study
 
 type StoredModel = dict[str, Any]
 """The contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
@@ -45,14 +46,18 @@ def start_run(
 ) -> Iterator[Run[Any]]:
     """Read the case's images, and store them before anything is solved. A forecast continues an `earlier` result."""
     started = time.perf_counter()
-    study = _read_images(case, output, earlier) if case.outline_days else together(output.comm, lambda: SizeStudy(case))
+    study = (
+        _read_images(case, output, earlier)
+        if case.outline_days
+        else run_on_each_rank(output.comm, lambda: SizeStudy(case))
+    )
     output.store(study.case, case_file)
     with contextlib.ExitStack() as stack:
         if case.outline_days:
-            from feglio.runtime.petsc import options, own_errors
+            from feglio.runtime.petsc import options, translate_petsc_errors
 
             stack.enter_context(options(petsc_options or {}))
-            stack.enter_context(own_errors())
+            stack.enter_context(translate_petsc_errors())
         yield Run(study, output.comm, output.say, output.save, started)
 
 
@@ -61,12 +66,12 @@ def fit_model(run: Run[Any], checkpoint: dict[str, Any]) -> StoredModel:
     study, case = run.study, run.study.case
     model: StoredModel = {"checkpoint": checkpoint}
     if case.outline_days:
-        from feglio.api import calibration
+        from feglio.api import growth_fit
 
         case.require_fittable()
-        model = calibration.fit_growth_model(run, checkpoint)
+        model = growth_fit.fit_growth_model(run, checkpoint)
     if case.has_population:
-        model["course"] = {"populations": [population.to_json() for population in populations_of(study.case)]}
+        model["course"] = {"populations": [population.to_json() for population in choose_populations(study.case)]}
     return model
 
 
@@ -81,25 +86,26 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
         from feglio.prediction.maps import Maps
 
         evolution, fitted = _evolve(run, model, populations)
-        maps, prognosis = together(run.comm, lambda: Maps(study, evolution, fitted)), evolution.prognosis
+        maps, prognosis = run_on_each_rank(run.comm, lambda: Maps(study, evolution, fitted)), evolution.prognosis
         if reference := study.prepared.reference:
-            structure_set = on_root(run.comm, lambda: maps.structure_set(reference))
-        diagnostics.of_scans(evolution.site, log)
+            structure_set = run_on_root(run.comm, lambda: maps.structure_set(reference))
+        diagnostics.warn_of_scans(evolution.site, log)
     summary = summarise(study, prognosis, maps, fitted, run.comm.size)
     if maps:
         from feglio.runtime.petsc import given_options
 
         summary["petsc_options"] = given_options()
-    diagnostics.of_summary(summary, study.case, prognosis, log)
+    reject_absurd_fit(summary, study.case)
+    diagnostics.warn_of_summary(summary, study.case, prognosis, log)
     summary |= {"seconds": run.seconds(), "notes": log.notes, "warnings": log.warnings}
     return Result(summary, maps.images() if maps else {}, model, study.case, structure_set), maps
 
 
 def _read_images(case: Case, output: Output, earlier: Result | None) -> "Study":
-    from feglio.case.limits import Ranks
-    from feglio.case.preparation import PreparedCase, prepared
-    from feglio.case.study import Study
+    from feglio.preparation.prepared_case import PreparedCase, prepare_case
     from feglio.runtime.petsc import MPI
+    from feglio.study.limits import Ranks
+    from feglio.study.study import Study
 
     comm = output.comm
     machines = comm.allgather(MPI.Get_processor_name())
@@ -109,11 +115,15 @@ def _read_images(case: Case, output: Output, earlier: Result | None) -> "Study":
         output.say("finding the brain in anatomy.image")
 
     def prepare() -> PreparedCase:
-        with showing_a_failure(output.destination.folder if output.destination else None):
-            return prepared(case, earlier.summary, basis_of(earlier).structure_set) if earlier else prepared(case)
+        with draw_failed_registration(output.destination.folder if output.destination else None):
+            return (
+                prepare_case(case, earlier.summary, stored_run_of(earlier).structure_set)
+                if earlier
+                else prepare_case(case)
+            )
 
-    ready = on_root(comm, prepare)
-    return together(comm, lambda: Study(ready, Ranks(comm.size, machines.count(machines[comm.rank]))))
+    ready = run_on_root(comm, prepare)
+    return run_on_each_rank(comm, lambda: Study(ready, Ranks(comm.size, machines.count(machines[comm.rank]))))
 
 
 def _evolve(
@@ -123,7 +133,7 @@ def _evolve(
     from feglio.inverse.fitting.fitted import Fitted
     from feglio.prediction.course_maps import follow_course
     from feglio.prediction.outline_maps import map_outlines
-    from feglio.prediction.projection import forecast_with_pde
+    from feglio.prediction.pde_forecast import forecast_with_pde
     from feglio.prediction.selection import Selection
     from feglio.prediction.simulation import simulate_first_scan
 
@@ -137,11 +147,11 @@ def _evolve(
     selection = Selection.from_json(model["selection"], run.study)
     run.study.log.note(selection.describe())
     outlines = map_outlines(run, fitted, selection.days)
-    if len(case.scan_days) == 1 and case.has_given_clock:
+    if len(case.scan_days) == 1 and case.has_given_speed:
         prognosis = _sample_course(run, populations, known_speed=case.model.front_speed or outlines.arrival.speed)
     else:
         prognosis = _sample_course(run, populations, outlines.growth)
-    if len(selection.days) == 1 and not case.has_given_clock:  # the course is then the growth model's clock
+    if len(selection.days) == 1 and not case.has_given_speed:  # The course then sets the growth model's speed.
         speeds = np.log(prognosis.posterior.trait(SPEED).clip(1 / DAYS_A_YEAR), dtype=float)
         fitted = fitted.faster(float(np.exp(np.median(speeds))) / outlines.arrival.speed, float(speeds.std()))
     return follow_course(run, fitted, outlines, prognosis), fitted
@@ -155,9 +165,9 @@ def _sample_course(
 ) -> Prognosis:
     """Weigh the populations by the sizes, and by any `growth` of the outlines. A known speed is the tumour's own."""
     case, history = run.study.case, run.study.history
-    review(case, history, populations, run.study.log)
+    review_history(case, history, populations, run.study.log)
     run.say(f"sampling courses through {len(history.sizes)} size{'s' * (len(history.sizes) > 1)}")
     if known_speed:
-        populations = [at_known_speed(each, known_speed, history) for each in populations]
+        populations = [centre_on_speed(each, known_speed, history) for each in populations]
     with run.solve():
         return Prognosis(Posterior(populations, history, growth), history, case.map_days[-1])

@@ -9,8 +9,8 @@ from feglio.case.archive import Archive
 from feglio.errors import InputError
 from feglio.results.folder import Destination
 from feglio.results.ownership import SUMMARY
-from feglio.results.result import basis_of, load
-from feglio.runtime.ranks import on_root
+from feglio.results.result import load, stored_run_of
+from feglio.runtime.ranks import run_on_root
 from feglio.version import __version__
 
 
@@ -25,19 +25,21 @@ class Earlier(Enum):
     """For a cohort: this very fit stays even if it has not converged, and a checkpoint of other inputs is dropped."""
 
 
-def left_by(earlier: Earlier, output: Output) -> dict[str, Any] | Path:
+def find_earlier_run(earlier: Earlier, output: Output) -> dict[str, Any] | Path:
     """The checkpoint to go on from, which may be a new one, or the folder if it holds this very fit, finished."""
-    found = on_root(output.comm, lambda: _found(earlier, output.destination, output.archive))
+    found = run_on_root(output.comm, lambda: _read_earlier_run(earlier, output.destination, output.archive))
     return found or new_checkpoint(output.archive)
 
 
-def _found(earlier: Earlier, destination: Destination | None, archive: Archive) -> dict[str, Any] | Path | None:
+def _read_earlier_run(
+    earlier: Earlier, destination: Destination | None, archive: Archive
+) -> dict[str, Any] | Path | None:
     if earlier in (Earlier.REFUSE, Earlier.REPLACE):
         return None
     if destination is None:
         raise InputError("resume: there is no folder to resume from; give out")
     checkpoint = destination.read_checkpoint()
-    if checkpoint and (change := _change_since(checkpoint, archive)):
+    if checkpoint and (change := _describe_change(checkpoint, archive)):
         if earlier is not Earlier.REFRESH:
             raise InputError(f"--resume: {change}; run without --resume")
         checkpoint = None
@@ -49,12 +51,12 @@ def _found(earlier: Earlier, destination: Destination | None, archive: Archive) 
         if earlier is Earlier.REFRESH:  # a part of it is missing
             return checkpoint
         raise
-    stored = model["checkpoint"] if (model := basis_of(result).model) else {}
+    stored = model["checkpoint"] if (model := stored_run_of(result).model) else {}
     if stored.get("fingerprint") == archive.fingerprint:
         finished = result.converged or earlier is Earlier.REFRESH
         if checkpoint is None and finished and result.summary["settings"] == archive.settings:
             return destination.folder
-        checkpoint = checkpoint or (None if _change_since(stored, archive) else stored)
+        checkpoint = checkpoint or (None if _describe_change(stored, archive) else stored)
     if earlier is Earlier.RESUME:
         raise InputError(f"--out {destination.folder}: resuming would replace its {SUMMARY}; add --overwrite")
     return checkpoint
@@ -64,7 +66,7 @@ def new_checkpoint(archive: Archive) -> dict[str, Any]:
     return {"fingerprint": archive.fingerprint, "version": __version__}
 
 
-def _change_since(checkpoint: dict[str, Any], archive: Archive) -> str | None:
+def _describe_change(checkpoint: dict[str, Any], archive: Archive) -> str | None:
     if (version := checkpoint.get("version", "0.1.0")) != __version__:
         return f"feglio {version} began this fit, and this is {__version__}"
     if checkpoint["fingerprint"] != archive.fingerprint:

@@ -5,10 +5,10 @@ from pathlib import Path
 from feglio.api.arguments import Options, Out, Say
 from feglio.api.output import Output
 from feglio.api.pipeline import fit_model, predict, start_run
-from feglio.api.resuming import Earlier, left_by
+from feglio.api.resuming import Earlier, find_earlier_run
 from feglio.case.reading import CaseLike, read_case
 from feglio.results.result import Result, load
-from feglio.runtime.ranks import together, world
+from feglio.runtime.ranks import run_on_each_rank, world
 
 
 def simulate(
@@ -20,7 +20,7 @@ def simulate(
     progress: Say | None = None,
 ) -> Result:
     """Grow the first scan forward with the case's rates, and write the result into `out` if it is given."""
-    settings = together(world(), lambda: read_case(case))
+    settings = run_on_each_rank(world(), lambda: read_case(case))
     if settings.first_size_key:
         settings.require_rates()
     with (
@@ -48,10 +48,10 @@ def fit(
         earlier = Earlier.RESUME_OR_REPLACE if overwrite else Earlier.RESUME
     else:
         earlier = Earlier.REPLACE if overwrite else Earlier.REFUSE
-    return fitted(case, out, earlier, petsc_options=petsc_options, progress=progress)
+    return fit_case(case, out, earlier, petsc_options=petsc_options, progress=progress)
 
 
-def fitted(
+def fit_case(
     case: CaseLike,
     out: Out,
     earlier: Earlier,
@@ -61,10 +61,10 @@ def fitted(
     patient: str | None = None,
 ) -> Result:
     """`fit`, with what is to become of an `earlier` run into the same folder."""
-    settings = together(world(), lambda: read_case(case))
+    settings = run_on_each_rank(world(), lambda: read_case(case))
     with (
         Output.opened(settings, out, earlier is not Earlier.REFUSE, progress, patient) as output,
         start_run(settings, output, petsc_options, case) as run,
     ):
-        left = left_by(earlier, output)
+        left = find_earlier_run(earlier, output)
         return load(left) if isinstance(left, Path) else output.publish(*predict(run, fit_model(run, left)))

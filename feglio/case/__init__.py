@@ -1,1 +1,4 @@
-"""The case file: its keys, how it is read and written, and the study that it describes."""
+"""The schema of a case file.
+
+A TOML file or a mapping comes in, and a valid `Case` goes out, or one message that names the key. No image is read.
+"""

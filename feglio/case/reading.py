@@ -27,24 +27,24 @@ def read_case(case: CaseLike) -> Case:
     """From a TOML file or a mapping. No image is read yet."""
     if isinstance(case, Case):
         return case
-    tables, folder, name = tables_of(case, "the case")
+    tables, folder, name = read_tables(case, "the case")
     if "cohort" in tables:
         raise InputError(f"{name}: is a cohort file; give it to check, cohort, backtest or learn")
-    return validated(tables, folder, name)
+    return validate_case(tables, folder, name)
 
 
-def with_plan(case: Case, plan: CaseLike) -> Case:
+def add_plan(case: Case, plan: CaseLike) -> Case:
     """The case with a plan's further treatment."""
-    tables, folder, name = tables_of(plan, "the plan")
+    tables, folder, name = read_tables(plan, "the plan")
     if others := set(tables) - set(KINDS):
         raise InputError(f"{name}: has {min(others)}, but a plan holds only [[{']], [['.join(KINDS)}]]; remove it")
-    further = _valid(Plan, tables, folder, name)
+    further = _validate(Plan, tables, folder, name)
     last_scan = max(case.scan_days)
     if not further.entries:
         raise InputError(f"{name}: holds no treatment; add one of [[{']], [['.join(KINDS)}]]")
     for key, entry in further.entries.items():
         try:
-            case.require_same_clock(key, entry)
+            case.require_same_calendar(key, entry)
         except ValueError as error:
             raise InputError(f"{name}: {error}") from None
         if (day := case.day_of_entry(entry)) < last_scan:
@@ -53,22 +53,22 @@ def with_plan(case: Case, plan: CaseLike) -> Case:
                 "start it later, or put it in the case and fit again"
             )
     merged = {kind: [*(getattr(case, kind) or ()), *(getattr(further, kind) or ())] or None for kind in KINDS}
-    return validated(case.model_dump() | merged, folder, name)
+    return validate_case(case.model_dump() | merged, folder, name)
 
 
-def validated(tables: dict[str, Any], folder: Path, name: str) -> Case:
+def validate_case(tables: dict[str, Any], folder: Path, name: str) -> Case:
     """From tables whose paths start at `folder`. Messages call them by `name`."""
-    return _valid(Case, tables, folder, name)
+    return _validate(Case, tables, folder, name)
 
 
-def _valid[T: Table](schema: type[T], tables: dict[str, Any], folder: Path, name: str) -> T:
+def _validate[T: Table](schema: type[T], tables: dict[str, Any], folder: Path, name: str) -> T:
     try:
         return schema.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
         raise InputError(f"{name}: {_explain(error.errors())}".removeprefix(": ")) from None
 
 
-def faults_of(schema: type[Table], table: Any, folder: Path, key: str) -> list[str]:
+def find_faults(schema: type[Table], table: Any, folder: Path, key: str) -> list[str]:
     """One message for each key that is wrong in a single table, which is called `key`."""
     try:
         schema.model_validate(table, context={"folder": folder})
@@ -81,10 +81,10 @@ def faults_of(schema: type[Table], table: Any, folder: Path, key: str) -> list[s
 
 
 def is_cohort(given: CaseLike) -> bool:
-    return "cohort" in tables_of(given, "the case")[0]
+    return "cohort" in read_tables(given, "the case")[0]
 
 
-def tables_of(given: CaseLike, name: str) -> tuple[dict[str, Any], Path, str]:
+def read_tables(given: CaseLike, name: str) -> tuple[dict[str, Any], Path, str]:
     """The tables, the folder that their paths start from, and what to call them."""
     if isinstance(given, Case):
         return given.model_dump(), Path.cwd(), name
@@ -92,7 +92,7 @@ def tables_of(given: CaseLike, name: str) -> tuple[dict[str, Any], Path, str]:
         return dict(given), Path.cwd(), name
     path = Path(os.path.expanduser(given))
     # In "scans\t1.nii" TOML would see a tab, so the backslashes of a path become slashes before it looks.
-    text = QUOTED_PATH.sub(lambda found: found[1] + SEPARATOR.sub("/", found[2]), _text(path))
+    text = QUOTED_PATH.sub(lambda found: found[1] + SEPARATOR.sub("/", found[2]), _read_text(path))
     try:
         return tomllib.loads(text), path.absolute().parent, str(path)
     except tomllib.TOMLDecodeError as error:
@@ -104,7 +104,7 @@ def tables_of(given: CaseLike, name: str) -> tuple[dict[str, Any], Path, str]:
         raise InputError(f"{path}: not valid TOML: {error}{line and f' in `{line[:120]}`'}; {mend}") from None
 
 
-def _text(path: Path) -> str:
+def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(LARGEST_FILE + 1)
@@ -128,17 +128,17 @@ def _text(path: Path) -> str:
 
 def _explain(errors: list[Any]) -> str:
     first = next((error for error in errors if error["type"] == "value_error"), errors[0])
-    key = _key(first["loc"])
+    key = _name_key(first["loc"])
     if first["type"] == "value_error":
         return f"{key}: {first['ctx']['error']}" if key else str(first["ctx"]["error"])
     if first["type"] == "missing":
         return f"{key} is missing; add it"
-    wanted = [error["msg"].removeprefix("Input should be ") for error in errors if _key(error["loc"]) == key]
+    wanted = [error["msg"].removeprefix("Input should be ") for error in errors if _name_key(error["loc"]) == key]
     wanted = [re.sub(r"a valid dictionary.*", "a table", text).split(", unable")[0] for text in wanted]
     return f"{key}: cannot use {first['input']!r}; it should be {' or '.join(dict.fromkeys(wanted))}"
 
 
-def _key(location: tuple[Any, ...]) -> str:
+def _name_key(location: tuple[Any, ...]) -> str:
     """As in scan[2].threshold, counting from 1 and leaving out pydantic's names for the arms of a union."""
     parts = [part for part in location if isinstance(part, int) or re.fullmatch(r"[a-z0-9_]+", part)]
     return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")

@@ -10,7 +10,19 @@ from pydantic import Field, model_validator
 
 from feglio.arrays import Array
 from feglio.case.base import TABLES, Attached, Dated, Table
-from feglio.case.tables import Anatomy, Dti, Fit, Forecast, Margins, Mesh, Model, Organ, Output, Registration, ScanEntry
+from feglio.case.tables import (
+    Anatomy,
+    Dti,
+    FitTable,
+    ForecastTable,
+    MarginsTable,
+    MeshTable,
+    ModelTable,
+    Organ,
+    OutputTable,
+    Registration,
+    ScanEntry,
+)
 from feglio.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.case.values import NO_POPULATION, OneOrMany
 from feglio.errors import InputError
@@ -63,14 +75,14 @@ class Case(Plan):
     anatomy: Anatomy | None = None
     dti: Dti | None = None
     registration: Registration | None = None
-    model: Model = Model()
-    fit: Fit = Fit()
-    mesh: Mesh = Mesh()
+    model: ModelTable = ModelTable()
+    fit: FitTable = FitTable()
+    mesh: MeshTable = MeshTable()
     scan: Annotated[list[ScanEntry], OneOrMany, Field(min_length=1)]
-    forecast: Forecast = Forecast()
-    margins: Margins = Margins()
+    forecast: ForecastTable = ForecastTable()
+    margins: MarginsTable = MarginsTable()
     organ: Annotated[list[Organ] | None, OneOrMany] = None
-    output: Output = Output()
+    output: OutputTable = OutputTable()
 
     @model_validator(mode="after")
     def _timeline(self) -> Self:
@@ -85,7 +97,7 @@ class Case(Plan):
                 f"scan[{odd}]: some have a day and some a date, which cannot be compared; give all the same kind"
             )
         for key, entry in self.entries.items():
-            self.require_same_clock(key, entry)
+            self.require_same_calendar(key, entry)
         if self.forecast.dates and self.first_date is None:
             raise ValueError("forecast.dates: the scans have no dates to count from; give forecast.days")
         days = [self.day_of_entry(scan) for scan in self.scan]
@@ -149,11 +161,11 @@ class Case(Plan):
         return self
 
     @model_validator(mode="after")
-    def _one_clock(self) -> Self:
+    def _one_source_of_speed(self) -> Self:
         if self.model.front_speed and len(self.scan_days) > 1:
-            raise ValueError("model.front_speed: is the clock for one scan, and two or more have their own; remove it")
+            raise ValueError("model.front_speed: serves one scan, and two or more show the speed themselves; remove it")
         if self.model.front_speed and (fixed := self._fixed_growth):
-            raise ValueError(f"model.front_speed and model.{fixed[0]} are both a clock for one scan; keep one of them")
+            raise ValueError(f"model.front_speed and model.{fixed[0]} both set the speed of growth; keep one of them")
         return self
 
     @model_validator(mode="after")
@@ -208,7 +220,7 @@ class Case(Plan):
         """Those that are given."""
         keys = [*self.organs, *(f"output.{key}" for key, wanted in self.output if wanted)]
         keys += [f"scan[{n}] with no day" for n, scan in enumerate(self.scan, start=1) if scan.is_undated]
-        keys += [f"margins.{key}" for key, value in self.margins if value != getattr(Margins(), key)]
+        keys += [f"margins.{key}" for key, value in self.margins if value != getattr(MarginsTable(), key)]
         return keys + [f"{name}.{key}" for name, entry in self.entries.items() for key in entry.given_images]
 
     @property
@@ -222,7 +234,7 @@ class Case(Plan):
         if self.first_size_key or self.model.population == NO_POPULATION:
             return bool(self.first_size_key)
         drawn = any(scan.segmentation is not None and not scan.held_out for scan in self.scan)
-        return drawn and bool(self.estimated) and self.has_clock
+        return drawn and bool(self.estimated) and self.has_time_scale
 
     def scan_number(self, day: float) -> int:
         """Of the scan on that day, counted from 1 in the order of the file."""
@@ -263,14 +275,14 @@ class Case(Plan):
         return [name for name in GROWTH_RATES if given.get(name) and name not in self.estimated]
 
     @property
-    def has_clock(self) -> bool:
+    def has_time_scale(self) -> bool:
         """Whether anything says how fast the tumour grows. One image alone does not, unless a population is named."""
         drawn = any(scan.segmentation is not None and not scan.held_out for scan in self.scan)
         named = drawn and self.model.population not in (None, NO_POPULATION)
-        return len(self.scan_days) > 1 or self.has_given_clock or named or bool(self.first_size_key)
+        return len(self.scan_days) > 1 or self.has_given_speed or named or bool(self.first_size_key)
 
     @property
-    def has_given_clock(self) -> bool:
+    def has_given_speed(self) -> bool:
         """Whether [model] fixes the speed of the front, or a rate that does."""
         return bool(self.model.front_speed or self._fixed_growth)
 
@@ -278,9 +290,10 @@ class Case(Plan):
         """Refuse what a fit to these scans cannot give."""
         if len(self.scan_days) == 1 and self.fit.formulation == "paper":
             raise InputError('fit.formulation = "paper" needs two scans or more; add a [[scan]], or remove the key')
-        if not self.has_clock and (later := set(self.forecast_days) - set(self.scan_days)):
+        if not self.has_time_scale and (later := set(self.forecast_days) - set(self.scan_days)):
             raise InputError(
-                f"forecast: one scan has no clock, so day {min(later)} cannot be forecast; give the case "
+                f"forecast: one scan cannot show how fast the tumour grows, so day {min(later)} cannot be forecast; "
+                "give the case "
                 "model.front_speed in mm a year, a rate such as model.proliferation, model.population, or a second scan"
             )
 
@@ -297,7 +310,9 @@ class Case(Plan):
     def map_days(self) -> list[float]:
         """Those of the images, the last scan and the forecast; and of held-out scans, if anything can be forecast."""
         held_out = [
-            self.day_of_entry(scan) for scan in self.scan if scan.held_out and self.has_clock and not scan.is_undated
+            self.day_of_entry(scan)
+            for scan in self.scan
+            if scan.held_out and self.has_time_scale and not scan.is_undated
         ]
         return sorted({*self.outline_days, max(self.scan_days), *self.forecast_days, *held_out})
 
@@ -344,7 +359,7 @@ class Case(Plan):
         ]
         return sorted(found, key=lambda item: item.days[0])
 
-    def require_same_clock(self, key: str, entry: Dated) -> None:
+    def require_same_calendar(self, key: str, entry: Dated) -> None:
         """Refuse a day among dates, or a date among days."""
         wanted, other = ("date", "day") if self.first_date else ("day", "date")
         if entry.given("day", "date") != [wanted]:
@@ -383,15 +398,15 @@ TABLES |= {
     "[anatomy]": Anatomy,
     "[dti]": Dti,
     "[registration]": Registration,
-    "[model]": Model,
-    "[fit]": Fit,
-    "[mesh]": Mesh,
+    "[model]": ModelTable,
+    "[fit]": FitTable,
+    "[mesh]": MeshTable,
     "[[scan]]": ScanEntry,
     "[[surgery]]": Surgery,
     "[[radiotherapy]]": Radiotherapy,
     "[[chemotherapy]]": Chemotherapy,
-    "[forecast]": Forecast,
-    "[margins]": Margins,
+    "[forecast]": ForecastTable,
+    "[margins]": MarginsTable,
     "[[organ]]": Organ,
-    "[output]": Output,
+    "[output]": OutputTable,
 }

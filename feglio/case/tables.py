@@ -23,7 +23,7 @@ from feglio.case.values import (
     Share,
     SwitchOrImage,
     Transform,
-    located,
+    locate_file,
 )
 from feglio.clinic.kinds import is_dicom, split_choice
 from feglio.imaging.volume import Source
@@ -122,7 +122,7 @@ class Registration(Table):
     atlas: bool = False
 
 
-class Model(Table):
+class ModelTable(Table):
     """[model]: the rates that are given, in mm, days and Gy. Only `front_speed` is in mm a year."""
 
     proliferation: NonNegative | None = None
@@ -157,7 +157,7 @@ type RateName = Literal[
 ]
 
 
-class Fit(Table):
+class FitTable(Table):
     """[fit]: what is estimated, and by which method."""
 
     estimate: Annotated[list[Annotated[RateName, AnyCase]] | None, OneOrMany] = None
@@ -173,7 +173,7 @@ class Fit(Table):
     warm_start: bool = True
 
 
-class Mesh(Table):
+class MeshTable(Table):
     """[mesh]: the discretisation, in mm and days."""
 
     method: Annotated[Literal["fem", "spectral"], AnyCase] = "fem"
@@ -251,11 +251,13 @@ class ScanEntry(Dated):
             return table
         paths = {key: table.get(key) for key in ("image", "segmentation", "adc")}
         found = {
-            key: split_choice(located(path, info)) for key, path in paths.items() if isinstance(path, str | os.PathLike)
+            key: split_choice(locate_file(path, info))
+            for key, path in paths.items()
+            if isinstance(path, str | os.PathLike)
         }
         sources = {key: Source(key, path) for key, (path, _) in found.items() if is_dicom(path)}
         for key, source in sources.items():
-            from feglio.clinic.finding import date_of_a_scan
+            from feglio.clinic.dicom_folder import date_of_a_scan
 
             return table | {"date": date_of_a_scan(source, found[key][1], sources.get("segmentation"))}
         return table
@@ -313,7 +315,7 @@ class ScanEntry(Dated):
         return self
 
 
-class Forecast(Table):
+class ForecastTable(Table):
     """[forecast]: further days to make maps for."""
 
     days: Annotated[list[Day], OneOrMany] = Field(default_factory=list)
@@ -321,7 +323,7 @@ class Forecast(Table):
     after: Annotated[list[Annotated[Day, Field(gt=0)]] | None, OneOrMany] = None
 
 
-class Margins(Table):
+class MarginsTable(Table):
     """[margins]: how the targets are drawn, in mm."""
 
     width: Positive = 15.0  # mm: what ESTRO and EANO advise for a glioblastoma
@@ -338,7 +340,7 @@ class Organ(Attached):
     spare: bool = True
 
 
-class Output(Table):
+class OutputTable(Table):
     """[output]: the optional files."""
 
     paraview: bool = False

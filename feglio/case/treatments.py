@@ -89,14 +89,18 @@ class Chemotherapy(Dated):
     @model_validator(mode="before")
     @classmethod
     def _a_cycle_needs_no_days(cls, table: Any) -> Any:
-        if isinstance(table, dict) and table.get("days_on") is None and _named(table.get("drug")) in DOSED_BY_CYCLE:
+        if (
+            isinstance(table, dict)
+            and table.get("days_on") is None
+            and _normalise_drug(table.get("drug")) in DOSED_BY_CYCLE
+        ):
             return table | {"days_on": 1}
         return table
 
     @field_validator("drug")
     @classmethod
     def _one_name(cls, drug: str) -> str:
-        if not (name := _named(drug)):
+        if not (name := _normalise_drug(drug)):
             raise ValueError('is empty; give a name such as "temozolomide", or remove the key')
         return name
 
@@ -128,7 +132,7 @@ class Chemotherapy(Dated):
         return f"{self.drug or 'chemotherapy'}, {doses}{self.cycles} cycle{'s' * (self.cycles > 1)}"
 
 
-def _named(drug: Any) -> str:
+def _normalise_drug(drug: Any) -> str:
     name = " ".join(unicodedata.normalize("NFKC", str(drug)).casefold().split()).rstrip(".")
     return OTHER_NAMES.get(name, name)
 

@@ -21,11 +21,11 @@ NO_POPULATION = "none"
 POPULATIONS = (*BUILT_IN, NO_POPULATION)
 
 
-def _folded(value: Any) -> Any:
+def _fold_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def listed(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     return value if value is None or isinstance(value, list | tuple) else [value]
@@ -41,7 +41,7 @@ def _whole_if_whole(day: float) -> float:
     return int(day) if day == int(day) else day
 
 
-def located(value: Any, info: ValidationInfo) -> Any:
+def locate_file(value: Any, info: ValidationInfo) -> Any:
     """An image in memory as it is, and a path made absolute from the case's folder."""
     if hasattr(value, "affine") and hasattr(value, "dataobj"):
         return value
@@ -53,10 +53,10 @@ def located(value: Any, info: ValidationInfo) -> Any:
     folder = (info.context or {}).get("folder", Path.cwd())
     paths = [folder / os.path.expanduser(spelling) for spelling in spellings]
     found = (path for path in paths if os.path.exists(path) or split_choice(path)[1] is not None)
-    return next(found, None) or (_only_match(portable, folder) if "*" in portable else paths[1])
+    return next(found, None) or (_match_one_file(portable, folder) if "*" in portable else paths[1])
 
 
-def _only_match(pattern: str, folder: Path) -> Path:
+def _match_one_file(pattern: str, folder: Path) -> Path:
     """Return the one file that a path with * matches. It keeps any #name that follows."""
     files, mark, chosen = os.path.expanduser(pattern).partition("#")
     matches = sorted(glob.glob("*".join(map(glob.escape, files.split("*"))), root_dir=folder))
@@ -72,23 +72,23 @@ def _switch_or_image(value: Any, info: ValidationInfo) -> Any:
     words = {"true": True, "yes": True, "false": False, "no": False}
     if isinstance(value, str) and value.strip().lower() in words:
         return words[value.strip().lower()]
-    return value if isinstance(value, bool) else located(value, info)
+    return value if isinstance(value, bool) else locate_file(value, info)
 
 
-def _population(value: Any, info: ValidationInfo) -> str | Path:
+def _read_population(value: Any, info: ValidationInfo) -> str | Path:
     """A built-in one by its name, or else a file."""
     if isinstance(value, str):
         name = re.sub(r"[ _]", "-", value.strip().lower())
         if name in POPULATIONS:
             return name
-        if not re.search(r"[./\\]", value) and not os.path.exists(located(value or ".", info)):
+        if not re.search(r"[./\\]", value) and not os.path.exists(locate_file(value or ".", info)):
             nearest = difflib.get_close_matches(name, POPULATIONS, 1)
             names = ", ".join(f'"{each}"' for each in POPULATIONS)
             mend = f'did you mean "{nearest[0]}"?' if nearest else f"give {names}, or a file that feglio learn wrote"
             raise ValueError(f'there is no population "{value}"; {mend}')
     if not isinstance(value, str | os.PathLike) or not str(value).strip():
         raise ValueError(f"{value!r} is no population; give a name or a path in quotes")
-    return located(value, info)
+    return locate_file(value, info)
 
 
 def _number_if_digits(label: Any) -> Any:
@@ -96,7 +96,7 @@ def _number_if_digits(label: Any) -> Any:
     return int(label) if isinstance(label, str) and re.fullmatch(r"-?[0-9]+", label) else label
 
 
-def _affine(rows: list[list[float]]) -> list[list[float]]:
+def _check_affine(rows: list[list[float]]) -> list[list[float]]:
     if [len(row) for row in rows] != [4] * 4 or rows[3] != [0, 0, 0, 1] or not 0.2 < np.linalg.det(rows) < 5:
         raise ValueError(
             "is no affine of a head; give four rows of four numbers, the last [0, 0, 0, 1], with no mirror"
@@ -106,14 +106,14 @@ def _affine(rows: list[list[float]]) -> list[list[float]]:
 
 def _matrix_or_file(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str | os.PathLike):
-        return located(value, info)
+        return locate_file(value, info)
     try:
         return _MATRIX.validate_python(value)
     except ValidationError:
-        return _affine([])
+        return _check_affine([])
 
 
-def _date(value: Any) -> datetime.date:
+def _read_date(value: Any) -> datetime.date:
     if isinstance(value, datetime.date):
         return value.date() if isinstance(value, datetime.datetime) else value
     text = " ".join(str(value).replace(",", " ").split())
@@ -130,8 +130,8 @@ def _date(value: Any) -> datetime.date:
     raise ValueError(f'"{text}" is no date; write it as year-month-day, as in 2024-03-01')
 
 
-AnyCase = BeforeValidator(_folded)
-OneOrMany = BeforeValidator(listed)
+AnyCase = BeforeValidator(_fold_case)
+OneOrMany = BeforeValidator(as_list)
 Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
@@ -139,11 +139,11 @@ Share = Annotated[Number, Field(gt=0, lt=1)]
 Level = Annotated[Annotated[Number, Field(ge=0, lt=1)] | Literal["cavity"], AnyCase]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
 Day = Annotated[Number, Field(ge=-LONGEST_TIMELINE, le=LONGEST_TIMELINE), AfterValidator(_whole_if_whole)]
-Date = Annotated[datetime.date, BeforeValidator(_date)]
-Image = Annotated[Any, AfterValidator(located)]
-PopulationChoice = Annotated[Any, AfterValidator(_population)]
+Date = Annotated[datetime.date, BeforeValidator(_read_date)]
+Image = Annotated[Any, AfterValidator(locate_file)]
+PopulationChoice = Annotated[Any, AfterValidator(_read_population)]
 SwitchOrImage = Annotated[Any, AfterValidator(_switch_or_image)]
 Label = Annotated[Annotated[int, Field(ge=0)] | Annotated[str, Field(min_length=1)], BeforeValidator(_number_if_digits)]
-Matrix = Annotated[list[list[Number]], OneOrMany, AfterValidator(_affine)]
+Matrix = Annotated[list[list[Number]], OneOrMany, AfterValidator(_check_affine)]
 Transform = Annotated[Any, AfterValidator(_matrix_or_file)]
 _MATRIX: TypeAdapter[Any] = TypeAdapter(Matrix)

@@ -10,7 +10,7 @@ from types import FrameType
 
 import feglio
 from feglio.cli.arguments import PETSC_OPTION, parse
-from feglio.errors import Stopped, explained
+from feglio.errors import Stopped, explain_error
 from feglio.runtime import process
 
 
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except (Exception, KeyboardInterrupt) as error:
-        message, status = explained(error, arguments.out)
+        message, status = explain_error(error, arguments.out)
         if isinstance(error, KeyboardInterrupt) and arguments.verb in ("fit", "cohort"):
             message += "; run the same command with --resume to carry on"
         if process.launcher_rank() == 0:  # the verbs raise on all ranks or on none
@@ -57,7 +57,7 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
     if "mesh" in result.summary:
         from feglio.runtime import petsc
 
-        unread = petsc.unread(petsc_options)
+        unread = petsc.find_unread_options(petsc_options)
     console.warn([f"no solver read the option {option}; check its spelling" for option in unread])
     return 0 if result.converged else 3
 

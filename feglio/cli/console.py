@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import feglio
 from feglio.figures.words import (
     SCORES,
-    against_no_change,
-    bands_held,
-    held_out,
+    compare_with_no_change,
+    describe_held_out,
+    describe_milestone,
+    describe_progression,
+    judge_bands,
+    judge_population,
     kind_of_day,
-    milestone,
-    progression,
-    verdict,
 )
 from feglio.model.rates import RANGES, UNITS
 
@@ -60,12 +60,12 @@ class Console:
         faults = [row for row in summary["faults"] if row["status"] != DONE]
         self._print("\n".join(["", *summary["notes"]]))
         if isinstance(found, feglio.Learnt):
-            self._print("\n".join([*verdict(summary), f"wrote {out}"]))
+            self._print("\n".join([*judge_population(summary), f"wrote {out}"]))
         elif isinstance(found, feglio.Backtest):
             for key in (key for key in SCORES if key in summary):
                 interval = " to ".join(map(str, summary["intervals"].get(key, ())))
                 self._print(f"{SCORES[key]:44}{summary[key]:8}  {interval}".rstrip())
-            self._print(f"{against_no_change(summary)} {bands_held(summary)}")
+            self._print(f"{compare_with_no_change(summary)} {judge_bands(summary)}")
         else:
             self._print(f"{len(found.rows) - len(faults)} of {len(found.rows)} patients are done")
         self.warn([*summary["warnings"], *("patient {patient} {status}: {cause}".format(**row) for row in faults)])
@@ -89,7 +89,7 @@ class Console:
         self._print(f"\n{'':22}{titles}{'':11}{'90% interval' if 'intervals' in summary else ''}".rstrip())
         for name, value, interval in rows:
             true = f"{truth['parameters'][name]:.4g}" if name in truth.get("parameters", ()) else ""
-            source = "implied by the clock" if name in summary.get("implied", ()) else "given" * (name in RANGES)
+            source = "implied by the given speed" if name in summary.get("implied", ()) else "given" * (name in RANGES)
             span = f"{interval[0]:.3g} to {interval[1]:.3g}" if interval else source
             self._print(f"{name:22}{value:10.4g}{true:>10}  {UNITS[name]:9}{span}")
         self._print("")
@@ -114,10 +114,12 @@ class Console:
         if response := summary.get("response"):
             if "treatments" in summary:
                 until = response.get("followed_until", summary["days"][-1])
-                self._print(f"least volume: {milestone(response['day_of_least_volume'], until)}")
-            self._print("\n".join(progression(summary)))
+                self._print(f"least volume: {describe_milestone(response['day_of_least_volume'], until)}")
+            self._print("\n".join(describe_progression(summary)))
         for row in summary.get("held_out", ()):
-            self._print(f"held out, {'no date' if row['day'] is None else f'day {row["day"]}'}: {held_out(row)}")
+            self._print(
+                f"held out, {'no date' if row['day'] is None else f'day {row["day"]}'}: {describe_held_out(row)}"
+            )
         self.warn(result.warnings)
         self._print(f"\nOpen {out}/report.html. Research software, not a medical device.")
 

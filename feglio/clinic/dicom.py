@@ -25,7 +25,7 @@ LONGEST_CAUSE = 150  # characters: a library may quote a whole contour
 
 
 @contextlib.contextmanager
-def reading(source: Source) -> Iterator[None]:
+def explain_dicom_errors(source: Source) -> Iterator[None]:
     """Scanners break the standard in many harmless ways. What cannot be read at all gets one message."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -37,7 +37,7 @@ def reading(source: Source) -> Iterator[None]:
         raise InputError(f"{source}: not whole or readable DICOM ({cause}); copy or export it again") from None
 
 
-def header_of(file: Path) -> Any:
+def read_header(file: Path) -> Any:
     """Without the pixels. Some systems leave out the file's preamble."""
     return _header(file, (status := file.stat()).st_mtime_ns, status.st_size)
 
@@ -48,7 +48,7 @@ def _header(file: Path, _changed: int, _size: int) -> Any:
     return pydicom.dcmread(file, stop_before_pixels=True, force=True)
 
 
-def pixels_of(source: Source, header: Any) -> Array:
+def read_pixels(source: Source, header: Any) -> Array:
     """As they are stored, by frame, row and column."""
     whole = pydicom.dcmread(header.filename, force=True)
     if "TransferSyntaxUID" not in whole.file_meta:

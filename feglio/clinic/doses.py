@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from feglio.clinic import dicom
-from feglio.clinic.finding import Export
-from feglio.clinic.kinds import as_image, listed
+from feglio.clinic.dicom_folder import Export
+from feglio.clinic.kinds import as_image, list_names
 from feglio.clinic.planes import SAME_PLACE
-from feglio.clinic.series import interpolated
+from feglio.clinic.series import interpolate_slices
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample, span
@@ -30,19 +30,19 @@ MEND = "export the whole course's dose in Gy"
 
 def read(export: Export, log: Log, *, fractions: int, total_is_given: bool) -> tuple[Any, set[str]]:
     """The image, and its frame of reference. A given total is held against it later, and vouches for a doubtful one."""
-    source, headers = export.source, _of_the_course(export, log, total_is_given)
+    source, headers = export.source, _choose_doses(export, log, total_is_given)
     _require_fractions(export, headers, fractions)
     if len({frame for header in headers for frame in dicom.frames_of(header)}) > 1:
         raise InputError(f"{source}: its beams lie in several frames of reference; {MEND}")
     if any(_tag(header, "DoseType") == "EFFECTIVE" for header in headers):
         log.warn(f"{source.key}: is an effective dose, and is read as a physical one; give that if the two differ")
-    parts = [_volume(source, header) for header in headers]
+    parts = [_read_dose_grid(source, header) for header in headers]
     grid = parts[0].grid.part(span(parts[0].grid, np.concatenate([part.grid.corners() for part in parts])))
     total = functools.reduce(np.add, (resample(part, grid) for part in parts))
     return as_image(total, grid.affine, "an RTDOSE"), dicom.frames_of(headers[0])
 
 
-def _of_the_course(export: Export, log: Log, total_is_given: bool) -> list[Any]:
+def _choose_doses(export: Export, log: Log, total_is_given: bool) -> list[Any]:
     source, found = export.source, export.of_kind("RTDOSE")
     if not (found := [header for header in found if header.get("Rows")]):
         raise InputError(f"{source}: holds histograms, and no grid of doses; export the dose's grid too")
@@ -56,10 +56,10 @@ def _of_the_course(export: Export, log: Log, total_is_given: bool) -> list[Any]:
     # A dose of several plans already holds each of theirs, and one that names no plan may be anybody's.
     groups = [own for plans, own in by_plan.items() if not any(plans and plans < other for other in by_plan)]
     if len(groups) == 1 or not all(by_plan):
-        return _of_one_plan(export, groups[0] if len(groups) == 1 else absolute, log, total_is_given)
-    chosen = [_of_one_plan(export, own, log, total_is_given) for own in groups]
+        return _choose_plan_dose(export, groups[0] if len(groups) == 1 else absolute, log, total_is_given)
+    chosen = [_choose_plan_dose(export, own, log, total_is_given) for own in groups]
     if all(_tag(own[0], "DoseSummationType") != "BEAM" for own in chosen):  # They may be drafts of one plan.
-        raise _several_doses(export, [own[0] for own in chosen])
+        raise _several_doses_error(export, [own[0] for own in chosen])
     log.warn(
         f"{source.key}: holds the doses of {len(groups)} plans, which are added and spread over all its fractions; "
         "give a boost a [[radiotherapy]] table of its own, and take a draft out of the folder"
@@ -87,20 +87,20 @@ def _require_fractions(export: Export, doses: list[Any], fractions: int) -> None
         )
 
 
-def _several_doses(export: Export, doses: list[Any]) -> InputError:
+def _several_doses_error(export: Export, doses: list[Any]) -> InputError:
     return InputError(
-        f"{export.source}: holds {len(doses)} doses ({listed(map(export.name_of, doses))}); name one's file, and give "
+        f"{export.source}: holds {len(doses)} doses ({list_names(map(export.name_of, doses))}); name one's file, and give "
         "a boost a [[radiotherapy]] table of its own"
     )
 
 
-def _of_one_plan(export: Export, absolute: list[Any], log: Log, total_is_given: bool) -> list[Any]:
+def _choose_plan_dose(export: Export, absolute: list[Any], log: Log, total_is_given: bool) -> list[Any]:
     """Return the plan's whole dose, or else those of all its beams."""
     source = export.source
     kinds = [_tag(header, "DoseSummationType", "PLAN") for header in absolute]
     whole = [header for header, kind in zip(absolute, kinds) if kind in WHOLE]
     if not whole and "BEAM" in kinds:
-        return _all_beams(
+        return _require_all_beams(
             export, [header for header, kind in zip(absolute, kinds) if kind == "BEAM"], log, total_is_given
         )
     if not whole and total_is_given:
@@ -109,11 +109,11 @@ def _of_one_plan(export: Export, absolute: list[Any], log: Log, total_is_given: 
         vouch = ", or give total_dose if this is all of it" * (kinds[0] == "FRACTION")
         raise InputError(f"{source}: is the dose of {PARTS.get(kinds[0], kinds[0])}; {MEND}{vouch}")
     if len(whole) > 1:
-        raise _several_doses(export, whole)
+        raise _several_doses_error(export, whole)
     return whole
 
 
-def _all_beams(export: Export, beams: list[Any], log: Log, total_is_given: bool) -> list[Any]:
+def _require_all_beams(export: Export, beams: list[Any], log: Log, total_is_given: bool) -> list[Any]:
     """Their plan says how many there are, if the export holds it."""
     source, references = export.source, [item for beam in beams for item in beam.get("ReferencedRTPlanSequence", ())]
     plans = {str(item.get("ReferencedSOPInstanceUID")) for item in references}
@@ -141,7 +141,7 @@ def _beams_of(groups: Any, *, dosing: bool = False) -> list[int]:
     return [int(beam.ReferencedBeamNumber) for beam in beams]
 
 
-def _volume(source: Source, header: Any) -> Volume:
+def _read_dose_grid(source: Source, header: Any) -> Volume:
     """The planes' offsets start at 0, or are their own z. Uneven ones are interpolated."""
     frames, normal = int(header.get("NumberOfFrames") or 1), dicom.normal_of(header.ImageOrientationPatient)
     offsets = np.atleast_1d(np.array(header.get("GridFrameOffsetVector") or 0, float))
@@ -160,10 +160,10 @@ def _volume(source: Source, header: Any) -> Volume:
     count = frames if even else round(abs(offsets[-1]) / max(np.abs(gaps).min(), 0.5)) + 1
     if math.prod((header.Rows, header.Columns, count)) > LARGEST_IMAGE:
         raise InputError(f"{source}: is past the limit of 512^3 voxels; export it on a coarser grid")
-    values = (dicom.pixels_of(source, header).T * float(header.get("DoseGridScaling") or 1)).astype(np.float32)
+    values = (dicom.read_pixels(source, header).T * float(header.get("DoseGridScaling") or 1)).astype(np.float32)
     if not even:
         step = offsets[-1] / (count - 1)
-        values = interpolated(values, np.abs(offsets), abs(step) * np.arange(count))
+        values = interpolate_slices(values, np.abs(offsets), abs(step) * np.arange(count))
     return Volume(
         values,
         Grid(

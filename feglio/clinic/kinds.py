@@ -48,7 +48,7 @@ def split_choice(path: Path) -> tuple[Path, str | None]:
     return path, None
 
 
-def listed(names: Iterable[str], most: int = 25, between: str = ", ") -> str:
+def list_names(names: Iterable[str], most: int = 25, between: str = ", ") -> str:
     """For a message, which a planning system's hundreds of structures would drown."""
     names = list(names)
     return between.join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most) or "none"
@@ -97,7 +97,7 @@ class Structures:
         raise InputError(f'{self.source}: has no structure "{label}";{hint} its structures are {self.listed()}')
 
     def listed(self) -> str:
-        return listed(f'"{each.name}" ({each.number})' for each in self.masks)
+        return list_names(f'"{each.name}" ({each.number})' for each in self.masks)
 
     def placed(self, affine: Array) -> "Structures":
         """The same voxels, in another world."""

@@ -25,11 +25,11 @@ def read(source: Source, header: Any, grid: Grid | None, of_another_series: bool
     own = Grid(stack.placed(step), stack.shape(int(places[-1]) + 1))
     if len(set(places)) == 1 and grid and _lies_on(stack, grid):  # one plane does not show a tilt
         own = Grid(np.column_stack([own.affine[:, :2], _across(stack, grid)[1], own.affine[:, 3]]), own.shape)
-    pixels = functools.cache(lambda: dicom.pixels_of(source, header))
+    pixels = functools.cache(lambda: dicom.read_pixels(source, header))
 
     def mask(number: int) -> Array:
         found = np.zeros(own.shape, bool, order="F")
-        with dicom.reading(source):
+        with dicom.explain_dicom_errors(source):
             # Some programs write a fraction's 1 as 1, whatever they declare as its maximum.
             half = float(header.get("MaximumFractionalValue") or 1) / 2 if pixels().max() > 1 else 0.5
             for plane, place in zip(stack.planes, places):

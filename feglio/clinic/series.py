@@ -40,7 +40,7 @@ def read(source: Source, headers: list[Any], log: Log) -> Series:
     values, stored = np.empty((*shape[:2], len(heights)), np.float32, order="F"), (None, np.empty(0))
     for at, plane in sorted(enumerate(stack.planes), key=lambda pair: id(pair[1].header)):
         if plane.header is not stored[0]:
-            stored = plane.header, dicom.pixels_of(source, plane.header)
+            stored = plane.header, dicom.read_pixels(source, plane.header)
         slope, intercept = (
             plane.get("PixelValueTransformationSequence", f"Rescale{key}") for key in ("Slope", "Intercept")
         )
@@ -48,12 +48,12 @@ def read(source: Source, headers: list[Any], log: Log) -> Series:
     even = len(places) == len(heights) and np.abs(places - heights).max() <= SLACK * step
     if not even:
         log.note(f"{source.key}: its slices lie {gaps.min():.3g} to {gaps.max():.3g} mm apart, and are interpolated")
-        values = interpolated(values, heights, places)
+        values = interpolate_slices(values, heights, places)
     own_files = even and len({id(plane.header) for plane in stack.planes}) == len(heights)
     return Series(as_image(values, affine, ORIGIN), first.header, [plane.header for plane in stack.planes] * own_files)
 
 
-def interpolated(values: Array, heights: Array, places: Array) -> Array:
+def interpolate_slices(values: Array, heights: Array, places: Array) -> Array:
     """Linearly, from planes at rising `heights` along the last axis to those at other `places`."""
     index = np.interp(places, heights, np.arange(len(heights)))
     below = np.minimum(index.astype(int), len(heights) - 2)
@@ -81,6 +81,6 @@ def _even_places(source: Source, heights: Array, gaps: Array) -> Array:
 
 
 def _has_siblings(source: Source, own: Any) -> bool:
-    others = (dicom.header_of(file) for file in source.image.parent.iterdir() if file.is_file() and is_dicom(file))
+    others = (dicom.read_header(file) for file in source.image.parent.iterdir() if file.is_file() and is_dicom(file))
     series, instance = own.get("SeriesInstanceUID"), own.get("SOPInstanceUID")
     return any(each.get("SeriesInstanceUID") == series and each.get("SOPInstanceUID") != instance for each in others)

@@ -24,7 +24,7 @@ def read(source: Source, header: Any, grid: Grid, placement: Callable[[Any], Arr
     }
 
     def mask(roi: Any) -> Array:
-        with dicom.reading(source):
+        with dicom.explain_dicom_errors(source):
             name, own = str(roi.get("ROIName", "")), grid.moved(np.linalg.inv(placement(roi)))
             solids = _solids(source, name, drawn.get(int(roi.ROINumber), ()))
             if any(solid.is_cut_by(own) for solid in solids):

@@ -25,13 +25,13 @@ def read(source: Source, moved: Collection[str], onto: Collection[str]) -> Link:
     """From one of the `moved` frames of reference onto one of the others. Either may be unknown, and then is empty."""
     if not source.image.exists():
         raise InputError(f"{source}: this path does not exist; name a registration's file, relative to the case file")
-    link = _of_dicom(source, set(moved), list(onto)) if is_dicom(source.image) else Link(_of_itk(source))
+    link = _read_dicom(source, set(moved), list(onto)) if is_dicom(source.image) else Link(_read_itk(source))
     if not np.isfinite(link.matrix).all() or not 0.2 < np.linalg.det(link.matrix) < 5:
         raise InputError(f"{source}: mirrors or squashes a head; give a rigid or an affine registration")
     return link
 
 
-def _of_itk(source: Source) -> Array:
+def _read_itk(source: Source) -> Array:
     """ITK's files serve resampling, so they take points of the fixed image to those of the moving one, in LPS."""
     import SimpleITK as sitk
 
@@ -50,13 +50,13 @@ def _of_itk(source: Source) -> Array:
     return LPS @ np.linalg.pinv(nib.affines.from_matvec(np.transpose(ends - origin), origin)) @ LPS
 
 
-def _of_dicom(source: Source, moved: set[str], onto: list[str]) -> Link:
+def _read_dicom(source: Source, moved: set[str], onto: list[str]) -> Link:
     """Each of its matrices leads from one frame to the registration's own, so the frames settle the direction."""
     from feglio.clinic import dicom
-    from feglio.clinic.finding import Export
+    from feglio.clinic.dicom_folder import Export
 
     links = {}
-    with dicom.reading(source):
+    with dicom.explain_dicom_errors(source):
         headers = Export(source).of_kind("REG")
         if not (rigid := [header for header in headers if "RegistrationSequence" in header]):
             cause = "is a deformable registration" if headers else "holds no spatial registration"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from feglio.case.tables import ScanEntry
 from feglio.cohorts import cells
-from feglio.cohorts.records import Place, TableRow, read_rows
+from feglio.cohorts.rows import Place, TableRow, read_rows
 from feglio.cohorts.sheets import PATIENT, Sheet, read_tsv, spelling
 from feglio.errors import InputError
 from feglio.imaging.log import Log

@@ -27,20 +27,20 @@ def is_empty(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and cell.casefold() in EMPTY)
 
 
-def text(cell: Any) -> str:
+def read_text(cell: Any) -> str:
     """As a spreadsheet shows it."""
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return str(cell.date())
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def truth(cell: Any) -> bool:
-    if (word := text(cell).casefold()) not in TRUE | FALSE:
-        raise ValueError(f'"{text(cell)}" is neither true nor false; write one of those, or leave the cell empty')
+def read_truth(cell: Any) -> bool:
+    if (word := read_text(cell).casefold()) not in TRUE | FALSE:
+        raise ValueError(f'"{read_text(cell)}" is neither true nor false; write one of those, or leave the cell empty')
     return word in TRUE
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def find_decimal_mark(cells: Iterable[Any]) -> str | None:
     """The one that a table's numbers use: "" if none of them tells, and None if they use both."""
     marks = set()
     for cell in (_plain(cell) for cell in cells if isinstance(cell, str)):
@@ -50,11 +50,11 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
     return None if len(marks) > 1 else next(iter(marks), "")
 
 
-def number(cell: Any, mark: str | None, units: Sequence[str] = (), *, whole: bool = False) -> float:
+def read_number(cell: Any, mark: str | None, units: Sequence[str] = (), *, whole: bool = False) -> float:
     """With a table's decimal `mark`. One of its `units` may follow, and it is `whole` in most tables."""
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return cell
-    digits = re.sub(f"({'|'.join(units)})$", "", _plain(text(cell)))
+    digits = re.sub(f"({'|'.join(units)})$", "", _plain(read_text(cell)))
     if found := re.fullmatch(THOUSANDS, digits):
         if mark is None or (not mark and (found[1] == "," or whole)):
             plain = (digits.replace(found[1], ""), digits.replace(",", ".") + "0")
@@ -65,22 +65,22 @@ def number(cell: Any, mark: str | None, units: Sequence[str] = (), *, whole: boo
     if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", digits):
         unit = f" in {units[0]}".replace("ml", "mL").replace("gy", "Gy") if units else ""
         mend = "give your best estimate" if re.match("[<>~\u2264\u2265]", digits) else "give one"
-        raise ValueError(f'"{text(cell)}" is no number{unit}; {mend}')
+        raise ValueError(f'"{read_text(cell)}" is no number{unit}; {mend}')
     return float(digits.replace(",", "."))
 
 
-def numbers(cell: Any, mark: str | None, units: Sequence[str]) -> list[float]:
+def read_numbers(cell: Any, mark: str | None, units: Sequence[str]) -> list[float]:
     """One, or several as in 46 x 40 x 38."""
     if isinstance(cell, list | tuple):
-        return [number(part, mark, units) for part in cell]
-    if mark != "," and TWO_DIAMETERS.fullmatch(text(cell)):
+        return [read_number(part, mark, units) for part in cell]
+    if mark != "," and TWO_DIAMETERS.fullmatch(read_text(cell)):
         raise ValueError(
             f'"{cell}" is ambiguous; write one diameter as {cell.replace(",", ".")}, or three as 46 x 40 x 38'
         )
     parts = re.split(r"[x\u00d7*;]|,\s", cell.strip("[]()"), flags=re.I) if isinstance(cell, str) else [cell]
     if len(parts) == 1 and isinstance(cell, str) and cell.count(",") == 2:
         parts = parts[0].split(",")
-    return [number(part, mark, units) for part in parts]
+    return [read_number(part, mark, units) for part in parts]
 
 
 def _plain(cell: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import dateutil.parser
 
-from feglio.cohorts.cells import text
+from feglio.cohorts.cells import read_text
 
 ORDERS = ("ymd", "dmy", "mdy")
 NUMERIC_DATE = re.compile(r"(\d{1,4}) ?[-/.] ?(\d{1,2}) ?[-/.] ?(\d{1,4})\.?(?:[ T,]+\d{1,2}:\d\d.*)?")
@@ -31,7 +31,7 @@ class DateColumn:
         """Return a cell's date, or raise `ValueError` with the cause and the mend."""
         if isinstance(cell, datetime.date):
             return cell.date() if isinstance(cell, datetime.datetime) else cell
-        written = text(cell)
+        written = read_text(cell)
         if readings := _readings(cell):
             if self._titled and _needs_an_order(cell) and self._titled not in readings:
                 raise ValueError(f'"{written}" is not in the order of the column\'s title; {MEND}')
@@ -61,7 +61,7 @@ class DateColumn:
             yield "has the day first in some dates and the month first in others; write all as year-month-day"
         # A spreadsheet that expects the other order converts the dates up to the 12th, swapped, and leaves the rest.
         converted = [
-            day for cell in self._cells if not re.search("[A-Za-z]{3}", text(cell)) for day in self._fixed(cell)
+            day for cell in self._cells if not re.search("[A-Za-z]{3}", read_text(cell)) for day in self._fixed(cell)
         ]
         swappable = all(day.day <= 12 for day in converted) and any(day.day != day.month for day in converted)
         if swappable and self._typed and not any({"dmy", "mdy"} <= set(_readings(cell)) for cell in self._typed):

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from feglio.case.treatments import TEMOZOLOMIDE, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.cohorts import cells
-from feglio.cohorts.records import KIND, TableRow
+from feglio.cohorts.rows import KIND, TableRow
 from feglio.cohorts.sheets import PATIENT
 from feglio.errors import InputError
 from feglio.model.rates import DAYS_A_YEAR

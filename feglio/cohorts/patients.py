@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from feglio.case.base import IMAGE_KEYS, TABLES, Table
-from feglio.case.reading import CaseLike, faults_of, tables_of, validated
+from feglio.case.reading import CaseLike, find_faults, read_tables, validate_case
 from feglio.case.schema import Case
 from feglio.case.tables import SIZE_KEYS, ScanEntry
 from feglio.case.treatments import KINDS
@@ -16,7 +16,7 @@ from feglio.case.values import Image
 from feglio.cohorts import cells
 from feglio.cohorts.bids import read_study
 from feglio.cohorts.doubts import find_doubts, loose_name
-from feglio.cohorts.records import KIND, Place, TableRow, read_rows
+from feglio.cohorts.rows import KIND, Place, TableRow, read_rows
 from feglio.cohorts.sheets import PATIENT, is_frame, read_sheet, spelling
 from feglio.cohorts.templates import fill_blanks, find_blanks
 from feglio.errors import InputError
@@ -55,7 +55,7 @@ class Patient:
         """Raises `InputError`, with a line for each fault."""
         if self.faults:
             raise InputError("\n".join(self.faults))
-        return validated(self.tables, self.base, "")
+        return validate_case(self.tables, self.base, "")
 
     def fault(self, status: str, cause: str) -> dict[str, Any]:
         """The row that says why this patient has no result, or an unconverged one."""
@@ -78,7 +78,7 @@ class Patient:
 
 def read_patients(given: CaseLike, log: Log) -> list[Patient]:
     """In the order of the scans' table. A fault that is one patient's stays with that patient, and any other raises."""
-    shared, base, name = tables_of(given, "the cohort")
+    shared, base, name = read_tables(given, "the cohort")
     if "cohort" not in shared:
         raise InputError(f'{name}: has no [cohort] table; add one with scans = "scans.csv", or use fit for one case')
     settings, frames = shared["cohort"], {}
@@ -107,9 +107,9 @@ def read_patients(given: CaseLike, log: Log) -> list[Patient]:
     scanned = list(dict.fromkeys(row.patient for row in scans))
     log.note(f"cohort: {len(by_name)} patients, {len(scans)} scans and {len(treatments)} treatments")
     return [
-        _patient(own_scans, own_treatments, shared, cohort.scan, base)
+        _build_patient(own_scans, own_treatments, shared, cohort.scan, base)
         if own_scans
-        else _unscanned(own_treatments, scanned, log)
+        else _refuse_unscanned(own_treatments, scanned, log)
         for own_scans, own_treatments in by_name.values()
     ]
 
@@ -148,7 +148,7 @@ def _read_scans(cohort: CohortTable, shared: dict[str, Any], name: str, log: Log
     return [row for row in scans if is_measured(row) or row.patient not in measured]
 
 
-def for_sizes_alone(tables: dict[str, Any]) -> dict[str, Any]:
+def drop_map_tables(tables: dict[str, Any]) -> dict[str, Any]:
     """Without the tables that ask for maps, which serve the patients who have an outline."""
     return {name: table for name, table in tables.items() if name not in ("margins", "organ", "output")}
 
@@ -167,7 +167,7 @@ def _require_shared(shared: dict[str, Any], base: Path, name: str) -> None:
         for each in table if isinstance(table, list) else [table]:
             # A key with a blank is checked for each patient, and so is whatever concerns its table as a whole.
             blank = [own for own, value in each.items() if any(find_blanks(value))] if isinstance(each, dict) else []
-            for fault in faults_of(schema, each, base, key):
+            for fault in find_faults(schema, each, base, key):
                 own = re.match(rf"{key}\.(\w+)", fault)
                 if not blank or key == "cohort" or "unknown key" in fault or (own and own[1] not in blank):
                     raise InputError(f"{name}: {fault}")
@@ -182,7 +182,7 @@ def _require_a_column(place: Place, header_row: int, template: Mapping[str, Any]
         raise InputError(near[0] if near else f"{place.sheet}, row {header_row}: has no column {titles}; add one")
 
 
-def _unscanned(treatments: list[TableRow], scanned: list[str], log: Log) -> Patient:
+def _refuse_unscanned(treatments: list[TableRow], scanned: list[str], log: Log) -> Patient:
     """Most likely a misspelling, which leaves another patient without that treatment."""
     name = treatments[0].patient
     alike = [other for other in scanned if loose_name(other) == loose_name(name)]
@@ -192,7 +192,7 @@ def _unscanned(treatments: list[TableRow], scanned: list[str], log: Log) -> Pati
     return Patient(name, {}, Path(), faults=[fault])
 
 
-def _patient(
+def _build_patient(
     scans: list[TableRow], treatments: list[TableRow], shared: dict[str, Any], template: dict[str, Any], base: Path
 ) -> Patient:
     name = scans[0].patient
@@ -215,7 +215,7 @@ def _patient(
     for kind in set(KINDS) & set(tables):
         tables[kind] = tables[kind] if isinstance(tables[kind], list) else [tables[kind]]
     patient = Patient(name, tables, base)
-    rows = [("scan", record, _scan(record, template)) for record in scans]
+    rows = [("scan", record, _build_scan(record, template)) for record in scans]
     for record in treatments:
         if KIND not in record.values and not record.faults:
             record.faults.append(f"{record.place.describe(KIND)}: is empty; give {', '.join(KINDS)}")
@@ -226,13 +226,13 @@ def _patient(
             tables.setdefault(kind, []).append(values)
             patient.places[key := f"{kind}[{len(tables[kind])}]"] = record.place
             if not IMAGE_KEYS.intersection(values) or {"day", "date"} & set(values):  # else a DICOM file is opened
-                patient.faults.extend(map(patient.located, faults_of(SCHEMAS[kind], values, base, key)))
+                patient.faults.extend(map(patient.located, find_faults(SCHEMAS[kind], values, base, key)))
     if patient.has_images:
         return patient
-    return Patient(name, for_sizes_alone(tables), base, patient.places, patient.faults)
+    return Patient(name, drop_map_tables(tables), base, patient.places, patient.faults)
 
 
-def _scan(record: TableRow, template: dict[str, Any]) -> dict[str, Any]:
+def _build_scan(record: TableRow, template: dict[str, Any]) -> dict[str, Any]:
     """A row that is a size takes no key of an image from the template, and a row's own labels replace its levels."""
     own = record.values
     if "volume" in own or "diameter" in own:

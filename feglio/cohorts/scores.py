@@ -111,13 +111,15 @@ def intervals(forecasts: Sequence[Forecast]) -> dict[str, list[float]]:
     """Of 90%, from resampling patients, since one patient's forecasts err together. One patient gives none."""
     if len({row["patient"] for row in forecasts}) < 2:
         return {}
-    means = {name: resampled(part, forecasts) for name, part in terms(forecasts).items() if name != "band_width"}
+    means = {
+        name: resample_patients(part, forecasts) for name, part in terms(forecasts).items() if name != "band_width"
+    }
     if "no_change" in means and np.nanmin(means["no_change"]) > 0:
         means["over_no_change"] = means["error"] / means["no_change"]
     return {name: np.nanquantile(values, [0.05, 0.95]).round(3).tolist() for name, values in means.items()}
 
 
-def resampled(part: Array, forecasts: Sequence[Forecast]) -> Array:
+def resample_patients(part: Array, forecasts: Sequence[Forecast]) -> Array:
     """The mean of the forecasts' `part` in each resample of their patients. The resamples are the same every time."""
     names, owner = np.unique([row["patient"] for row in forecasts], return_inverse=True)
     draws = np.random.default_rng(0).multinomial(names.size, np.full(names.size, 1 / names.size), RESAMPLES)

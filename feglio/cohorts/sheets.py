@@ -74,26 +74,26 @@ def is_frame(table: Any) -> bool:
 def read_sheet(table: Any, key: str, log: Log) -> Sheet:
     """Read the file or data frame that `key` of [cohort] names. A workbook's path may end in #sheet."""
     if is_frame(table):
-        return _from_frame(table, f"the data frame of {key}")
+        return _read_frame(table, f"the data frame of {key}")
     path, chosen = table, None
     if "#" in path.name and not path.exists():
         name, chosen = path.name.rsplit("#", 1)
         path = path.with_name(name)
-    raw = _bytes(path, key)
+    raw = _read_bytes(path, key)
     if raw.startswith(b"PK\3\4"):
-        return _from_workbook(raw, path.name, key, chosen, log)
+        return _read_workbook(raw, path.name, key, chosen, log)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name}: is an old or a locked Excel file; save it as xlsx or CSV, with no password")
-    return _from_text(_decoded(raw, path.name, log), path.name)
+    return _read_text(_decode(raw, path.name, log), path.name)
 
 
 def read_tsv(path: Path, log: Log) -> Sheet:
     """Read one of BIDS's tables, whose first row is its header."""
-    text = _decoded(_bytes(path, "bids"), path.name, log)
-    return _from_text(text, path.name, "\t")
+    text = _decode(_read_bytes(path, "bids"), path.name, log)
+    return _read_text(text, path.name, "\t")
 
 
-def _bytes(path: Path, key: str) -> bytes:
+def _read_bytes(path: Path, key: str) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(min(path.stat().st_size or LARGEST_FILE, LARGEST_FILE) + 1)
@@ -104,7 +104,7 @@ def _bytes(path: Path, key: str) -> bytes:
     return raw
 
 
-def _from_frame(frame: Any, name: str) -> Sheet:
+def _read_frame(frame: Any, name: str) -> Sheet:
     """Rows are numbered by their positions, from 0. An index with a name counts as a column."""
     if any(title and title not in frame.columns for title in getattr(getattr(frame, "index", None), "names", ())):
         frame = frame.reset_index()
@@ -115,10 +115,10 @@ def _from_frame(frame: Any, name: str) -> Sheet:
             return None
         return cell.tolist() if hasattr(cell, "tolist") else cell
 
-    return _sheet(name, itertools.chain([list(frame.columns)], ([*map(value, row)] for row in rows)), start=-1)
+    return _build_sheet(name, itertools.chain([list(frame.columns)], ([*map(value, row)] for row in rows)), start=-1)
 
 
-def _decoded(raw: bytes, name: str, log: Log) -> str:
+def _decode(raw: bytes, name: str, log: Log) -> str:
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
     marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((encoding for mark, encoding in marks.items() if raw.startswith(mark)), "utf-8-sig")
@@ -148,7 +148,7 @@ def _code_page(raw: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def _from_text(text: str, name: str, known_separator: str | None = None) -> Sheet:
+def _read_text(text: str, name: str, known_separator: str | None = None) -> Sheet:
     def records(separator: str, strict: bool = False) -> Iterator[list[str]]:
         return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
 
@@ -158,7 +158,7 @@ def _from_text(text: str, name: str, known_separator: str | None = None) -> Shee
         except csv.Error:
             return False, 0
         unsplit = (row for row in first if separator not in ": " or not re.search("[,;\t]", "".join(row)))
-        width = next((len(row) for row in unsplit if _is_header(_filled(row))), 0)
+        width = next((len(row) for row in unsplit if _is_header(_keep_filled(row))), 0)
         return width > 0 and separator not in ": ", width  # which titles and headers often hold for other reasons
 
     separator = known_separator or max(SEPARATORS, key=width_of_the_header)
@@ -170,7 +170,7 @@ def _from_text(text: str, name: str, known_separator: str | None = None) -> Shee
         if "expected after" not in str(error):  # a mere space after a closing quote does no harm
             raise InputError(f"{name}, row {read + 1}: a quotation mark is never closed; close or remove it") from None
     try:
-        sheet = _sheet(name, records(separator), has_patients=known_separator is None)
+        sheet = _build_sheet(name, records(separator), has_patients=known_separator is None)
     except csv.Error as error:
         raise InputError(f"{name}: is no table ({error}); look for a quotation mark that is never closed") from None
     _require_closed_quotes(sheet, separator)
@@ -189,10 +189,10 @@ def _require_closed_quotes(sheet: Sheet, separator: str) -> None:
                 )
 
 
-def _from_workbook(raw: bytes, name: str, key: str, chosen: str | None, log: Log) -> Sheet:
+def _read_workbook(raw: bytes, name: str, key: str, chosen: str | None, log: Log) -> Sheet:
     import openpyxl
 
-    from feglio.cohorts.workbooks import layout_of, rows_of
+    from feglio.cohorts.workbooks import read_cells, read_layout
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(raw))
@@ -201,9 +201,9 @@ def _from_workbook(raw: bytes, name: str, key: str, chosen: str | None, log: Log
         with warnings.catch_warnings(action="ignore"):  # They are of styles and extensions, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             page = _choose_page(book.worksheets, name, key, chosen, log)
-            layout = layout_of(page, archive)
+            layout = read_layout(page, archive)
             name = name if len(book.worksheets) == 1 else f'{name}, sheet "{page.title}"'
-            sheet = _sheet(name, rows_of(page, layout))
+            sheet = _build_sheet(name, read_cells(page, layout))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl raises whatever its parsers do.
@@ -216,7 +216,7 @@ def _from_workbook(raw: bytes, name: str, key: str, chosen: str | None, log: Log
 
 def _choose_page(pages: list[Any], name: str, key: str, chosen: str | None, log: Log) -> Any:
     """Return the sheet that is chosen, or else the visible one that holds this kind of table. Warn of any other."""
-    from feglio.cohorts.workbooks import Layout, rows_of
+    from feglio.cohorts.workbooks import SheetLayout, read_cells
 
     titles = ", ".join(f'"{page.title}"' for page in pages)
     if chosen is not None:
@@ -225,7 +225,7 @@ def _choose_page(pages: list[Any], name: str, key: str, chosen: str | None, log:
         return named[0]
     fitting, timed = [], []
     for page in pages:
-        first_rows = map(_filled, itertools.islice(rows_of(page, Layout()), HEADER_WITHIN))
+        first_rows = map(_keep_filled, itertools.islice(read_cells(page, SheetLayout()), HEADER_WITHIN))
         header = [spelling(title) for title in next(filter(_is_header, first_rows), {}).values()]
         if header and ("kind" in header) == (key == "treatments"):
             fitting.append(page)
@@ -246,8 +246,8 @@ def _choose_page(pages: list[Any], name: str, key: str, chosen: str | None, log:
     return page
 
 
-def _filled(row: list[Any]) -> Cells:
-    tidied = ((at, _tidied(cell)) for at, cell in enumerate(row) if cell is not None and cell != "")
+def _keep_filled(row: list[Any]) -> Cells:
+    tidied = ((at, _tidy(cell)) for at, cell in enumerate(row) if cell is not None and cell != "")
     return {at: cell for at, cell in tidied if cell is not None}
 
 
@@ -255,9 +255,9 @@ def _is_header(row: Cells) -> bool:
     return len(row) > 1 and patient_column(row) is not None
 
 
-def _sheet(name: str, lines: Iterable[list[Any]], start: int = 1, *, has_patients: bool = True) -> Sheet:
+def _build_sheet(name: str, lines: Iterable[list[Any]], start: int = 1, *, has_patients: bool = True) -> Sheet:
     """Find the header among the first lines, which count from `start`, and keep the rows below it."""
-    filled = ((number, cells, len(line)) for number, line in enumerate(lines, start) if (cells := _filled(line)))
+    filled = ((number, cells, len(line)) for number, line in enumerate(lines, start) if (cells := _keep_filled(line)))
     rows = list(itertools.islice(filled, MOST_ROWS + 99))
     at = next((n for n, row in enumerate(rows[:HEADER_WITHIN]) if not has_patients or _is_header(row[1])), None)
     if at is None and not has_patients:
@@ -273,7 +273,7 @@ def _sheet(name: str, lines: Iterable[list[Any]], start: int = 1, *, has_patient
     return Sheet(name, max(number, 0), titles, width, [(n, cells) for n, cells, _ in below if cells != header])
 
 
-def _tidied(cell: Any) -> Any:
+def _tidy(cell: Any) -> Any:
     """Text without the spaces around it, or Excel's ="007"."""
     if not isinstance(cell, str):
         return cell

@@ -48,7 +48,7 @@ def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, over
     for folder in [results] if isinstance(results, str | os.PathLike) else results:
         try:
             _require_current(Path(folder).expanduser())
-            rows.append({"folder": os.fspath(folder)} | row_of(load(folder).summary))
+            rows.append({"folder": os.fspath(folder)} | make_row(load(folder).summary))
         except InputError as error:
             unread[os.fspath(folder)] = str(error)
         except (KeyError, TypeError, IndexError, AttributeError, StopIteration) as error:
@@ -89,7 +89,7 @@ def _require_current(folder: Path) -> None:
         raise InputError(f"{folder}: {STALE}; move it out of the cohort's folder to count it")
 
 
-def row_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+def make_row(summary: Mapping[str, Any]) -> dict[str, Any]:
     """One result's values, by column."""
     last_scan, volumes = summary["scans"][-1]["day"], summary["volumes"]
     row = {"version": summary["versions"]["feglio"], "converged": summary["converged"]}

@@ -10,14 +10,14 @@ from feglio.cohorts import scores
 from feglio.cohorts.scores import Forecast
 from feglio.course.filtering import Filter
 from feglio.course.history import History
-from feglio.course.learning import COUNT, learnt
+from feglio.course.learning import COUNT, learn_population
 from feglio.course.population import Population
 from feglio.course.sampling import Posterior
 
 FOLDS = 5
 
 
-def likeliest(populations: Sequence[Population], histories: Sequence[History]) -> Population:
+def choose_likeliest(populations: Sequence[Population], histories: Sequence[History]) -> Population:
     """The one that explains these patients best."""
 
     def evidence(population: Population) -> float:
@@ -26,7 +26,7 @@ def likeliest(populations: Sequence[Population], histories: Sequence[History]) -
     return populations[0] if len(populations) == 1 else max(populations, key=evidence)
 
 
-def forecasts_of(populations: Sequence[Population], histories: Mapping[str, History]) -> list[dict[str, Any]]:
+def forecast_histories(populations: Sequence[Population], histories: Mapping[str, History]) -> list[dict[str, Any]]:
     """Those of a backtest, from the sizes alone."""
     rows = []
     for name, history in histories.items():
@@ -40,20 +40,22 @@ def forecasts_of(populations: Sequence[Population], histories: Mapping[str, Hist
     return rows
 
 
-def fold(
+def forecast_fold(
     start: Population, histories: Mapping[str, History], unseen: Sequence[str], *, keep_fast_share: bool = False
 ) -> list[dict[str, Any]]:
     """The forecasts of the `unseen` patients, by a population that is learnt from the others."""
-    population = learnt(
+    population = learn_population(
         start, [history for name, history in histories.items() if name not in unseen], keep_fast_share=keep_fast_share
     )
-    return forecasts_of([population], {name: histories[name] for name in unseen})
+    return forecast_histories([population], {name: histories[name] for name in unseen})
 
 
-def compared(own: Sequence[Forecast], built_in: Sequence[Forecast]) -> dict[str, Any]:
+def compare_forecasts(own: Sequence[Forecast], built_in: Sequence[Forecast]) -> dict[str, Any]:
     """Of the same forecasts. Better is no larger an error, and a lower interval score in 19 of 20 resamples."""
     first, second = scores.terms(own), scores.terms(built_in)
-    gain = np.nanquantile(scores.resampled(second["interval_score"] - first["interval_score"], own), [0.05, 0.95])
+    gain = np.nanquantile(
+        scores.resample_patients(second["interval_score"] - first["interval_score"], own), [0.05, 0.95]
+    )
     return {
         "learnt": scores.score(own),
         "built_in": scores.score(built_in),

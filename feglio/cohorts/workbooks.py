@@ -15,7 +15,7 @@ UNCALCULATED = Unreadable("is a formula whose value is not stored; open the work
 
 
 @dataclass
-class Layout:
+class SheetLayout:
     """What openpyxl does not tell of a sheet that it reads row by row. Rows and columns count from 1."""
 
     uncalculated: set[tuple[int, int]] = field(default_factory=set)
@@ -24,11 +24,11 @@ class Layout:
     """The last row of each merged range, by its first cell."""
 
 
-def layout_of(page: Any, archive: zipfile.ZipFile) -> Layout:
+def read_layout(page: Any, archive: zipfile.ZipFile) -> SheetLayout:
     """Read a sheet's layout from its XML. Some programs store 0 for each formula, and ask for a recalculation."""
     books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
     zero_is_unset = any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
-    layout, row = Layout(), 0
+    layout, row = SheetLayout(), 0
     with page._get_source() as source:
         for _, element in ElementTree.iterparse(source):
             if element.tag.endswith("}mergeCell"):
@@ -51,7 +51,7 @@ def layout_of(page: Any, archive: zipfile.ZipFile) -> Layout:
     return layout
 
 
-def rows_of(page: Any, layout: Layout) -> Iterator[list[Any]]:
+def read_cells(page: Any, layout: SheetLayout) -> Iterator[list[Any]]:
     """Yield each row's values. A merged cell serves every row that it spans, if that row holds anything else."""
     spanning: dict[int, tuple[Any, int]] = {}
     page.reset_dimensions()  # Some programs write wrong ones.

@@ -18,11 +18,11 @@ from typing import Any
 
 import loky
 
-from feglio.case.limits import available_memory
 from feglio.cohorts.patients import Patient
-from feglio.errors import InputError, explained
+from feglio.errors import InputError, explain_error
 from feglio.runtime import process
-from feglio.runtime.ranks import on_root, world
+from feglio.runtime.ranks import run_on_root, world
+from feglio.study.limits import available_memory
 
 DONE, FAILED, REFUSED, UNCONVERGED = STATUSES = ("done", "failed", "refused", "unconverged")  # by exit status
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"), "1")
@@ -45,7 +45,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskOutcome:
     """What a task gave, or else why it gave nothing."""
 
     value: Any = None
@@ -53,14 +53,14 @@ class Outcome:
     cause: str = ""
 
     @classmethod
-    def of(cls, work: Callable[[], Any], out: object = None) -> "Outcome":
+    def of(cls, work: Callable[[], Any], out: object = None) -> "TaskOutcome":
         """Do the work here. It may give an outcome of its own, and may write into `out`."""
         try:
             value = work()
         except Exception as error:
-            message, status = explained(error, out)
+            message, status = explain_error(error, out)
             return cls(None, STATUSES[status], message.removeprefix("feglio: error: "))
-        return value if isinstance(value, Outcome) else cls(value)
+        return value if isinstance(value, TaskOutcome) else cls(value)
 
     def required(self) -> Any:
         """The value of a task that nothing can do without."""
@@ -80,15 +80,15 @@ class _Worker:
     def __init__(self) -> None:
         self._pool: Any = None
 
-    def run(self, work: Callable[[], Any]) -> Outcome:
+    def run(self, work: Callable[[], Any]) -> TaskOutcome:
         self._pool = self._pool or loky.ProcessPoolExecutor(
             1, initializer=_begin, initargs=(os.getpid(),), env=ONE_THREAD
         )
         try:
-            return self._pool.submit(Outcome.of, work).result()
+            return self._pool.submit(TaskOutcome.of, work).result()
         except BrokenExecutor:
             self.close()
-            return Outcome(
+            return TaskOutcome(
                 None, FAILED, "its process crashed or was killed, as for lack of memory; resume to try again"
             )
 
@@ -111,11 +111,11 @@ class Workers:
         self._lanes += [partial(others.submit, _run_on_this_rank)] * ranks if others else []
         self._memory = float("inf") if others else available_memory()
 
-    def outcomes(self, tasks: Sequence[Task]) -> list[Outcome]:
+    def outcomes(self, tasks: Sequence[Task]) -> list[TaskOutcome]:
         """In the order of the tasks. As many run at once as there are workers, and memory for."""
         waiting, idle, started = deque(enumerate(tasks)), self._lanes[::-1], time.perf_counter()
-        running: dict[Future[Outcome], tuple[int, Any]] = {}
-        found: dict[int, Outcome] = {}
+        running: dict[Future[TaskOutcome], tuple[int, Any]] = {}
+        found: dict[int, TaskOutcome] = {}
         while waiting or running:
             while waiting and idle:
                 if running and waiting[0][1].memory + sum(tasks[n].memory for n, _ in running.values()) > self._memory:
@@ -127,7 +127,7 @@ class Workers:
                 number, lane = running.pop(future)
                 idle.append(lane)
                 found[number] = future.result()
-                bar = _bar(len(found), len(tasks), time.perf_counter() - started)
+                bar = _draw_progress_bar(len(found), len(tasks), time.perf_counter() - started)
                 self._say(f"{bar}: {tasks[number].name} {found[number].status}")
         return [found[number] for number in range(len(tasks))]
 
@@ -137,26 +137,26 @@ class Workers:
         self._threads.shutdown(cancel_futures=True)
 
 
-def read_each(patients: Sequence[Patient], read: Callable[[Patient], Any], workers: Workers) -> list[Outcome]:
+def read_each(patients: Sequence[Patient], read: Callable[[Patient], Any], workers: Workers) -> list[TaskOutcome]:
     """In their order. Only a patient with images is worth a worker."""
     with_images = [patient for patient in patients if patient.has_images]
     tasks = [Task(patient.name, partial(read, patient), has_images=True) for patient in with_images]
     outcomes = dict(zip((patient.name for patient in with_images), workers.outcomes(tasks)))
-    return [outcomes.get(patient.name) or Outcome.of(partial(read, patient)) for patient in patients]
+    return [outcomes.get(patient.name) or TaskOutcome.of(partial(read, patient)) for patient in patients]
 
 
-def with_workers[T](work: Callable[[Workers], T], jobs: int | None, say: Callable[[str], None] | None) -> T:
+def run_with_workers[T](work: Callable[[Workers], T], jobs: int | None, say: Callable[[str], None] | None) -> T:
     """Under MPI the first rank does the `work`, and every rank gets its value or its exception."""
     if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, int) or jobs < 1):
         raise InputError(f"--jobs {jobs}: is no number of workers; give 1 or more, or leave it out for one a core")
     say = say or (lambda _: None)
     if world().size > 1:
-        return _over_the_ranks(work, say)
+        return _run_over_ranks(work, say)
     with contextlib.closing(Workers(jobs or loky.cpu_count(), say)) as workers:
         return work(workers)
 
 
-def _over_the_ranks[T](work: Callable[[Workers], T], say: Callable[[str], None]) -> T:
+def _run_over_ranks[T](work: Callable[[Workers], T], say: Callable[[str], None]) -> T:
     from mpi4py.futures import MPICommExecutor
 
     comm, outcome = world(), Future[T]()
@@ -167,7 +167,7 @@ def _over_the_ranks[T](work: Callable[[Workers], T], say: Callable[[str], None])
                     outcome.set_result(work(workers))
                 except Exception as error:
                     outcome.set_exception(error)
-    return on_root(comm, outcome.result)
+    return run_on_root(comm, outcome.result)
 
 
 @contextlib.contextmanager
@@ -177,14 +177,14 @@ def _ending_the_job_if_stopped() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as error:
-        message, status = explained(error)
+        message, status = explain_error(error)
         if world().rank == 0:
             print(message, file=sys.stderr, flush=True)
         time.sleep(0.5)  # for the first rank to speak
         world().Abort(status)
 
 
-def _run_on_this_rank(work: Callable[[], Any]) -> Outcome:
+def _run_on_this_rank(work: Callable[[], Any]) -> TaskOutcome:
     with _ending_the_job_if_stopped():
         return _OF_THIS_RANK.run(work)
 
@@ -206,7 +206,7 @@ def _begin(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _bar(done: int, total: int, seconds: float) -> str:
+def _draw_progress_bar(done: int, total: int, seconds: float) -> str:
     left = seconds * (total - done) / done
     time_left = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
     return f"[{'#' * (BAR * done // total):-<{BAR}}] {done} of {total}, {time_left} left"

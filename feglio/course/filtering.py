@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.course import chance
+from feglio.course import randomness
 from feglio.course.history import SHRINKAGE, History, Size
 from feglio.course.population import SPEED, Population
 from feglio.course.tumours import LARGEST, SMALLEST, Tumours
@@ -32,10 +32,10 @@ def steps_between(days: Array, history: History) -> list[float]:
 
 def advance(tumours: Tumours, history: History, start: float, end: float, random: np.random.Generator) -> Array:
     """Treat and grow over one step. Gives the variance that it adds to each radius, but for swelling and jumps."""
-    variance = chance.wander_variance(tumours, end - start)
+    variance = randomness.wander_variance(tumours, end - start)
     for removal in history.removals:
         if start <= removal.day < end:
-            mean, deviation = chance.left_by(removal, history.dimension)
+            mean, deviation = randomness.share_left_by_surgery(removal, history.dimension)
             variance += (deviation * tumours.radius) ** 2
             tumours.operate(mean * tumours.radius)
     middle = (start + end) / 2  # each dose acts at the nearer end of its step
@@ -80,8 +80,8 @@ class Filter:
                 advance(self.tumours, history, start, end, self._random)
                 self.tumours.move_to(np.full(self.count, first.radius))
             self.tumours.transformed[:] = False
-        kinds = np.searchsorted(np.cumsum(chance.ERROR_CHANCES)[:-1], self._random.random(self.count))
-        self._variance = chance.error_variances(self.tumours)[kinds, np.arange(self.count)]
+        kinds = np.searchsorted(np.cumsum(randomness.ERROR_CHANCES)[:-1], self._random.random(self.count))
+        self._variance = randomness.error_variances(self.tumours)[kinds, np.arange(self.count)]
         for earlier, later in itertools.pairwise(history.sizes):
             if history.volume(later.radius) < (1 - SHRINKAGE) * history.volume(earlier.radius):
                 self.tumours.operate(self.tumours.radius)  # no untreated glioblastoma shrinks, whatever the record says
@@ -113,14 +113,14 @@ class Filter:
         means, variances = [tumours.radius], [self._variance]
         for start, end in itertools.pairwise(days):
             variances.append(variances[-1] + advance(tumours, self.history, start, end, random))
-            variances[-1] += chance.swelling_variance(tumours, self.history, start, end)
+            variances[-1] += randomness.swelling_variance(tumours, self.history, start, end)
             means.append(tumours.radius)
 
         # The ways to this scan have an axis for a jump or none, one for the kinds of error, and one for the tumours.
-        jump_chance, jump_variance = chance.jumps(tumours, scan.day - since)
+        jump_chance, jump_variance = randomness.jumps(tumours, scan.day - since)
         own = np.array([variances[-1], variances[-1] + jump_variance])
-        total = own[:, None] + chance.error_variances(tumours)
-        chances = np.array([1 - jump_chance, jump_chance])[:, None] * chance.ERROR_CHANCES[:, None]
+        total = own[:, None] + randomness.error_variances(tumours)
+        chances = np.array([1 - jump_chance, jump_chance])[:, None] * randomness.ERROR_CHANCES[:, None]
         miss = scan.radius - tumours.radius
         density = chances * np.exp(-0.5 * miss.astype(float) ** 2 / total) / np.sqrt(2 * np.pi * total)
         self.log_evidence += math.log(density.sum() / self.count)

@@ -16,7 +16,7 @@ class Size(NamedTuple):
     radius: float
 
 
-class Dose(NamedTuple):
+class Exposure(NamedTuple):
     """A drug's relative dose, or the exposure of one fraction of `RADIATION` in Gy."""
 
     day: float
@@ -36,7 +36,7 @@ class History:
     """Each list is in the order of its days. An event on a scan's day follows the scan."""
 
     sizes: tuple[Size, ...]
-    doses: tuple[Dose, ...] = ()
+    doses: tuple[Exposure, ...] = ()
     removals: tuple[Removal, ...] = ()
     dimension: int = 3
 

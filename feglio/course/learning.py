@@ -16,7 +16,7 @@ COUNT = 3000  # tumours a patient: a mean needs fewer than a band does
 WEIGHT_OF_THE_START = 3.0  # patients: the fewest that show a spread, so a cohort of three counts half
 
 
-def learnt(start: Population, histories: Sequence[History], *, keep_fast_share: bool = False) -> Population:
+def learn_population(start: Population, histories: Sequence[History], *, keep_fast_share: bool = False) -> Population:
     """The traits that make these histories likeliest, shrunk toward `start`.
 
     A patient whose scans say nothing of a trait gives back the population's own median and spread, and so changes
@@ -27,7 +27,9 @@ def learnt(start: Population, histories: Sequence[History], *, keep_fast_share: 
     for _ in range(min(max(len(histories) // PATIENTS_A_ROUND, FEWEST_ROUNDS), MOST_ROUNDS)):
         moments = [_log_moments(population, history) for history in histories]
         names = dict.fromkeys(name for each in moments for name in each)
-        found = {name: _pooled(start.trait(name), [each[name] for each in moments if name in each]) for name in names}
+        found = {
+            name: _pool_moments(start.trait(name), [each[name] for each in moments if name in each]) for name in names
+        }
         population = population.with_traits(found)
     return population if keep_fast_share else _learn_fast_share(population, histories)
 
@@ -62,7 +64,7 @@ def _log_moments(population: Population, history: History) -> dict[str, tuple[fl
     return moments
 
 
-def _pooled(start: Trait, moments: list[tuple[float, float]]) -> Trait:
+def _pool_moments(start: Trait, moments: list[tuple[float, float]]) -> Trait:
     means, variances = np.array([(math.log(start.median), start.spread**2), *moments]).T
     weights = [WEIGHT_OF_THE_START, *[1] * len(moments)]
     centre = np.average(means, weights=weights)

@@ -75,7 +75,7 @@ class Population:
     def trait(self, name: str) -> Trait:
         """A drug that the population does not know has the traits of any other."""
         known = self.traits.get(name) or OPTIONAL_TRAITS.get(name)
-        return known or self.traits[of_drug(OTHER_DRUG, name.rpartition(".")[2])]
+        return known or self.traits[name_drug_trait(OTHER_DRUG, name.rpartition(".")[2])]
 
     def with_traits(self, traits: Mapping[str, Trait]) -> "Population":
         return replace(self, traits={**self.traits, **traits})
@@ -101,11 +101,11 @@ class Population:
         lines += [f"format = {FORMAT}", "", "[traits]", *(line(name, name) for name in TRAITS)]
         for drug in dict.fromkeys(name.rpartition(".")[0] for name in self.traits if "." in name):
             lines += ["", tomli_w.dumps({"drugs": {drug: {}}}).strip()]
-            lines += [line(key, of_drug(drug, key)) for key in DRUG_TRAITS]
+            lines += [line(key, name_drug_trait(drug, key)) for key in DRUG_TRAITS]
         return "\n".join(lines) + "\n"
 
 
-def of_drug(drug: str, trait: str) -> str:
+def name_drug_trait(drug: str, trait: str) -> str:
     """The name of one of a drug's traits."""
     return f"{drug}.{trait}"
 
@@ -114,23 +114,23 @@ def meaning_of(name: str) -> Meaning:
     return TRAITS.get(name) or DRUG_TRAITS[name.rpartition(".")[2]]
 
 
-def built_in(name: str) -> Population:
+def read_built_in(name: str) -> Population:
     text = importlib.resources.files(__package__).joinpath("populations", f"{name}.toml").read_text(encoding="utf-8")
-    return _parsed(tomllib.loads(text), name)
+    return _parse_population(tomllib.loads(text), name)
 
 
-def candidates(choice: str | Path | None) -> list[Population]:
+def list_candidates(choice: str | Path | None) -> list[Population]:
     """The one that a case names, or else all that are built in."""
     if isinstance(choice, Path):
         return [read(choice)]
-    return [built_in(name) for name in ([choice] if choice else BUILT_IN)]
+    return [read_built_in(name) for name in ([choice] if choice else BUILT_IN)]
 
 
 def read(path: Path) -> Population:
     """From a file that `learn` wrote, or one like it."""
     try:
         with path.open("rb") as file:
-            return _parsed(tomllib.loads(file.read(LARGEST_FILE).decode("utf-8-sig")), "learnt")
+            return _parse_population(tomllib.loads(file.read(LARGEST_FILE).decode("utf-8-sig")), "learnt")
     except OSError as error:
         cause = f"cannot be read ({error.strerror})"
     except ValueError as error:
@@ -140,7 +140,7 @@ def read(path: Path) -> Population:
     )
 
 
-def _parsed(tables: dict[str, Any], name: str) -> Population:
+def _parse_population(tables: dict[str, Any], name: str) -> Population:
     if tables.get("format") != FORMAT:
         raise ValueError(f"its format is {tables.get('format', 'missing')}, and this release reads {FORMAT}")
     _require_keys(tables, "the file", {"format", "traits", "drugs"})
@@ -150,7 +150,7 @@ def _parsed(tables: dict[str, Any], name: str) -> Population:
         raise ValueError(f"drugs.{OTHER_DRUG} is missing")
     for drug, table in tables["drugs"].items():
         _require_keys(table, f"drugs.{drug}", set(DRUG_TRAITS))
-        entries |= {of_drug(drug.casefold(), key): entry for key, entry in table.items()}
+        entries |= {name_drug_trait(drug.casefold(), key): entry for key, entry in table.items()}
     return Population(name, {key: _trait(entry, key) for key, entry in entries.items()})
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.course import chance
+from feglio.course import randomness
 from feglio.course.filtering import Filter, advance, steps_between
 from feglio.course.history import History
 from feglio.course.population import DORMANT_SHARE, FAST_SHARE, OPTIONAL_TRAITS, RECOVERY_TIME, SPEED, Population, Trait
@@ -79,7 +79,7 @@ class Posterior:
         self.weights = dict(zip((population.name for population in populations), weights.tolist()))
         if growth:
             recovery = {RECOVERY_TIME: Trait(1 / growth.proliferation, KNOWN_SPEED)}
-            centred = (at_known_speed(each, growth.speed, history).with_traits(recovery) for each in populations)
+            centred = (centre_on_speed(each, growth.speed, history).with_traits(recovery) for each in populations)
             filters += (others := [Filter(population, self.history).run() for population in centred])
             odds = (
                 math.log(growth.trust / (1 - growth.trust))
@@ -114,31 +114,31 @@ class Posterior:
         while ahead[-1] <= until:
             ahead.append(ahead[-1] + max(FIRST_STEP, STEP_GROWTH * (ahead[-1] - ahead[0])))
         days = steps_between(np.array(ahead), history)
-        grown = [_grown(group, history, days, number) for number, group in enumerate(self.groups)]
+        grown = [_grow_paths(group, history, days, number) for number, group in enumerate(self.groups)]
         radii, trend, errors = (np.hstack(parts) for parts in zip(*grown))
         return Paths(
             np.array([*self._days, *days[1:]]), np.vstack([self._radii, radii]), np.vstack([self._radii, trend]), errors
         )
 
 
-def _grown(group: Tumours, history: History, days: list[float], seed: int) -> tuple[Array, Array, Array]:
+def _grow_paths(group: Tumours, history: History, days: list[float], seed: int) -> tuple[Array, Array, Array]:
     """Return the radii and their trend on each day but the first, and a scan's error for each tumour."""
     tumours, random = group.taken(np.arange(group.count)), np.random.default_rng([2, seed])
-    errors = chance.scan_errors(tumours, random)
+    errors = randomness.scan_errors(tumours, random)
     radii, trends, noise = [], [], np.zeros_like(tumours.radius)
     # Chance may take a radius below the smallest, and must then bring it back. A floor would push every median up.
     below = np.zeros_like(tumours.radius)
     for start, end in itertools.pairwise(days):
         before = tumours.radius
         variance = advance(tumours, history, start, end, random)
-        jump_chance, jump_variance = chance.jumps(tumours, end - start)
+        jump_chance, jump_variance = randomness.jumps(tumours, end - start)
         jumped = np.sqrt(jump_variance) * (random.random(tumours.count) < jump_chance)
         own, swollen, jump = random.standard_normal((3, tumours.count), np.float32)
         wander = np.sqrt(variance) * own + jumped * jump
         radius = tumours.radius + below + wander
         if any(start <= removal.day < end for removal in history.removals):
             radius, wander = np.clip(radius, SMALLEST, before), 0
-        swelling = np.sqrt(chance.swelling_variance(tumours, history, start, end)) * swollen
+        swelling = np.sqrt(randomness.swelling_variance(tumours, history, start, end)) * swollen
         tumours.move_to(radius + swelling)
         below, noise = np.minimum(radius + swelling - SMALLEST, 0), noise + wander + swelling
         radii.append(tumours.radius + below)
@@ -146,7 +146,7 @@ def _grown(group: Tumours, history: History, days: list[float], seed: int) -> tu
     return np.array(radii), np.array(trends), errors
 
 
-def at_known_speed(population: Population, speed: float, history: History) -> Population:
+def centre_on_speed(population: Population, speed: float, history: History) -> Population:
     """Return the population in which the last scan's radius would grow so many mm a year, were all its cells alive."""
     plane = speed / float(share_of_speed(np.array(max(history.sizes[-1].radius, SMALLEST))))
     return population.with_traits(

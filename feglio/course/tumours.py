@@ -16,7 +16,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from feglio.arrays import Array, ratio
-from feglio.course.history import RADIATION, Dose
+from feglio.course.history import RADIATION, Exposure
 from feglio.course.population import (
     DORMANT_SHARE,
     FAST_SHARE,
@@ -32,7 +32,7 @@ from feglio.course.population import (
     WANDER,
     Population,
     meaning_of,
-    of_drug,
+    name_drug_trait,
 )
 from feglio.model.rates import CLEARANCE_TIME, DAYS_A_YEAR, RADIOSENSITIVITY, TYPICAL_LENGTH
 
@@ -52,7 +52,7 @@ KEPT_OF_A_TRAIT = 0.95  # by `Tumours.diversify`; Liu and West (2001) advise 0.9
 
 def traits_of(agent: str) -> list[str]:
     """Those that begin to matter with an agent's first dose."""
-    own = [of_drug(agent, SENSITIVITY), of_drug(agent, RESISTANCE), RESISTANT_SPEED]
+    own = [name_drug_trait(agent, SENSITIVITY), name_drug_trait(agent, RESISTANCE), RESISTANT_SPEED]
     return [*([RADIOSENSITIVITY] if agent == RADIATION else own), CLEARANCE_TIME, RECOVERY_TIME]
 
 
@@ -115,7 +115,7 @@ class Tumours:
         """Return the growth of each radius in mm a year, were all cells alive."""
         return self._plane_speed() * share_of_speed(self.radius)
 
-    def treat(self, doses: Iterable[Dose]) -> None:
+    def treat(self, doses: Iterable[Exposure]) -> None:
         """Give all these doses at once."""
         amounts: dict[str, float] = {}
         for dose in doses:
@@ -176,7 +176,7 @@ class Tumours:
     def _survivors(self, drug: str, amount: float) -> Array:
         """The share of the living cells that a drug leaves, while it damages some and turns others resistant."""
         resistant = self.resistant.get(drug, np.zeros_like(self.radius))
-        damage, conversion = self[of_drug(drug, SENSITIVITY)], self[of_drug(drug, RESISTANCE)]
+        damage, conversion = self[name_drug_trait(drug, SENSITIVITY)], self[name_drug_trait(drug, RESISTANCE)]
         sensitive = (1 - resistant) * np.exp(-amount * (damage + conversion))
         resistant = resistant + (1 - resistant - sensitive) * conversion / (damage + conversion)
         self.resistant[drug] = np.clip(resistant / np.maximum(sensitive + resistant, 1e-30), 0, 1)

@@ -12,7 +12,7 @@ from feglio.runtime.petsc import MPI, PETSc, configure
 PREFIX = "diffusion_"
 # Tolerances are relative to the change over a half step, which is a few percent of the concentration. The errors that
 # they leave in a whole course are a thirtieth and a tenth of the mesh's; a line search needs the smaller.
-FIT_TOLERANCE, COURSE_TOLERANCE = 3e-3, 1e-2
+FIT_TOLERANCE, MAP_TOLERANCE = 3e-3, 1e-2
 STUDY_TOLERANCE = 1e-6  # for the maps of a case that gives its time step, whose own error is then to show
 TIGHT_TOLERANCE = 1e-5  # for any other solver, whose errors do not average out as those of CG on the mass do
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from feglio.figures.words import chance, name_day, three_digits, unit_of
+from feglio.figures.words import format_chance, format_number, name_day, unit_of
 from feglio.model.rates import MOSTLY_PRIOR
 
 
@@ -20,7 +20,7 @@ def answer_questions(summary: Mapping[str, Any], direction: str = "") -> list[tu
 
 
 def _volume(summary: Mapping[str, Any], value: float) -> str:
-    return f"{three_digits(value)} {unit_of(summary)}"
+    return f"{format_number(value)} {unit_of(summary)}"
 
 
 def _forecast(summary: Mapping[str, Any]) -> Mapping[str, Any] | None:
@@ -43,7 +43,7 @@ def _how_fast(summary: Mapping[str, Any]) -> tuple[str, str]:
         return "Not known", "One scan cannot show how fast the tumour grows."
     sentence = "Its radius grows so fast without treatment" if "radial_speed" in speeds else "Its edge advances so fast"
     if "interval" in speed:
-        sentence += " (90%: {} to {})".format(*map(three_digits, speed["interval"]))
+        sentence += " (90%: {} to {})".format(*map(format_number, speed["interval"]))
     sentence += "."
     if ahead := _forecast(summary):
         sentence += f" Expect {_volume(summary, ahead['visible'])} on {name_day(summary, ahead['day'])}."
@@ -70,7 +70,9 @@ def _how_sure(summary: Mapping[str, Any]) -> tuple[str, str]:
     promise = "9 scans in 10 should fall" if "course" in summary else "If the rates stay constant, 9 in 10 would lie"
     sentence = f"{promise} in this range on {name_day(summary, ahead['day'])}."
     if "chance_of_further_progression" in ahead:
-        sentence += f" It has progressed, and may again by then: {chance(ahead['chance_of_further_progression'])}."
+        sentence += (
+            f" It has progressed, and may again by then: {format_chance(ahead['chance_of_further_progression'])}."
+        )
     elif "chance_of_progression" in ahead:
-        sentence += f" The chance of progression by then is {chance(ahead['chance_of_progression'])}."
-    return f"{three_digits(ahead['visible_low'])} to {_volume(summary, ahead['visible_high'])}", sentence
+        sentence += f" The chance of progression by then is {format_chance(ahead['chance_of_progression'])}."
+    return f"{format_number(ahead['visible_low'])} to {_volume(summary, ahead['visible_high'])}", sentence

@@ -15,9 +15,9 @@ BLUE, ORANGE, GREY = "#1f6fb2", "#c8551b", "#666666"
 L_CURVE_FILE = "l_curve.png"
 
 
-def convergence(summary: Mapping[str, Any]) -> Figure:
+def plot_convergence(summary: Mapping[str, Any]) -> Figure:
     """What was left to gain at each iterate, with a line for each round."""
-    figure, axes = chart("iterate", "log10 of the Newton decrement")
+    figure, axes = new_chart("iterate", "log10 of the Newton decrement")
     history = summary["history"]
     left = np.log10([max(entry["decrement"], 1e-4) for entry in history])
     cheap = np.array([entry["cheap"] for entry in history])
@@ -27,40 +27,40 @@ def convergence(summary: Mapping[str, Any]) -> Figure:
     axes.plot(index[cheap], left[cheap], "o", color=GREY, markerfacecolor="white", label="coarse mesh")
     axes.plot(index[~cheap], left[~cheap], "o", color=BLUE, label="full mesh")
     axes.locator_params(axis="x", integer=True)
-    legend_above(axes)
+    add_legend_above(axes)
     return figure
 
 
-def l_curve(summary: Mapping[str, Any]) -> Figure:
+def plot_l_curve(summary: Mapping[str, Any]) -> Figure:
     """With its corner marked."""
-    figure, axes = chart("log10 of the misfit's norm", "log10 of the solution's norm")
+    figure, axes = new_chart("log10 of the misfit's norm", "log10 of the solution's norm")
     points = np.log10([[point["misfit"], max(point["norm"], 1e-12)] for point in summary["l_curve"]])
     axes.plot(*points.T, "o-", color=BLUE)
     for point, place in zip(summary["l_curve"], points):
         if point["regularisation"] == summary["regularisation"]:
             axes.plot(*place, "o", color=ORANGE, markersize=11, label=f"corner: {point['regularisation']:.3g}")
-    legend_above(axes)
+    add_legend_above(axes)
     return figure
 
 
-def coverage(summary: Mapping[str, Any]) -> Figure:
+def plot_coverage(summary: Mapping[str, Any]) -> Figure:
     """Return the chart of the invisible cells that a target holds, against its volume."""
-    figure, axes = chart(f"volume of the target ({unit_of(summary)})", "invisible cells covered (%)")
+    figure, axes = new_chart(f"volume of the target ({unit_of(summary)})", "invisible cells covered (%)")
     curve = summary["margins"]["curve"]
     for name, label, colour in (("uniform", "uniform margin, 0 to 25 mm", ORANGE), ("model", "model's margin", BLUE)):
         axes.plot(curve["volume"], 100 * np.array(curve[name]), "o-", color=colour, label=label, markevery=5, ms=4)
-    legend_above(axes)
+    add_legend_above(axes)
     return figure
 
 
-def legend_above(axes: Any, columns: int = 3) -> None:
+def add_legend_above(axes: Any, columns: int = 3) -> None:
     """Put the legend over the axes, where no line can cross it."""
     axes.legend(
         frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, fontsize="small", borderaxespad=0.2
     )
 
 
-def chart(across: str, up: str, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Figure, Any]:
+def new_chart(across: str, up: str, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Figure, Any]:
     """Return an empty chart of so many inches, with the titles of its axes and room for a legend above them."""
     figure, (width, height) = Figure(size), size
     axes = figure.add_axes((0.75 / width, 0.55 / height, 1 - 0.95 / width, 1 - 0.9 / height), xlabel=across, ylabel=up)

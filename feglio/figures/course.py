@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from feglio.arrays import Array
-from feglio.figures.charts import BLUE, GREY, ORANGE, legend_above
+from feglio.figures.charts import BLUE, GREY, ORANGE, add_legend_above
 from feglio.figures.words import unit_of
 
 FILE = "course.svg"
 TREATMENTS = {"surgery": "#222222", "radiotherapy": "#b0208c", "chemotherapy": "#2a9d4b"}
 
 
-def course_figure(summary: Mapping[str, Any]) -> Figure:
+def plot_course(summary: Mapping[str, Any]) -> Figure:
     """Return the chart, above the chance of progression if the result has one."""
     has_chance = "chance_of_progression" in summary["volume_curve"] and "intervals" in summary
     figure = Figure((6.4, 4.9 if has_chance else 3.9))
@@ -57,7 +57,7 @@ def draw_course(axes: Any, summary: Mapping[str, Any]) -> None:
         ticks = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set(major_locator=ticks, major_formatter=matplotlib.dates.ConciseDateFormatter(ticks))
         axes.set_xlabel("date")
-    legend_above(axes)
+    add_legend_above(axes)
 
 
 def _times(summary: Mapping[str, Any], days: Any) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from feglio.figures.answers import answer_questions
-from feglio.figures.words import SCORES, against_no_change, bands_held, three_digits
+from feglio.figures.words import SCORES, compare_with_no_change, format_number, judge_bands
 
 MOST_ROWS = 50
 COLUMNS = ("patient", "folder", "status", "scans", "visible_volume", "front_speed", "forecast_day", "forecast_volume")
@@ -15,9 +15,9 @@ def show_result(summary: Mapping[str, Any]) -> str:
     chart = ""
     if len(summary["volumes"]) > 1:
         from feglio.figures.charts import embed_chart
-        from feglio.figures.course import course_figure
+        from feglio.figures.course import plot_course
 
-        chart = f'<img src="{embed_chart(course_figure(summary))}" alt="The volume against time">'
+        chart = f'<img src="{embed_chart(plot_course(summary))}" alt="The volume against time">'
     return _table(answer_questions(summary)) + chart + _footer(summary["warnings"])
 
 
@@ -34,13 +34,13 @@ def show_backtest(summary: dict[str, Any]) -> str:
         for key, title in SCORES.items()
         if key in summary
     ]
-    headline = html.escape(f"{against_no_change(summary)} {bands_held(summary)}")
+    headline = html.escape(f"{compare_with_no_change(summary)} {judge_bands(summary)}")
     return f"<p>{headline}</p>" + _table([("Score", "All", "90% interval"), *rows]) + _footer(summary["warnings"])
 
 
 def _table(rows: Iterable[Iterable[Any]]) -> str:
     def cell(value: Any) -> str:
-        text = three_digits(value) if isinstance(value, float) and value < 1000 else str(value)
+        text = format_number(value) if isinstance(value, float) and value < 1000 else str(value)
         return f'<td style="text-align: left">{html.escape(text)}</td>'
 
     return "<table>" + "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows) + "</table>"

@@ -39,7 +39,7 @@ RECURRENCE = {
 SCORES |= RECURRENCE
 
 
-def three_digits(value: float) -> str:
+def format_number(value: float) -> str:
     """Return a number with three significant digits, and without an exponent."""
     return np.format_float_positional(value, precision=3, fractional=False, trim="-")
 
@@ -65,17 +65,17 @@ def kind_of_day(summary: Any, day: float) -> str:
     return "interpolation" if day < summary["scans"][-1]["day"] else "forecast"
 
 
-def chance(share: float) -> str:
+def format_chance(share: float) -> str:
     """Return a chance in percent. None that is sampled is certain, so the ends read <1% and >99%."""
     return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
 
 
-def progression(summary: Any) -> list[str]:
+def describe_progression(summary: Any) -> list[str]:
     """Return what a summary's `response` says, a sentence each."""
     response, last = summary["response"], summary["volumes"][-1]
     until, name = response.get("followed_until", summary["days"][-1]), "progression"
     lines = [
-        f"Progression, counted from day {response['since']:.10g}: {milestone(response['day_of_progression'], until)}."
+        f"Progression, counted from day {response['since']:.10g}: {describe_milestone(response['day_of_progression'], until)}."
     ]
     if response.get("already_progressed"):
         day, name = response["day_of_progression"]["value"], "further_progression"
@@ -83,15 +83,17 @@ def progression(summary: Any) -> list[str]:
             f"The tumour has already progressed, by about day {day:.0f}, counted from day {response['since']:.10g}."
         ]
         if further := response.get("day_of_further_progression"):
-            lines.append(f"Further progression, counted from the last scan: {milestone(further, until)}.")
+            lines.append(f"Further progression, counted from the last scan: {describe_milestone(further, until)}.")
     if "intervals" in summary and f"chance_of_{name}" in last and last["day"] > summary["scans"][-1]["day"]:
-        lines.append(f"Chance of {name.replace('_', ' ')} by day {last['day']}: {chance(last[f'chance_of_{name}'])}.")
+        lines.append(
+            f"Chance of {name.replace('_', ' ')} by day {last['day']}: {format_chance(last[f'chance_of_{name}'])}."
+        )
     if due := response.get("day_of_next_scan"):
         lines.append(f"That chance reaches 10% by day {due}, as a guide to the next scan.")
     return lines
 
 
-def milestone(entry: dict[str, Any], last_day: float) -> str:
+def describe_milestone(entry: dict[str, Any], last_day: float) -> str:
     """A day of the response, with its interval. None lies beyond the last day that was followed."""
 
     def day(value: float | None) -> str:
@@ -101,7 +103,7 @@ def milestone(entry: dict[str, Any], last_day: float) -> str:
     return day(entry["value"]) + ("" if low is None else f" (90%: {day(low)} to {day(high)})")
 
 
-def held_out(row: dict[str, Any]) -> str:
+def describe_held_out(row: dict[str, Any]) -> str:
     """One row of scores, in a line."""
     parts = []
     if "dice" in row:
@@ -120,10 +122,10 @@ def held_out(row: dict[str, Any]) -> str:
     return "; ".join(parts)
 
 
-def against_no_change(scores: dict[str, Any]) -> str:
+def compare_with_no_change(scores: dict[str, Any]) -> str:
     """What a backtest shows, in a sentence."""
     if "error" not in scores:
-        return against_the_standard(scores)
+        return compare_with_standard_plan(scores)
     if "over_no_change" not in scores:
         return "No change has no error here to compare with."
     ratio = f"The error is {scores['over_no_change']:.2f} of no change's"
@@ -134,7 +136,7 @@ def against_no_change(scores: dict[str, Any]) -> str:
     return f"{ratio} ({low:.2f} to {high:.2f}): on these patients feglio {found} no change."
 
 
-def bands_held(scores: dict[str, Any]) -> str:
+def judge_bands(scores: dict[str, Any]) -> str:
     """Return whether a backtest's bands kept their promise, in a sentence, or nothing if it had none."""
     if "in_band" not in scores:
         return ""
@@ -146,7 +148,7 @@ def bands_held(scores: dict[str, Any]) -> str:
     return f"{share} ({low:.0%} to {high:.0%}): {found}."
 
 
-def against_the_standard(scores: dict[str, Any]) -> str:
+def compare_with_standard_plan(scores: dict[str, Any]) -> str:
     """Return what a study of recurrences shows, in a sentence."""
     if (name := next((name for name in ("enhancing", "whole") if name in scores), None)) is None:
         return "No later scan shows a tumour to cover."
@@ -158,7 +160,7 @@ def against_the_standard(scores: dict[str, Any]) -> str:
     return f"{gain} ({low:+.1f} to {high:+.1f}): on these patients it {found}."
 
 
-def verdict(comparison: dict[str, Any]) -> list[str]:
+def judge_population(comparison: dict[str, Any]) -> list[str]:
     """What the cross-validation of a learnt population shows, in three lines."""
     lines = [
         f"{name}: error {scores['error']:.3f}, {scores['in_band']:.0%} in the band, "

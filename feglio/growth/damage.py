@@ -12,7 +12,7 @@ from feglio.growth.controls import Cells, Controls
 from feglio.growth.operations import Curvature
 from feglio.growth.trend import Trend
 from feglio.model import logistic
-from feglio.model.treatment import CLEARANCE, Survival, cleared
+from feglio.model.treatment import CLEARANCE, Survival, clear_damaged_cells
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Clear(_Pointwise):
     """rho at each point, relative to the leg's own."""
 
     def _terms(self) -> tuple[float, float, float]:
-        return cleared(float(self._kinetics[CLEARANCE]), self.days)
+        return clear_damaged_cells(float(self._kinetics[CLEARANCE]), self.days)
 
     def _crowding(self) -> Array:
         """The exponent that a unit of damaged cells would take from the living, were they not cleared."""

@@ -7,7 +7,7 @@ from feglio.discretisation.protocol import Discretisation
 from feglio.model.medium import Medium
 
 
-def at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: float = 0) -> Array:
+def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: float = 0) -> Array:
     """A mean over the brain in the space's cells around each point, flat. A sharp one is that of the nearest brain."""
     box, kernels = medium.box, []
     for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):

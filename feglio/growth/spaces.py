@@ -7,8 +7,8 @@ from typing import Literal, Self
 
 from feglio.arrays import Array, block_mean
 from feglio.discretisation.fem.diffusion import FiniteElements, Operator
-from feglio.discretisation.fem.dispersion import corrected
-from feglio.discretisation.krylov import COURSE_TOLERANCE, FIT_TOLERANCE, STUDY_TOLERANCE
+from feglio.discretisation.fem.dispersion import correct_front_speed
+from feglio.discretisation.krylov import FIT_TOLERANCE, MAP_TOLERANCE, STUDY_TOLERANCE
 from feglio.discretisation.protocol import Discretisation
 from feglio.growth.therapy import Therapy
 from feglio.growth.timeline import Timeline
@@ -52,7 +52,10 @@ class Mesh:
 
 @dataclass(frozen=True)
 class Spaces:
-    """Where `front` gives rates, finite elements are corrected to carry a front of those at its true speed."""
+    """It builds meshes from a site's `media`, which are those before any resection and after each.
+
+    Where `front` gives rates, finite elements are corrected to carry a front of those at its true speed.
+    """
 
     method: Literal["fem", "spectral"]
     operator: Literal["stencil", "assembled"]
@@ -60,7 +63,9 @@ class Spaces:
     own_steps: bool = True
     """Whether the case leaves the time steps to feglio."""
 
-    def full(self, medium: Medium, treatment: Treatment, front: Rates | None, tolerance: float = FIT_TOLERANCE) -> Mesh:
+    def full(
+        self, media: Sequence[Medium], treatment: Treatment, front: Rates | None, tolerance: float = FIT_TOLERANCE
+    ) -> Mesh:
         """On the medium's own cells, dealt to the ranks. `tolerance` is that of each diffusion solve."""
 
         def discretised(stage: Medium) -> Discretisation:
@@ -68,31 +73,31 @@ class Spaces:
                 from feglio.discretisation.spectral.reference import PseudoSpectral
 
                 return PseudoSpectral(stage, min(tolerance, FIT_TOLERANCE))
-            stage = corrected(stage, front) if front else stage
-            return FiniteElements(stage, self.comm, self.operator, tolerance, medium.brain > 0)
+            stage = correct_front_speed(stage, front) if front else stage
+            return FiniteElements(stage, self.comm, self.operator, tolerance, media[0].brain > 0)
 
-        return Mesh([discretised(stage) for stage in treatment.media(medium)], medium, treatment, self.own_steps)
+        return Mesh([discretised(stage) for stage in media], media[0], treatment, self.own_steps)
 
-    def for_maps(self, medium: Medium, treatment: Treatment, front: Rates | None) -> Mesh:
+    def for_maps(self, media: Sequence[Medium], treatment: Treatment, front: Rates | None) -> Mesh:
         """Return the full mesh with a looser tolerance than a fit needs, or a tight one if the time step is given."""
-        return self.full(medium, treatment, front, COURSE_TOLERANCE if self.own_steps else STUDY_TOLERANCE)
+        return self.full(media, treatment, front, MAP_TOLERANCE if self.own_steps else STUDY_TOLERANCE)
 
-    def coarse(self, medium: Medium, treatment: Treatment, front: Rates | None) -> Mesh:
+    def coarse(self, media: Sequence[Medium], treatment: Treatment, front: Rates | None) -> Mesh:
         """For warm starts, weights and covariances. Every rank has the whole of it."""
         operator: Operator = "closed form" if self.method == "spectral" else "stencil"
-        media = [stage.coarsened(coarsening(medium.box)) for stage in treatment.media(medium)]
-        media = [corrected(stage, front) if front else stage for stage in media]
-        stages = [FiniteElements(stage, MPI.COMM_SELF, operator, within=media[0].brain > 0) for stage in media]
-        return Mesh(stages, medium, treatment, self.own_steps)
+        coarse = [stage.coarsened(coarsening(media[0].box)) for stage in media]
+        coarse = [correct_front_speed(stage, front) if front else stage for stage in coarse]
+        stages = [FiniteElements(stage, MPI.COMM_SELF, operator, within=coarse[0].brain > 0) for stage in coarse]
+        return Mesh(stages, media[0], treatment, self.own_steps)
 
-    def mean(self, medium: Medium, treatment: Treatment, where: Array) -> Mesh:
+    def mean(self, media: Sequence[Medium], treatment: Treatment, where: Array) -> Mesh:
         """The paper's preconditioner: the coarse cells, with K replaced by its mean over the cells in `where`."""
         from feglio.discretisation.spectral.mean import MeanDiffusivity
 
-        factor = coarsening(medium.box)
+        factor = coarsening(media[0].box)
         where = block_mean(where, (factor,) * where.ndim) > 0
-        stages = [MeanDiffusivity(stage.coarsened(factor), where) for stage in treatment.media(medium)]
-        return Mesh(stages, medium, treatment, self.own_steps)
+        stages = [MeanDiffusivity(stage.coarsened(factor), where) for stage in media]
+        return Mesh(stages, media[0], treatment, self.own_steps)
 
 
 def coarsening(box: Box) -> int:

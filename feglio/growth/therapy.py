@@ -16,7 +16,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.discretisation.protocol import Discretisation
-from feglio.growth.points import at_points
+from feglio.growth.points import sample_at_points
 from feglio.model.medium import Medium
 from feglio.model.rates import RANGES
 from feglio.model.treatment import SENSITIVITIES, Dose, Survival, Treatment, living_share
@@ -47,7 +47,7 @@ class Therapy:
                 tables.append(np.full(self.classes.max() + 1, regimen.exposure))
                 continue
             unit = float(regimen.exposure.max()) / (CLASSES - 1) or 1
-            own = np.rint(at_points(regimen.exposure, medium, spaces[0]) / unit).astype(np.intp)
+            own = np.rint(sample_at_points(regimen.exposure, medium, spaces[0]) / unit).astype(np.intp)
             pairs, self.classes = np.unique(self.classes * CLASSES + own, return_inverse=True)
             tables = [*(table[pairs // CLASSES] for table in tables), pairs % CLASSES * unit]
         self.doses = sorted(

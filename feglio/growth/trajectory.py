@@ -13,7 +13,7 @@ from feglio.growth.operations import Curvature, Operation
 from feglio.growth.tape import Tape
 from feglio.growth.timeline import Timeline
 from feglio.growth.trend import Trend
-from feglio.runtime.parallel import summed
+from feglio.runtime.parallel import sum_over_ranks
 
 TAPE_BYTES = 2**30  # on each rank; a longer trajectory is checkpointed
 
@@ -119,8 +119,8 @@ class Trajectory:
             replace(
                 part,
                 initial=mass * dual.living,
-                integrals=summed(comm, part.integrals),
-                kinetics=None if part.kinetics is None else summed(comm, part.kinetics),
+                integrals=sum_over_ranks(comm, part.integrals),
+                kinetics=None if part.kinetics is None else sum_over_ranks(comm, part.kinetics),
             )
             for dual, part in zip(duals, gradients)
         ]

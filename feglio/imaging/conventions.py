@@ -7,7 +7,7 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.imaging.volume import Grid, Volume
 from feglio.model import tensors
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 LAYOUTS = {
     "fsl": ("xx xy xz yy yz zz", "fsl"),
@@ -67,7 +67,7 @@ def likelier_convention(stored: Volume, named: Convention) -> str | None:
     others |= {f'dti.flip = "{axis}"': replace(named, flip=axis) for axis in "xyz"}
     others |= {"no dti.flip": replace(named, flip=None)}
     distinct = list(dict.fromkeys([named, *others.values()]))
-    found = dict(zip(distinct, side_by_side(lambda convention: _bend(stored, convention, fibres), distinct)))
+    found = dict(zip(distinct, map_in_threads(lambda convention: _bend(stored, convention, fibres), distinct)))
     own, bends = found[named], {key: found[other] for key, other in others.items()}
     best = min(bends, key=lambda key: round(bends[key].mean(), 6))
     gain = own - bends[best]

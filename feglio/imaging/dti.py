@@ -17,7 +17,7 @@ ABSURD = 10.0  # over three times the diffusivity of free water at body temperat
 EIGEN_PARTS = ("L1", "L2", "L3", "V1", "V2", "V3")
 
 
-def from_tensor_file(source: Source, name: str, frame: str | None, log: Log, flip: str | None = None) -> Volume:
+def read_tensor_file(source: Source, name: str, frame: str | None, log: Log, flip: str | None = None) -> Volume:
     """Packed tensors of shape (6, x, y, z), cropped to where there are any. `name` is the convention's."""
     stored = read(source, log, 6, keep_non_finite=True)
     is_5d = open_image(source).shape[3] == 1
@@ -27,7 +27,7 @@ def from_tensor_file(source: Source, name: str, frame: str | None, log: Log, fli
     return _in_world(stored, convention, source, log)
 
 
-def from_eigen_files(prefix: Source, frame: str | None, log: Log, flip: str | None = None) -> Volume:
+def read_eigen_files(prefix: Source, frame: str | None, log: Log, flip: str | None = None) -> Volume:
     """FSL's PREFIX_L1 to PREFIX_V3."""
     parts = [read(part, log, 3 if "V" in part.key[-2:] else 1, keep_non_finite=True) for part in eigen_files(prefix)]
     grid = parts[0].grid
@@ -104,7 +104,7 @@ def _fill_from_neighbours(water: Array, broken: Array, sound: Array) -> None:
     water[:, broken] = ratio(total, count)
 
 
-def fibres_in(brain: Volume, water: Volume, directions: Array, weighting: tensors.Weighting) -> Array:
+def build_fibre_tensors(brain: Volume, water: Volume, directions: Array, weighting: tensors.Weighting) -> Array:
     """T on the grid of a `brain` mask, with its components along the mesh's `directions`."""
     inside = tensors.fibre_tensor(resample(water, brain.grid)[:, brain.values], weighting)
     turned = tensors.transformed(inside, directions)

@@ -20,17 +20,17 @@ MOST_NAMED = 5
 def read_mask(source: Source, log: Log) -> Volume:
     """Every label but 0, or a blurred mask cut at half its peak."""
     volume = read(source, log)
-    if (cut := unblurred(volume, source, log)) is not None:
+    if (cut := unblur_mask(volume, source, log)) is not None:
         return Volume(cut, volume.grid)
     return Volume(whole_labels(volume, source)[0].values != 0, volume.grid)
 
 
-def mask_on(grid: Grid, source: Source, log: Log) -> Array:
+def read_mask_on(grid: Grid, source: Source, log: Log) -> Array:
     """A mask from a file, on another grid."""
     return resample(read_mask(source, log), grid) >= 0.5
 
 
-def unblurred(volume: Volume, source: Source, log: Log) -> Array | None:
+def unblur_mask(volume: Volume, source: Source, log: Log) -> Array | None:
     """If these are the values of one mask after interpolation, and not of several labels, that mask."""
     values, counts = np.unique(volume.values[volume.values > 0], return_counts=True)
     if values.size < 2:
@@ -50,12 +50,12 @@ def unblurred(volume: Volume, source: Source, log: Log) -> Array | None:
     return volume.values >= peak / 2
 
 
-def touching(mask: Array) -> Array:
+def find_touching(mask: Array) -> Array:
     """The voxels that share a face with a mask, or are in it."""
     return scipy.ndimage.binary_dilation(mask)
 
 
-def holes_in(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
+def find_holes(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
     """Each region that a mask encloses: a window around it, and the region within that."""
     window = bounding_window(mask, 1)
     part = mask[window]
@@ -69,7 +69,7 @@ def holes_in(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
         )
 
 
-def specks_of(visible: Array, grid: Grid, source: Source, log: Log, *, keep: bool) -> Array:
+def find_specks(visible: Array, grid: Grid, source: Source, log: Log, *, keep: bool) -> Array:
     """Name the tumour's islands, and give those that are to be dropped: the tiny ones that lie far from the rest."""
     dropped = np.zeros(visible.shape, bool)
     if not visible.any():
@@ -109,7 +109,7 @@ def specks_of(visible: Array, grid: Grid, source: Source, log: Log, *, keep: boo
     return dropped
 
 
-def widened(mask: Volume, distance: float) -> Volume:
+def widen_mask(mask: Volume, distance: float) -> Volume:
     """Return a mask with all that lies within so many mm of it, on a grid that has room for that."""
     import scipy.ndimage
 

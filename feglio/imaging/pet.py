@@ -11,7 +11,7 @@ from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Source, Volume, read
 
 
-def with_uptake(scan: Scan, source: Source, log: Log) -> Scan:
+def add_uptake(scan: Scan, source: Source, log: Log) -> Scan:
     """A voxel of exactly 0 was masked out, and measures nothing."""
     volume = read(source, log)
     region = scan.visible & ~scan.necrosis

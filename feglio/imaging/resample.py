@@ -8,7 +8,7 @@ import numpy as np
 
 from feglio.arrays import Array, Window, along_axes, block_mean, within
 from feglio.imaging.volume import Grid, Volume
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 SLAB_SAMPLES = 1_000_000
 ROUNDING = 0.02  # voxels: grids that differ by less are one grid
@@ -87,7 +87,7 @@ def _interpolate_obliquely(values: Array, matrix: Array, offset: Array, samples:
         return block_mean(sitk.GetArrayFromImage(resampler.Execute(sitk.Image(image))), samples.tolist())
 
     slabs = min(int(samples.prod() * math.prod(shape) // SLAB_SAMPLES) + 1, shape[0])
-    return np.concatenate(side_by_side(slab, np.array_split(np.arange(shape[0]), slabs)))
+    return np.concatenate(map_in_threads(slab, np.array_split(np.arange(shape[0]), slabs)))
 
 
 def _along_a_line(start: float, step: float, count: int, samples: int, length: int) -> Array:

@@ -9,7 +9,7 @@ from feglio.arrays import Array, Window, bounding_window, ratio
 from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
-from feglio.imaging.masks import mask_on, touching
+from feglio.imaging.masks import find_touching, read_mask_on
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Source, Volume, read
 from feglio.model.box import Box
@@ -47,6 +47,11 @@ class Scan:
     def core(self) -> Array:
         """The tumour from the highest level up. With one level there is none."""
         return self.levels[max(self.levels)] & (len(self.levels) > 1)
+
+    @property
+    def lesion(self) -> Array:
+        """The visible tumour together with any cavity."""
+        return self.visible | ~self.known
 
     def cellular_core(self) -> Array:
         """The highest level, less any necrosis."""
@@ -88,7 +93,7 @@ class Scan:
         """Then what lies beyond its border was seen, and was no tumour."""
         if not (self.drawn and self.visible.any()):
             return False
-        window = bounding_window(self.visible | ~self.known, 2)
+        window = bounding_window(self.lesion, 2)
         spans = [cut == slice(0, n) for cut, n in zip(window, self.grid.shape)]
         if not any(spans):
             return False
@@ -126,7 +131,7 @@ class Scan:
         return Observation(self.day, levels, known > 0.5, values, self.censored, self.drawn, uptake)
 
 
-def from_concentration(source: Source, day: float, threshold: float | None, mask: Source | None, log: Log) -> Scan:
+def read_concentration(source: Source, day: float, threshold: float | None, mask: Source | None, log: Log) -> Scan:
     """Its values count within a `mask`, or else from the `threshold` up, or else everywhere."""
     volume = read(source, log)
     values = volume.values
@@ -137,7 +142,7 @@ def from_concentration(source: Source, day: float, threshold: float | None, mask
         )
     everywhere = np.ones(values.shape, bool)
     if mask is not None:
-        seen = mask_on(volume.grid, mask, log)
+        seen = read_mask_on(volume.grid, mask, log)
         return Scan(source, day, volume.grid, {threshold or FLAIR_LEVEL: seen}, everywhere, values * seen, seen)
     if not threshold:  # a full map: its outline only places the mesh and the margins
         level = min(FLAIR_LEVEL, max(float(values.max()) / 2, 1e-6))
@@ -155,7 +160,7 @@ def judge_values(scan: Scan, log: Log) -> None:
     measured = scan.measured[window]
     values = scan.values[window]
     # In a large tumour much of the edge is a wall, where any value is right; its lower quartile lies on the front.
-    rim = measured & visible & touching(~visible & scan.known[window])
+    rim = measured & visible & find_touching(~visible & scan.known[window])
     level = min(scan.levels)
     if not scan.drawn and rim.any() and (edge := float(np.percentile(values[rim], 25))) > level + CONTRADICTION:
         log.warn(

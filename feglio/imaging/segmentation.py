@@ -10,7 +10,7 @@ import numpy as np
 from feglio.arrays import Array, bounding_window
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.imaging.masks import holes_in, touching, unblurred
+from feglio.imaging.masks import find_holes, find_touching, unblur_mask
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Source, components_of, read, whole_labels
 from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
@@ -50,7 +50,7 @@ class Segmentation:
             return _from_channels(source, channels, meaning, log)
         volume = read(source, log)
         table = _table(meaning)
-        if len(table) == 1 and (mask := unblurred(volume, source, log)) is not None:
+        if len(table) == 1 and (mask := unblur_mask(volume, source, log)) is not None:
             return cls(source, volume.grid, dict.fromkeys(table, mask), table)
         labels, found = whole_labels(volume, source)
         if isinstance(meaning, float):
@@ -97,7 +97,7 @@ class Segmentation:
         window = bounding_window(core, 1)
         for label in labels:
             own = self.masks[label][window]
-            if (around := touching(own) & ~own).any() and core[window][around].mean() > MOSTLY:
+            if (around := find_touching(own) & ~own).any() and core[window][around].mean() > MOSTLY:
                 log.note(
                     f"{self.source.key}: label {label} lies within the rest of the core, and is taken for necrosis"
                 )
@@ -120,7 +120,7 @@ class Segmentation:
         """A core touches the tumour's edge in places, but does not wrap it."""
         tumour, *inner = reached.values()
         window = bounding_window(tumour, 1)
-        edge = tumour[window] & touching(~self._union(lambda level: level != 0)[window])
+        edge = tumour[window] & find_touching(~self._union(lambda level: level != 0)[window])
         if not inner or not edge.any() or inner[0][window][edge].mean() < NEARLY_ALL:
             return
         labels = [label for label in self.masks if self.levels[label] not in (0, "cavity")]
@@ -140,10 +140,10 @@ class Segmentation:
         labelled = self._union(lambda _: True)
         filled = 0
         kept = 0
-        for window, hole in holes_in(tumour):
+        for window, hole in find_holes(tumour):
             if labelled[window][hole].any():
                 continue
-            if len(reached) > 1 and core[window][touching(hole) & ~hole].mean() >= NEARLY_ALL:
+            if len(reached) > 1 and core[window][find_touching(hole) & ~hole].mean() >= NEARLY_ALL:
                 filled += int(hole.sum())
                 for mask in reached.values():
                     mask[window] |= hole

@@ -9,10 +9,10 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.imaging.masks import touching, unblurred
+from feglio.imaging.masks import find_touching, unblur_mask
 from feglio.imaging.volume import Source, Volume, read, whole_labels
 from feglio.model.medium import is_brain
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 # From ICBM152's world to that of BraTS's files. demos/heads.py measures it, from the two atlases' T1 images.
 ICBM152_TO_SRI24 = np.array(
@@ -49,7 +49,7 @@ class Tissue:
         return f"{white} of white matter and {grey} of grey"
 
 
-def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
+def read_probability_maps(white: Source, grey: Source, log: Log) -> Tissue:
     """From maps on 0-1, 0-100 or 0-255."""
     volumes = [read(source, log) for source in (white, grey)]
     peaks = [float(volume.values.max()) for volume in volumes]
@@ -67,7 +67,7 @@ def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
         if full > 1:
             log.note(f"{source.key}: probabilities stored on 0-{full}")
         fractions.append(Volume(np.clip(volume.values / full, 0, 1), volume.grid))
-    first, second = (np.squeeze(_thinned(volume.values)) for volume in fractions)
+    first, second = (np.squeeze(_thin_out(volume.values)) for volume in fractions)
     if first.shape == second.shape and _wraps_the_head(first > second, is_brain(first, second)):
         log.warn(
             f"{white}: forms the brain's outer surface, as the cortex does; white_matter and grey_matter look swapped"
@@ -75,7 +75,7 @@ def from_probabilities(white: Source, grey: Source, log: Log) -> Tissue:
     return Tissue(*fractions)
 
 
-def from_labels(source: Source, labels: str | Mapping[str, Sequence[int]], log: Log) -> Tissue:
+def read_label_map(source: Source, labels: str | Mapping[str, Sequence[int]], log: Log) -> Tissue:
     """`labels` is a preset's name, or the numbers of white and of grey."""
     volume = read(source, log)
     table = LABELS[labels] if isinstance(labels, str) else labels
@@ -85,7 +85,7 @@ def from_labels(source: Source, labels: str | Mapping[str, Sequence[int]], log: 
         white = np.clip(volume.values - 2, 0, 1)
         grey = np.clip(1 - np.abs(volume.values - 2), 0, 1)
         return Tissue(Volume(white, volume.grid), Volume(grey, volume.grid))
-    if not table["grey"] and len(table["white"]) == 1 and (mask := unblurred(volume, source, log)) is not None:
+    if not table["grey"] and len(table["white"]) == 1 and (mask := unblur_mask(volume, source, log)) is not None:
         volume = Volume(mask * table["white"][0], volume.grid)
     volume, found = whole_labels(volume, source)
     other = found - {*table["white"], *table["grey"]}
@@ -114,15 +114,15 @@ def _labelled(values: Array, labels: set[int]) -> Array:
 
 
 def _is_fractional(volume: Volume) -> bool:
-    values = _thinned(volume.values)
+    values = _thin_out(volume.values)
     return bool(np.abs(values - np.rint(values)).max() > 0.05)
 
 
-def from_atlas(log: Log, transform: Array | None = None) -> Tissue:
+def read_atlas(log: Log, transform: Array | None = None) -> Tissue:
     """ICBM152 2009a at 1 mm, in its own space or carried to another."""
     where = "the scans must be in its space" if transform is None else "it is carried into the scans' space"
     log.note(f"anatomy.atlas: ICBM152 2009a tissue at 1 mm; {where}")
-    parts = side_by_side(lambda kind: read(atlas_file(kind), Log()), ("wm", "gm"))
+    parts = map_in_threads(lambda kind: read(atlas_file(kind), Log()), ("wm", "gm"))
     full = 1 if parts[0].values.max() <= 1.5 else 255
     return Tissue(*(Volume(np.clip(part.values / full, 0, 1), part.grid) for part in parts)).moved(transform)
 
@@ -136,7 +136,7 @@ def _judge_order(values: Array, table: Mapping[str, Sequence[int]], source: Sour
     """Warn if the label that is read as white wraps the head. The likely order goes by each label's depth."""
     import scipy.ndimage
 
-    values = np.ascontiguousarray(np.squeeze(_thinned(values)))
+    values = np.ascontiguousarray(np.squeeze(_thin_out(values)))
     if not table["grey"] or not _wraps_the_head(np.isin(values, table["white"]), values != 0):
         return
     depth = scipy.ndimage.distance_transform_edt(values != 0)
@@ -157,10 +157,10 @@ def _wraps_the_head(white: Array, head: Array) -> bool:
     if head[border].mean() > 0.1:
         return False
     background = scipy.ndimage.label(~head)[0]
-    surface = head & touching(np.isin(background, np.unique(background[border & ~head])))
+    surface = head & find_touching(np.isin(background, np.unique(background[border & ~head])))
     return bool(surface.any() and white[surface].mean() > 0.75 and not white[head].all())
 
 
-def _thinned(values: Array) -> Array:
+def _thin_out(values: Array) -> Array:
     """Every other voxel of a large image, which is enough to judge its layout."""
     return values[(slice(None, None, 2 if values.size > 2e6 else 1),) * 3]

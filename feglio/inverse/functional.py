@@ -15,7 +15,7 @@ from feglio.inverse.evidence.misfit import Misfit, Residuals
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Samples
-from feglio.runtime.parallel import dealt, summed
+from feglio.runtime.parallel import map_over_ranks, sum_over_ranks
 from feglio.runtime.petsc import MPI
 
 STACK_BYTES = 2**20  # directions go through a sweep together for as long as they stay in the cache
@@ -98,7 +98,7 @@ class Iterate:
             changes = self._mean_changes(stack)
             return [self._rows(*pair, changes) for pair in zip(self.functional.misfits, self.residuals)]
 
-        by_stack = dealt(workers, columns, all_stacks, threads=self.trajectory.shares_tangents)
+        by_stack = map_over_ranks(workers, columns, all_stacks, threads=self.trajectory.shares_tangents)
         return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*by_stack)]
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
@@ -110,7 +110,7 @@ class Iterate:
 
     def _rows(self, misfit: Misfit, found: Residuals, changes: list[Array]) -> Array:
         rows = found.push(changes[misfit.scan])
-        return summed(self.space.comm, rows) if misfit.shared else rows
+        return sum_over_ranks(self.space.comm, rows) if misfit.shared else rows
 
     def _loads(
         self, variances: Array, load: Callable[[Misfit, Residuals], Array], like: Sequence[Array] = ()
@@ -127,7 +127,7 @@ class Iterate:
     def _total(self, parts: list[Array]) -> Array:
         """One sum over ranks for each misfit, in which shared rows count once."""
         counted = [self.space.comm.rank == 0 or not misfit.shared for misfit in self.functional.misfits]
-        return summed(self.space.comm, np.array([part * count for part, count in zip(parts, counted)]))
+        return sum_over_ranks(self.space.comm, np.array([part * count for part, count in zip(parts, counted)]))
 
 
 def stacks(directions: Array, space: Discretisation) -> list[Array]:

@@ -65,7 +65,7 @@ class Meshes:
             self._meshes.popitem()[1].close()
 
     def _built(self, fidelity: Fidelity) -> Mesh:
-        medium, treatment = self.problem.medium, self.problem.site.treatment
+        media, treatment = self.problem.site.media, self.problem.site.treatment
         if fidelity is Fidelity.MEAN:
-            return self.spaces.mean(medium, treatment, self.problem.site.seen)
-        return (self.spaces.full if fidelity is Fidelity.FULL else self.spaces.coarse)(medium, treatment, self._front)
+            return self.spaces.mean(media, treatment, self.problem.site.seen)
+        return (self.spaces.full if fidelity is Fidelity.FULL else self.spaces.coarse)(media, treatment, self._front)

@@ -15,6 +15,7 @@ from feglio.model.rates import (
     LENGTH_SPREAD,
     PROLIFERATION,
     TYPICAL_LENGTH,
+    front_slopes,
     white_matter_diffusivity,
     white_matter_terms,
 )
@@ -133,8 +134,7 @@ class Prior:
         diffusivity = white_matter_diffusivity(rates, self.unknowns.mean_terms)
         if rates[PROLIFERATION] > 0 and diffusivity > 0:
             terms = white_matter_terms(self.unknowns.mean_terms)
-            for n, name in enumerate(self.unknowns.estimated):
-                slopes[n] = -0.5 if name == PROLIFERATION else rates[name] * terms.get(name, 0) / diffusivity / 2
+            slopes[: len(self.unknowns.estimated)] = front_slopes(self.unknowns.estimated, rates, terms)[1]
         return slopes
 
     def shape(self, name: Field, length: float, *, centred: bool = True) -> Array:

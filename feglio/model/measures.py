@@ -10,7 +10,7 @@ from feglio.arrays import Array
 from feglio.errors import InputError
 from feglio.model.rates import MARGIN_CUTOFF
 from feglio.model.size import radius_of
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 
 def relative_error(found: Any, true: Any) -> float:
@@ -42,7 +42,7 @@ def uniform_growth(last: Array, gain: float, brain: Array, voxel_size: Array) ->
         return last
     radius = radius_of(last, math.prod(widths), len(widths))
     voxels = np.count_nonzero(last) * max(1 + gain / radius, 0) ** len(widths)
-    outside, inside = side_by_side(
+    outside, inside = map_in_threads(
         lambda mask: scipy.ndimage.distance_transform_edt(mask, voxel_size), (~last, last | ~brain)
     )
     # Among voxels equally far from the outline, those with more tumour around them come first.

@@ -1,7 +1,12 @@
 """The model's rates, in millimetres and days, and the front that they imply."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
+
+from feglio.arrays import Array
 
 PROLIFERATION = "proliferation"
 WHITE = "white_diffusivity"
@@ -133,3 +138,13 @@ def starting_rates(names: list[str], given: Rates, speed: float | None) -> Rates
 def typical_diffusivity(rates: Rates) -> float:
     """That of ordinary white matter, whose fibre tensor is about half of I: for use before any tensor is read."""
     return rates[WHITE] + 0.5 * rates.get(FIBRE, 0) + rates.get(ISOTROPIC, 0)
+
+
+def front_slopes(names: Sequence[str], rates: Rates, terms: Rates) -> tuple[Array, Array]:
+    """Return how the logarithms of a front's speed and of its length change with that of each named rate.
+
+    The front's diffusivity is the sum of the rates, each times its entry in `terms`.
+    """
+    by_growth = np.array([name == PROLIFERATION for name in names], float)
+    by_spread = np.array([rates[name] * terms.get(name, 0) for name in names]) / (mean_diffusivity(rates, terms) or 1)
+    return (by_spread + by_growth) / 2, (by_spread - by_growth) / 2

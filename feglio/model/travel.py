@@ -17,7 +17,7 @@ import scipy
 from feglio.arrays import Array, bounding_window, dilate, ratio
 from feglio.model import tensors
 from feglio.model.box import Box
-from feglio.runtime.compiler import library
+from feglio.runtime.compiler import load_library
 
 WALL_SPEED = 0.02  # too slow to be a short cut, but brain that no path reaches still gets a distance
 WALL_DEPTH = 2  # cells: nothing crosses a wall of more than twice this
@@ -124,7 +124,7 @@ def _march(time: Array, side: Array, steps: Array, weights: Array, limit: float)
     side = np.ascontiguousarray(np.pad(side, rim))
     weights = np.ascontiguousarray(np.pad(weights, [*rim, (0, 0)]))
     offsets = (steps @ np.cumprod((1, *time.shape[:0:-1]))[::-1]).astype(np.long)
-    march = library(Path(__file__).with_suffix(".c")).march
+    march = load_library(Path(__file__).with_suffix(".c")).march
     pointer = ctypes.c_void_p
     march.argtypes = [ctypes.c_long, ctypes.c_int, pointer, pointer, ctypes.c_float, pointer, pointer]
     if not march(

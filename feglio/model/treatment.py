@@ -100,7 +100,7 @@ def uniform_exposure(totals: Array, fractions: int, alpha_beta: float) -> float:
     return -math.log(np.mean(np.exp(-kill * fraction_exposure(totals.astype(float) / fractions, alpha_beta)))) / kill
 
 
-def cleared(rate: float, days: float) -> tuple[float, float, float]:
+def clear_damaged_cells(rate: float, days: float) -> tuple[float, float, float]:
     """What is left of v after so many days, its mean over them, and that mean's slope by the `rate` 1 / tau."""
     left, mean = math.exp(-rate * days), -math.expm1(-rate * days) / (rate * days)
     return left, mean, (left - mean) / rate

@@ -28,7 +28,7 @@ def length_spread(from_prior: float) -> float:
     return math.hypot(LENGTH_SPREAD * math.sqrt(from_prior), LEAST_LENGTH_SPREAD)
 
 
-def shifted(values: Array, box: Box, width: float = SHIFT) -> Array:
+def average_over_shifts(values: Array, box: Box, width: float = SHIFT) -> Array:
     """Return the mean of a field over normal shifts of that `width` in mm."""
     kernels = [
         scipy.ndimage.gaussian_filter1d(np.eye(cells), width / spacing, axis=0, truncate=3)
@@ -37,11 +37,13 @@ def shifted(values: Array, box: Box, width: float = SHIFT) -> Array:
     return along_axes(kernels, values.astype(np.float32))  # as matrices, a wide blur costs no more than a narrow one
 
 
-def widely_shifted(values: Array, box: Box) -> Array:
+def average_over_wide_shifts(values: Array, box: Box) -> Array:
     """Return the mean of a field over shifts of which a few are wide."""
-    return (1 - WIDE_SHARE) * shifted(values, box) + WIDE_SHARE * shifted(values, box, WIDE_SHIFT)
+    return (1 - WIDE_SHARE) * average_over_shifts(values, box) + WIDE_SHARE * average_over_shifts(
+        values, box, WIDE_SHIFT
+    )
 
 
 def room_to_move(tissue: Array, box: Box) -> Array:
     """Return the cells that tissue may move into: its own, its hollows, and those within a wide shift of it."""
-    return tissue | (shifted(tissue, box, WIDE_SHIFT) > 0.16)  # one deviation beyond a flat surface
+    return tissue | (average_over_shifts(tissue, box, WIDE_SHIFT) > 0.16)  # one deviation beyond a flat surface

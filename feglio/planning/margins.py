@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.study import Study
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.rates import NINETY
 from feglio.model.uncertainty import STRETCHES
 from feglio.planning.risk import Risk
 from feglio.planning.targets import Targets
-from feglio.runtime.threads import at_once
+from feglio.runtime.threads import run_in_two_threads
+from feglio.study.study import Study
 
 
 class Margins:
@@ -61,7 +61,7 @@ class Margins:
                 self._tails["coverage_averaged"] = risk.invisible_cells(grid, np.exp(spread * STRETCHES))
             return cutter.of_coverage(wanted.coverage, list(self._tails.values()))
 
-        uniform, covering = at_once(lambda: cutter.uniform(wanted.width), by_coverage)
+        uniform, covering = run_in_two_threads(lambda: cutter.uniform(wanted.width), by_coverage)
         same_volume = cutter.of_volume(int(np.count_nonzero(uniform)))
         self.targets = {"uniform": uniform, "same_volume": same_volume, "coverage": covering}
 

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from feglio.anatomy.parts import OPEN, PARTS, sampled
+from feglio.anatomy.parts import OPEN, PARTS, sample_parts
 from feglio.arrays import Array, ratio
-from feglio.case.study import Study
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.front import TYPICAL_AGE, Front
 from feglio.model.rates import Rates
 from feglio.model.reach import DEEPEST
-from feglio.model.uncertainty import MOVED, STRETCHES, length_spread, room_to_move, shifted
+from feglio.model.uncertainty import MOVED, STRETCHES, average_over_shifts, length_spread, room_to_move
+from feglio.study.study import Study
 
 MARGIN_DEPTH = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth
 DEPTHS = np.linspace(-100, DEEPEST, 2001)
@@ -59,7 +59,7 @@ class Risk:
         """Return the risk as if no tissue moved across a wall. `parts` are those of the voxels, if they are known."""
         values = self._resampled(self._everywhere, grid)
         if self._study.parts:
-            parts = sampled(self._study.parts, grid) if parts is None else parts
+            parts = sample_parts(self._study.parts, grid) if parts is None else parts
             for part, own in self._by_part.items():
                 np.copyto(values, self._resampled(own, grid), where=parts == part)
         return values
@@ -87,7 +87,11 @@ class Risk:
     def _moved(self, tissue: Array) -> Array:
         """Return the mean risk of whatever part of that tissue a shift brings to each cell."""
         box = self._site.medium.box
-        return shifted(self._unmoved * tissue, box) / np.maximum(shifted(tissue, box), np.float32(1e-3)) * self._room
+        return (
+            average_over_shifts(self._unmoved * tissue, box)
+            / np.maximum(average_over_shifts(tissue, box), np.float32(1e-3))
+            * self._room
+        )
 
     def _resampled(self, cells: Array, grid: Grid) -> Array:
         return resample(self._study.frame.volume(self._site.medium.box, cells), grid)

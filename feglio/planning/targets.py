@@ -10,8 +10,8 @@ import scipy.ndimage
 from feglio.arrays import Array, dilate
 from feglio.model.box import Box
 from feglio.model.travel import Terrain
-from feglio.planning.tidying import tidied
-from feglio.runtime.threads import side_by_side
+from feglio.planning.tidying import tidy_target
+from feglio.runtime.threads import map_in_threads
 
 CURVE_WIDTHS = np.arange(0.0, 26)  # mm: up to the widest margin that a guideline has advised
 
@@ -68,7 +68,7 @@ class Targets:
                 height, everywhere, 1.5 * width + 5
             )
 
-        inside, straight = side_by_side(march, ((self.brain & ~self.wall) | self.centre, everywhere))
+        inside, straight = map_in_threads(march, ((self.brain & ~self.wall) | self.centre, everywhere))
         return np.where(self.wall & ~self.centre, np.inf, np.maximum(inside - straight, 0))
 
     @functools.cached_property
@@ -129,4 +129,4 @@ class Targets:
 
     def _tidied(self, target: Array, held: Array | None = None) -> Array:
         held = self.centre if held is None else held
-        return tidied(target & ~self.spared, held, self.spared, np.linalg.norm(self.edges, axis=0))
+        return tidy_target(target & ~self.spared, held, self.spared, np.linalg.norm(self.edges, axis=0))

@@ -9,7 +9,7 @@ from feglio.arrays import Array, bounding_window
 SMALLEST_HOLE, SMALLEST_GAP = 500.0, 30.0  # mm3 of a hollow, and mm2 of a hole in a slice
 
 
-def without_pinholes(mask: Array, voxel_size: Array) -> Array:
+def fill_pinholes(mask: Array, voxel_size: Array) -> Array:
     """Return the mask with each small hole filled, be it closed in space or within a slice along the last axis."""
     in_slice = np.zeros((3, 3, 3), bool)
     in_slice[:, :, 1] = scipy.ndimage.generate_binary_structure(2, 1)
@@ -25,12 +25,12 @@ def without_pinholes(mask: Array, voxel_size: Array) -> Array:
     return mask
 
 
-def tidied(target: Array, centre: Array, spared: Array, voxel_size: Array) -> Array:
+def tidy_target(target: Array, centre: Array, spared: Array, voxel_size: Array) -> Array:
     """Return the pieces of a target that hold some of its `centre`, without pinholes but for what is `spared`."""
     if not target.any():
         return target
     window, result = bounding_window(target, 1), np.zeros_like(target)
     pieces, count = scipy.ndimage.label(target[window])
     kept = np.bincount(pieces[centre[window] & target[window]], minlength=count + 1) > 0
-    result[window] = without_pinholes(target[window] if kept[1:].all() else kept[pieces], voxel_size) & ~spared[window]
+    result[window] = fill_pinholes(target[window] if kept[1:].all() else kept[pieces], voxel_size) & ~spared[window]
     return result

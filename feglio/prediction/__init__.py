@@ -1,1 +1,5 @@
-"""From rates or a fitted model to the tumour on every day, with its uncertainty, maps and numbers."""
+"""Map the tumour on every day that a case asks for.
+
+Given or fitted rates come in, with any sampled course. An `Evolution` on the mesh goes out, and `Maps` of it on the
+first scan's grid.
+"""

@@ -18,7 +18,7 @@ from feglio.model.front import TYPICAL_AGE, Front
 from feglio.model.logistic import flow, soft_logit
 from feglio.model.observation import Observation
 from feglio.model.travel import Terrain, outline_height
-from feglio.runtime.parallel import dealt
+from feglio.runtime.parallel import map_over_ranks
 from feglio.runtime.petsc import MPI
 
 REACH = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
@@ -79,7 +79,7 @@ class Assimilation:
                 height = logit - float(soft_logit(level))
             return terrain.distance(height, scan.known, limit)
 
-        distances = np.array(dealt(self.comm, distance, list(itertools.product((True, False), levels))))
+        distances = np.array(map_over_ranks(self.comm, distance, list(itertools.product((True, False), levels))))
         seen = distances[: len(levels)]
         modelled = distances[len(levels) :]
         near = terrain.brain & ((seen != modelled) | (np.abs(seen) < limit)).any(axis=0)

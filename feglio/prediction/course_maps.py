@@ -9,7 +9,6 @@ import functools
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.study import Study
 from feglio.course.filtering import MOMENT
 from feglio.course.prognosis import Prognosis
 from feglio.imaging.volume import Volume
@@ -17,12 +16,13 @@ from feglio.inverse.fitting.fitted import Fitted
 from feglio.model import chances
 from feglio.model.reach import DEEPEST, Reach, Ruler
 from feglio.model.site import Site
-from feglio.model.uncertainty import MOVED, length_spread, room_to_move, widely_shifted
-from feglio.prediction.evolution import Evolution, HeadMap, clear_of_walls
+from feglio.model.uncertainty import MOVED, average_over_wide_shifts, length_spread, room_to_move
+from feglio.prediction.evolution import Evolution, HeadMap, grow_on_large_enough_box
 from feglio.prediction.outline_maps import OutlineMaps
-from feglio.prediction.plans import Phase, phases_of
-from feglio.prediction.projection import patches_on
+from feglio.prediction.pde_forecast import map_proliferation_field
+from feglio.prediction.plans import Phase, split_into_phases
 from feglio.prediction.run import Run
+from feglio.study.study import Study
 
 # Tissue that no longer shows tumour holds anything from none to the detection threshold. It is given the middle.
 LEFT_BEHIND = 0.5
@@ -44,7 +44,7 @@ def follow_course(run: Run[Study], fitted: Fitted, outlines: OutlineMaps, progno
                 evolution.untreated = follower.evolution(untreated, site.treated_before(prognosis.history.last_day))
             return evolution
 
-    return clear_of_walls(run, fitted.rates, 0, on, least)
+    return grow_on_large_enough_box(run, fitted.rates, 0, on, least)
 
 
 class _Follower:
@@ -65,11 +65,13 @@ class _Follower:
         """Return the maps under the treatment of that prognosis and site."""
         last_scan, days = prognosis.history.last_day, self._study.days
         evolution = Evolution(site, self._fitted.rates, self._fit.evolution.steps, {}, prognosis=prognosis)
-        evolution.patches = patches_on(site, self._fitted)
+        evolution.patches = map_proliferation_field(site, self._fitted)
         phases = [Phase(-np.inf, [prognosis.paths], np.zeros(1))]
         if site.treatment.goes_on_from(last_scan):
             depth = self._reach(max(self._maps))[1]
-            phases, evolution.prognosis = phases_of(prognosis, self._study, self._flat, depth, self._volumes(last_scan))
+            phases, evolution.prognosis = split_into_phases(
+                prognosis, self._study, self._flat, depth, self._volumes(last_scan)
+            )
         left_behind = np.zeros(self._box.shape, np.float32)
         for day in days:
             phase = next(phase for phase in reversed(phases) if phase.start < day)
@@ -144,7 +146,7 @@ class _Follower:
         """Return a chance that allows for tissue that moves, as into a ventricle or past a wall."""
         frame, wide = self._study.frame, self._brain.medium.box
         far = chance[self._box.cells :].reshape(wide.shape)
-        moved = MOVED * widely_shifted(far, wide) * self._head
+        moved = MOVED * average_over_wide_shifts(far, wide) * self._head
         near = (1 - MOVED) * self._near(chance) + frame.onto(self._box, frame.volume(wide, moved))
         return HeadMap(near, (1 - MOVED) * far + moved)
 

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.study import Outgrown, Study
 from feglio.course.prognosis import Prognosis
 from feglio.discretisation.protocol import Discretisation
 from feglio.model.rates import MARGIN_CUTOFF, Rates
 from feglio.model.site import Site
 from feglio.prediction.run import Run
-from feglio.runtime.parallel import gathered
+from feglio.runtime.parallel import gather_over_ranks
+from feglio.study.study import Outgrown, Study
 
 if TYPE_CHECKING:
-    from feglio.prediction.spread import Spread
+    from feglio.prediction.linearised_bands import LinearisedBands
 
 CURVE_POINTS, TREATED_CURVE_POINTS = 8, 20  # days added between the maps', for the curve of volume
 FIRST_GAP, GAP_GROWTH = 10.0, 0.35  # days, and the share of the time since the last event, between two followed days
@@ -47,7 +47,7 @@ class Evolution:
     expected: dict[float, Array] = field(default_factory=dict)
     """On each scan's day, what the model gave before it took that scan in."""
     patches: Array | None = None
-    spread: "Spread | None" = None
+    spread: "LinearisedBands | None" = None
     prognosis: Prognosis | None = None
     """The sampled course that the maps follow, in place of a spread."""
     chance_visible: dict[float, HeadMap] = field(default_factory=dict)
@@ -102,10 +102,10 @@ def visible_volume(state: Array, space: Discretisation, level: float) -> float:
 def cells_of(state: Array, space: Discretisation) -> Array:
     """The concentration in each cell of the whole box."""
     slab = space.means(state).astype(np.float32).reshape(-1, *space.medium.box.shape[1:])
-    return gathered(space.comm, slab).clip(0, 1) * space.medium.brain
+    return gather_over_ranks(space.comm, slab).clip(0, 1) * space.medium.brain
 
 
-def clear_of_walls(
+def grow_on_large_enough_box(
     run: Run[Study], rates: Rates, days_unseen: float, grow: Callable[[Site], Evolution], least: float = 0
 ) -> Evolution:
     """What `grow` gives on a box with a clearance of at `least` so many mm. A wall that cannot move gets a warning."""
@@ -125,7 +125,7 @@ def clear_of_walls(
         return evolution
 
     clearance = max(study.clearance(rates, days_unseen), 1.5 * study.case.margins.width, least)
-    return study.on_a_box_that_holds_it(clearance, attempt)
+    return study.run_on_large_enough_box(clearance, attempt)
 
 
 def _walls_reached(study: Study, evolution: Evolution) -> dict[str, float]:

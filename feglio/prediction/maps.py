@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 
-from feglio.anatomy.parts import OPEN, sampled
-from feglio.anatomy.walls import around_a_tumour, wall_between
+from feglio.anatomy.parts import OPEN, sample_parts
+from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.arrays import Array, Window, ratio
-from feglio.case.study import Study
 from feglio.imaging.resample import resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.inverse.fitting.fitted import Fitted
@@ -32,9 +31,10 @@ from feglio.planning.risk import Risk
 from feglio.planning.targets import CURVE_WIDTHS
 from feglio.prediction.evolution import Evolution
 from feglio.results.result import map_name
+from feglio.study.study import Study
 
 if TYPE_CHECKING:
-    from feglio.clinic.export import Reference
+    from feglio.clinic.structure_set_writer import Reference
 
 SHORTEST_TAIL = 0.5  # mm of infiltration length: half of a usual voxel
 NOTABLE_CHANCE = 0.05  # the tail of a 90% band
@@ -61,10 +61,10 @@ class Maps:
         if study.parts:
             tumour = np.any(seen, axis=0)
             self.brain |= brain & (self._from_cells(np.asarray(evolution.site.wall)) > 0)
-            self._parts_of_voxels = around_a_tumour(
-                sampled(study.parts, self.grid), tumour, self.grid.voxel_size.tolist()
+            self._parts_of_voxels = fit_parts_to_tumour(
+                sample_parts(study.parts, self.grid), tumour, self.grid.voxel_size.tolist()
             )
-            wall = wall_between(self._parts_of_voxels, self.brain, tumour)
+            wall = find_wall(self._parts_of_voxels, self.brain, tumour)
 
         observations = evolution.site.observations
         self.thresholds = {day: observations[-1].threshold for day in study.days}
@@ -77,7 +77,7 @@ class Maps:
             relative = (1 + evolution.patches) * evolution.site.medium.brain
             self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
 
-        self.risk, spread = _risk_of(study, evolution, fitted)
+        self.risk, spread = _build_risk(study, evolution, fitted)
         last = self.concentration(study.scans[-1].day)
         self.margins = Margins(study, self.grid, last, self.risk, spread, (self.brain, self._parts_of_voxels, wall))
         self.targets = self.margins.targets
@@ -159,7 +159,7 @@ class Maps:
 
     def structure_set(self, reference: "Reference") -> bytes:
         """The targets on the last scan's own series, and in its own world."""
-        from feglio.clinic.export import structure_set
+        from feglio.clinic.structure_set_writer import write_structure_set
 
         case, last = self.study.case, self.study.scans[-1]
         assert last.image is not None
@@ -171,7 +171,7 @@ class Maps:
                     "targets.dcm: the last scan's series does not hold the whole targets, and cuts them"
                 )
         own = grid_of(Source("image", case.scan[case.scan_number(last.day) - 1].image))
-        return structure_set(masks, own.affine, reference)
+        return write_structure_set(masks, own.affine, reference)
 
     def _from_cells(self, cells: Array) -> Array:
         return resample(self.study.frame.volume(self.box, cells), self.grid)
@@ -231,7 +231,7 @@ class Maps:
                 )
 
 
-def _risk_of(study: Study, evolution: Evolution, fitted: Fitted | None) -> tuple[Risk, float | None]:
+def _build_risk(study: Study, evolution: Evolution, fitted: Fitted | None) -> tuple[Risk, float | None]:
     """Return the risk, and the spread of the infiltration length's logarithm if that was fitted."""
     site, rates = evolution.site, evolution.rates
     terms = fitted.unknowns.mean_terms if fitted else mean_terms_around(site.medium, site.observations)

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feglio.case.study import Study
 from feglio.course.sampling import FittedGrowth
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.model.rates import DAYS_A_YEAR, PROLIFERATION
 from feglio.model.treatment import Treatment
-from feglio.prediction.arrival import Arrival, arrival_from, days_ahead
+from feglio.prediction.arrival import Arrival, compute_arrival, days_ahead
 from feglio.prediction.assimilation import Assimilation
 from feglio.prediction.evolution import Evolution
-from feglio.prediction.projection import grow_through_scans
+from feglio.prediction.pde_forecast import grow_through_scans
 from feglio.prediction.run import Run
+from feglio.study.study import Study
 
 SPEED_ERROR = 0.05  # of a fitted speed, from the tissue ahead: the growth model's own bands let it drift by as much
 SHARED_ERROR = 1 / 3  # of an outline's misfit, the part that its dozens of patches share, as from its threshold
@@ -50,7 +50,7 @@ def map_outlines(run: Run[Study], fitted: Fitted, fitted_days: list[float]) -> O
                 reached = earlier < earlier.max()
                 evolution.expected[scan.day] = assimilation.front_along(earlier - edge, scan.threshold) * reached
             earlier = distance
-        arrival = arrival_from(maps[max(maps)], max(maps), near, fitted, run)
+        arrival = compute_arrival(maps[max(maps)], max(maps), near, fitted, run)
     growth = None
     # A case that names its population has said how far its outlines can be trusted, and their sizes say the rest.
     if len(scans) > 1 and fitted.error and fitted.record["converged"] and not case.model.population:

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.history import history_of
-from feglio.case.study import Study
 from feglio.course.history import History
 from feglio.course.prognosis import Prognosis
 from feglio.course.sampling import Paths
 from feglio.imaging.volume import Volume
 from feglio.model.reach import Ruler, volumes_within
 from feglio.model.size import equivalent_radius
+from feglio.study.history import build_history
+from feglio.study.study import Study
 
 # In Gy. They are the same for every plan, so that a cell's course does not depend on the dose anywhere else.
 DOSE_LEVELS = np.array([0.0, 4, 10, 20, 30, 45, 60, 80, 120, 200, 400])
@@ -39,7 +39,7 @@ class Phase:
         return 0.0 if self.dose is None else np.interp(self.dose, self.levels, np.arange(self.levels.size))
 
 
-def phases_of(
+def split_into_phases(
     prognosis: Prognosis, study: Study, on_cells: Callable[[Volume], Array], depth: Array, volumes: Array
 ) -> tuple[list[Phase], Prognosis]:
     """Return the phases of the treatment after the last scan, and the prognosis of the volume that the cells add up to.
@@ -82,7 +82,7 @@ def _with_uniform_dose(study: Study, level: float, peaks: dict[str, float], cavi
     """Return the history in which the dose maps still to come give that `level` together, shared as their peaks are."""
     history, received = study.history, study.record.received()
     received |= {key: np.array([level * peak / (sum(peaks.values()) or 1)]) for key, peak in peaks.items()}
-    planned = (dose for dose in history_of(study.case, study.scans, received).doses if dose.day >= history.last_day)
+    planned = (dose for dose in build_history(study.case, study.scans, received).doses if dose.day >= history.last_day)
     # The cells take the cavity out themselves, so the radius that orders them goes on as it was.
     removals = tuple(each._replace(left=1.0) if each.day in cavity_days else each for each in history.removals)
     return replace(history, doses=(*history.treated_before(history.last_day).doses, *planned), removals=removals)

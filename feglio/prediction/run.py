@@ -1,4 +1,4 @@
-"""One run of a solving verb: its study, its ranks, its clock, and where it reports and saves."""
+"""One run of a solving verb: its study, its ranks, its timer, and where it reports and saves."""
 
 import contextlib
 import time
@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from feglio.case.sizes import SizeStudy
-    from feglio.case.study import Study
     from feglio.growth.spaces import Spaces
+    from feglio.study.sizes import SizeStudy
+    from feglio.study.study import Study
 
 
 @dataclass

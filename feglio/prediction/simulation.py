@@ -3,7 +3,6 @@
 import numpy as np
 
 from feglio.arrays import Array, block_mean, ratio
-from feglio.case.study import Study
 from feglio.growth.controls import Controls, integrals, step_counts
 from feglio.growth.spaces import Mesh, coarsening
 from feglio.growth.trajectory import Trajectory
@@ -19,8 +18,9 @@ from feglio.model.rates import (
 from feglio.model.site import Site
 from feglio.model.treatment import kinetics
 from feglio.prediction.assimilation import Assimilation
-from feglio.prediction.evolution import Evolution, cells_of, clear_of_walls, followed_days, visible_volume
+from feglio.prediction.evolution import Evolution, cells_of, followed_days, grow_on_large_enough_box, visible_volume
 from feglio.prediction.run import Run
+from feglio.study.study import Study
 
 
 def simulate_first_scan(run: Run[Study]) -> Evolution:
@@ -43,7 +43,7 @@ def simulate_first_scan(run: Run[Study]) -> Evolution:
     def grow(site: Site, followed: bool = True) -> Evolution:
         medium, treatment, last = site.medium, site.treatment, study.scans[-1].day
         start = _start(run, site)
-        with run.spaces.for_maps(medium, treatment, None) as mesh:
+        with run.spaces.for_maps(site.media, treatment, None) as mesh:
             grown = trajectory(mesh, start, study.days, study.case.mesh.time_step)
             maps = [cells_of(state, grown.timeline.space_after(leg)) for leg, state in enumerate(grown.states) if leg]
             evolution = Evolution(site, rates, list(grown.timeline.steps), dict(zip(study.days, [start, *maps])))
@@ -54,18 +54,18 @@ def simulate_first_scan(run: Run[Study]) -> Evolution:
                 for leg, (day, state) in enumerate(zip(timeline.days, grown.states)):
                     evolution.visible[day] = visible_volume(state, timeline.space_after(leg), level)
         if treatment:  # its days alone would not show how the volume falls and rises
-            from feglio.prediction.spread import Spread
+            from feglio.prediction.linearised_bands import LinearisedBands
 
-            with run.spaces.coarse(medium, treatment, rates) as mesh:
+            with run.spaces.coarse(site.media, treatment, rates) as mesh:
                 means = block_mean(start, (coarsening(medium.box),) * start.ndim)
                 days = sorted({*study.days, *followed_days(study, first.day)})
                 coarse = trajectory(mesh, ratio(means, mesh.space.medium.brain), days, None)
-                evolution.spread = Spread.without_errors(coarse, site)
+                evolution.spread = LinearisedBands.without_errors(coarse, site)
         if treatment.goes_on_from(last) and last < study.days[-1]:
             evolution.untreated = grow(site.treated_before(last), followed=False)
         return evolution
 
-    return clear_of_walls(run, rates, study.days[-1] - first.day, grow)
+    return grow_on_large_enough_box(run, rates, study.days[-1] - first.day, grow)
 
 
 def _start(run: Run[Study], site: Site) -> Array:

@@ -7,7 +7,16 @@ import numpy as np
 from feglio.case.schema import Case
 from feglio.case.treatments import Chemotherapy
 from feglio.course.history import RADIATION
-from feglio.course.population import JUMPS, SCAN_ERROR, SENSITIVITY, SPEED, SWELLING, WANDER, meaning_of, of_drug
+from feglio.course.population import (
+    JUMPS,
+    SCAN_ERROR,
+    SENSITIVITY,
+    SPEED,
+    SWELLING,
+    WANDER,
+    meaning_of,
+    name_drug_trait,
+)
 from feglio.course.prognosis import Prognosis
 from feglio.course.tumours import traits_of
 from feglio.model.rates import CHEMOSENSITIVITY, TREATMENT_RATES
@@ -24,7 +33,7 @@ def add_traits(summary: Summary, case: Case, prognosis: Prognosis) -> None:
         low, median, high = np.quantile(posterior.trait(name), [0.05, 0.5, 0.95]).tolist()
         traits[name] = {"value": median, "interval": [low, high], "unit": meaning_of(name).unit}
         traits[name]["from_prior"] = name not in seen or len(history.sizes) == 1
-    given = len(history.sizes) == 1 and case.has_given_clock
+    given = len(history.sizes) == 1 and case.has_given_speed
     traits[SPEED] |= {"from_prior": False} if given else {}
     traits[SPEED] |= {"value": case.model.front_speed} if case.model.front_speed else {}
     summary["course"] = {
@@ -37,7 +46,7 @@ def add_traits(summary: Summary, case: Case, prognosis: Prognosis) -> None:
     summary["front"] = {"front_speed": speed} | summary["front"]
     summary["speeds"]["radial_speed"] = speed
     agents = (item.entry.agent for item in case.treatments if isinstance(item.entry, Chemotherapy))
-    drugs = [of_drug(agent, SENSITIVITY) for agent in dict.fromkeys(agents)]
+    drugs = [name_drug_trait(agent, SENSITIVITY) for agent in dict.fromkeys(agents)]
     for name in (name for name in case.rate_names if name in TREATMENT_RATES):
         own, *others = drugs if name == CHEMOSENSITIVITY else [name]
         summary["parameters"][name] = traits[own]["value"] if name in case.estimated else case.given_rates[name]

@@ -28,7 +28,7 @@ def row_days(case: Case) -> list[float]:
 
 def volumes_of_course(case: Case, prognosis: Prognosis) -> Summary:
     """Return the summary's `volumes` and `volume_curve` for a case that has no maps."""
-    return _tabled(case, _curve(case, prognosis))
+    return _tabulate(case, _curve(case, prognosis))
 
 
 def volumes_of_maps(maps: "Maps", evolution: "Evolution") -> Summary:
@@ -42,9 +42,9 @@ def volumes_of_maps(maps: "Maps", evolution: "Evolution") -> Summary:
         for name, level in evolution.site.levels.items():
             exact[name][n] = maps.volume(own >= level)
     if evolution.prognosis:
-        return _tabled(maps.study.case, _sampled(maps, evolution, exact))
-    columns = _linearised(maps, evolution, exact) if evolution.spread else {"days": np.array(days)} | exact
-    return _tabled(maps.study.case, columns)
+        return _tabulate(maps.study.case, _sample_volumes(maps, evolution, exact))
+    columns = _linearise_volumes(maps, evolution, exact) if evolution.spread else {"days": np.array(days)} | exact
+    return _tabulate(maps.study.case, columns)
 
 
 def draws_of_growth_model(evolution: "Evolution", curve: dict[str, list[float]]) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ def _curve(case: Case, prognosis: Prognosis) -> dict[str, Array]:
     return {"days": days, "visible": median, "visible_low": low, "visible_high": high}
 
 
-def _tabled(case: Case, columns: Mapping[str, Array]) -> Summary:
+def _tabulate(case: Case, columns: Mapping[str, Array]) -> Summary:
     """Return the columns as `volume_curve`, and their rows on the days of the scans and the forecast as `volumes`."""
     lists = {name: column.tolist() for name, column in columns.items()}
     values = {name: column for name, column in lists.items() if name != "days"}
@@ -77,7 +77,7 @@ def _tabled(case: Case, columns: Mapping[str, Array]) -> Summary:
     return {"volumes": rows, "volume_curve": lists}
 
 
-def _sampled(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
+def _sample_volumes(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
     """The course's median is bent through the maps' volumes, and its band widened to hold them.
 
     The margin lies as far outside the largest tumour so far as it does on the maps, give or take its length's prior.
@@ -115,7 +115,7 @@ def _sampled(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> d
     return found
 
 
-def _linearised(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
+def _linearise_volumes(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
     """The coarse mesh's curves, scaled through the full mesh's volumes. Where those are 0 they give no scale."""
     assert evolution.spread is not None
     spread, unit = evolution.spread, 1 / UNIT_VOLUMES[maps.box.dimension]

@@ -1,1 +1,4 @@
-"""Everything that is drawn or worded for a reader."""
+"""Tell a reader what a run has found.
+
+Its maps and its sampled course come in. The summary, the warnings about it, and the pages go out.
+"""

@@ -6,16 +6,16 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from feglio.anatomy.parts import sampled
-from feglio.anatomy.walls import around_a_tumour, wall_between
+from feglio.anatomy.parts import sample_parts
+from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.arrays import Array
-from feglio.case.study import Study
 from feglio.imaging.conventions import mrtrix_components
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Volume
 from feglio.model.medium import is_brain
 from feglio.report import overlay
 from feglio.report.pictures import head_box_of, head_picture
+from feglio.study.study import Study
 
 INDEX, PICTURE, PREPARED = "check.json", "alignment.png", "prepared"
 FILES = (INDEX, PICTURE, "aligned_*.nii.gz", f"{PREPARED}/*")
@@ -34,8 +34,10 @@ def write(study: Study, folder: Path) -> None:
     first = frame.onto(box, Volume(study.scans[0].visible, grid))
     rows = []
     if study.parts:
-        parts = around_a_tumour(sampled(study.parts, frame.grid(box)).reshape(box.shape), first >= 0.5, box.spacing)
-        brain &= ~wall_between(parts, brain, first >= 0.5)
+        parts = fit_parts_to_tumour(
+            sample_parts(study.parts, frame.grid(box)).reshape(box.shape), first >= 0.5, box.spacing
+        )
+        brain &= ~find_wall(parts, brain, first >= 0.5)
     if own_image := study.prepared.own_image:
         rows.append(overlay.Row("anatomy.image", head_picture(study, box, own_image), [], np.zeros(box.shape)))
         rows.append(overlay.Row("its white and grey matter", tissue, [], np.zeros(box.shape)))
@@ -58,7 +60,7 @@ def _maps(study: Study) -> Iterator[tuple[str, Array]]:
     yield "white_matter", resample(study.tissue.white, grid)
     yield "grey_matter", resample(study.tissue.grey, grid)
     if study.parts:
-        yield "walls", sampled(study.parts, grid)
+        yield "walls", sample_parts(study.parts, grid)
     for scan in (*study.scans, *study.held_out):
         name = f"scan{study.case.scan_number(scan.day)}"
         reached = [resample(Volume(mask, scan.grid), grid) >= 0.5 for mask in scan.levels.values()]

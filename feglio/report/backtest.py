@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from feglio.figures.charts import BLUE, GREY, ORANGE, chart, embed_chart, legend_above
-from feglio.figures.words import SCORES, against_no_change, bands_held
+from feglio.figures.charts import BLUE, GREY, ORANGE, add_legend_above, embed_chart, new_chart
+from feglio.figures.words import SCORES, compare_with_no_change, judge_bands
 from feglio.report import html
-from feglio.results.patient_folders import folders_of
+from feglio.results.patient_folders import name_folders
 
 
 def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dict[str, bytes], folder: Path) -> None:
@@ -23,7 +23,7 @@ def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dic
     if summary["reliability"]:
         titles = ("chance of visible tumour", "share of voxels that showed tumour")
         figures["reliability"] = _against_the_diagonal(summary["reliability"], *titles)
-    for patient, name in folders_of(list(pictures)).items():
+    for patient, name in name_folders(list(pictures)).items():
         (folder / "recurrences").mkdir(exist_ok=True)
         (folder / "recurrences" / f"{name}.png").write_bytes(pictures[patient])
     html.write(
@@ -31,14 +31,14 @@ def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dic
         folder,
         result=summary,
         titles={key: title for key, title in SCORES.items() if key in summary},
-        verdict=f"{against_no_change(summary)} {bands_held(summary)}",
+        verdict=f"{compare_with_no_change(summary)} {judge_bands(summary)}",
         plots={name: embed_chart(figure, folder / f"{name}.svg") for name, figure in figures.items()},
         pictures={patient: html.address("png", content) for patient, content in pictures.items()},
     )
 
 
 def _against_the_diagonal(points: Sequence[dict[str, float]], across: str, up: str) -> Figure:
-    figure, axes = chart(across, up, (4.4, 4))
+    figure, axes = new_chart(across, up, (4.4, 4))
     axes.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     axes.plot(*([point[key] for point in points] for key in ("promised", "found")), "o-", color=BLUE, clip_on=False)
     axes.set(xlim=(0, 1), ylim=(0, 1))
@@ -46,11 +46,11 @@ def _against_the_diagonal(points: Sequence[dict[str, float]], across: str, up: s
 
 
 def _forecasts(rows: Sequence[dict[str, Any]], unit: str) -> Figure:
-    figure, axes = chart(f"measured volume ({unit})", f"forecast volume ({unit})", (4.4, 4))
+    figure, axes = new_chart(f"measured volume ({unit})", f"forecast volume ({unit})", (4.4, 4))
     for key, label, colour in (("last", "no change", ORANGE), ("visible", "feglio", BLUE)):
         pairs = [(max(row["true"], 0.1), max(row[key], 0.1)) for row in rows if key in row and "true" in row]
         axes.plot(*zip(*pairs), "o", color=colour, alpha=0.5, ms=3, label=label)
     axes.set(xscale="log", yscale="log")
     axes.plot(ends := axes.get_xlim(), ends, color=GREY, linewidth=1)
-    legend_above(axes)
+    add_legend_above(axes)
     return figure

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from feglio.figures.charts import BLUE, GREY, embed_chart
 from feglio.figures.course import TREATMENTS
-from feglio.figures.words import three_digits, unit_of
+from feglio.figures.words import format_number, unit_of
 from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, UNITS
 from feglio.report import html
 from feglio.report.page import NAMES
@@ -32,7 +32,7 @@ COLUMNS = {
 }
 
 
-def sketch(summary: Mapping[str, Any]) -> dict[str, Any] | None:
+def sketch_course(summary: Mapping[str, Any]) -> dict[str, Any] | None:
     """Return a result's course in the coordinates of a small picture, or None if it has only one day."""
     curve, scans = summary["volume_curve"], summary["scans"]
     first, last = curve["days"][0], curve["days"][-1]
@@ -63,7 +63,7 @@ def sketch(summary: Mapping[str, Any]) -> dict[str, Any] | None:
             for item in summary.get("treatments", ())
             if item["end"] >= first and item["start"] <= last
         ],
-        "caption": f"{(last - first) / DAYS_A_YEAR:.1f} years; 0 to {three_digits(top)} {unit_of(summary)}",
+        "caption": f"{(last - first) / DAYS_A_YEAR:.1f} years; 0 to {format_number(top)} {unit_of(summary)}",
     }
 
 
@@ -72,7 +72,7 @@ def write(
 ) -> None:
     """A patient with no result has no sketch."""
     links = [f"./{urllib.parse.quote(row['folder'])}/{html.FILE}" if "folder" in row else None for row in rows]
-    rates = _rates(rows)
+    rates = _plot_rates(rows)
     html.write(
         "cohort.html",
         folder,
@@ -91,7 +91,7 @@ def _has(row: Mapping[str, Any], key: str) -> bool:
     return row.get(key) is not None or (key == "day_of_progression" and key in row)
 
 
-def _rates(rows: Sequence[dict[str, Any]]) -> Figure | None:
+def _plot_rates(rows: Sequence[dict[str, Any]]) -> Figure | None:
     """Return a strip for each estimated rate, with a dot for each patient. Each drug has a strip of its own."""
     values: dict[str, list[float]] = {}
     for name, unit in UNITS.items():

@@ -14,23 +14,19 @@ from feglio.imaging.shifts import apparent_shift
 from feglio.model.observation import RETREAT, SHRINKAGE, Observation
 from feglio.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES
 from feglio.model.site import Site
-from feglio.model.size import UNIT_VOLUMES, equivalent_radius
 from feglio.results.summary import Summary
 
 LIKELY_TRANSFORMED = 0.25  # a chance that a clinician would want to hear of
 POOR_DICE = 0.7  # two readers of one glioma agree better
 SLIGHT = 0.02  # of the visible volume: the Dice of a smaller core says little
 WEAK_UPTAKE = 0.2  # a correlation: it explains under a twentieth of the uptake's variance
-# A tail of the longest likely infiltration length, 5 mm, falls from the outline to 1% within 15 mm. A margin that lies
-# farther out, and holds so many times the largest visible tumour, is no tail but a tumour flattened over the brain.
-ABSURD_TAIL, ABSURD_MARGIN = 15.0, 4.0
 
 
-def of_scans(site: Site, log: Log) -> None:
+def warn_of_scans(site: Site, log: Log) -> None:
     """Warn of scans that look out of register, or shrink untreated."""
     for earlier, later in itertools.pairwise(site.observations):
         comparable = [level for level in earlier.levels if level >= later.threshold]
-        _of_shift(earlier, later, site, log)
+        _warn_of_shift(earlier, later, site, log)
         if not comparable or site.treatment.before(later.day).regimens:
             continue
         both = earlier.known & later.known & (site.medium_on(later.day).brain > 0)
@@ -47,7 +43,7 @@ def of_scans(site: Site, log: Log) -> None:
             )
 
 
-def _of_shift(earlier: Observation, later: Observation, site: Site, log: Log) -> None:
+def _warn_of_shift(earlier: Observation, later: Observation, site: Site, log: Log) -> None:
     both = earlier.known & later.known & ~((site.medium.brain > 0) & (site.medium_on(later.day).brain == 0))
     masks = [scan.visible & both for scan in (earlier, later)]
     if not all(mask.any() for mask in masks):
@@ -60,13 +56,13 @@ def _of_shift(earlier: Observation, later: Observation, site: Site, log: Log) ->
         )
 
 
-def of_summary(summary: Summary, case: Case, prognosis: Prognosis | None, log: Log) -> None:
+def warn_of_summary(summary: Summary, case: Case, prognosis: Prognosis | None, log: Log) -> None:
     """Warn of whatever in a run's summary deserves a second look."""
     if "mesh" in summary:
-        _of_growth_model(summary, case, log)
-    _of_timeline(summary, log)
+        _warn_of_growth_model(summary, case, log)
+    _warn_of_timeline(summary, log)
     if prognosis:
-        _of_course(summary, case, prognosis, log)
+        _warn_of_course(summary, case, prognosis, log)
     elif case.model.population not in (None, NO_POPULATION):
         log.warn(
             "model.population: is not used, since only a fit to outlines or sizes with an unknown rate draws on one; "
@@ -74,7 +70,7 @@ def of_summary(summary: Summary, case: Case, prognosis: Prognosis | None, log: L
         )
 
 
-def _of_course(summary: Summary, case: Case, prognosis: Prognosis, log: Log) -> None:
+def _warn_of_course(summary: Summary, case: Case, prognosis: Prognosis, log: Log) -> None:
     """Warn of scans that the course takes for gross errors, and of a tumour that seems to have transformed."""
     for scan in (scan for scan in prognosis.strays() if scan.radius):
         log.warn(
@@ -84,15 +80,13 @@ def _of_course(summary: Summary, case: Case, prognosis: Prognosis, log: Log) -> 
         )
     if (chance := summary["course"]["chance_of_transformation"]) > LIKELY_TRANSFORMED:
         log.warn(
-            f"the tumour seems to have transformed (chance {words.chance(chance)}): it now grows like an untreated "
+            f"the tumour seems to have transformed (chance {words.format_chance(chance)}): it now grows like an untreated "
             "glioblastoma, and is forecast so; if oedema or the outlining explains the rise, correct the scans"
         )
 
 
-def _of_growth_model(summary: Summary, case: Case, log: Log) -> None:
+def _warn_of_growth_model(summary: Summary, case: Case, log: Log) -> None:
     """Warn of a fit that failed, rates that are not determined, and scans that are poorly explained."""
-    if "intervals" in summary and summary["converged"] and (cause := _absurdity(summary, case)):
-        summary |= {"converged": False, "failure": "ABSURD", "failure_cause": cause}
     if not summary["converged"]:
         cause = summary.get("failure_cause") or "fit it again"
         log.warnings.insert(0, f"the fit did not converge ({summary['failure']}), so this is its last iterate: {cause}")
@@ -138,7 +132,7 @@ def _of_growth_model(summary: Summary, case: Case, log: Log) -> None:
                 )
 
 
-def _of_timeline(summary: Summary, log: Log) -> None:
+def _warn_of_timeline(summary: Summary, log: Log) -> None:
     """Warn of a held-out scan that is no forecast, and of a treatment whose effect no scan or forecast shows."""
     for row in summary.get("held_out", ()):
         if row["day"] is not None and row["day"] < summary["scans"][-1]["day"]:
@@ -158,23 +152,3 @@ def _of_timeline(summary: Summary, log: Log) -> None:
 
 def _span(interval: list[float]) -> str:
     return f"its 90% interval spans a factor of {interval[1] / interval[0]:.1f}"
-
-
-def _absurdity(summary: Summary, case: Case) -> str | None:
-    """Why a fit to drawn outlines cannot be right, though it reached a minimum."""
-    if all(scan.segmentation is None for scan in case.scan) or not summary["intervals"]:
-        return None
-    dimension, unit = len(summary["mesh"]["shape"]), summary["volume_unit"]
-    in_mm = UNIT_VOLUMES[dimension]
-    mend = "check the outlines and the treatment" + ', or remove model.population = "none"' * ("course" not in summary)
-    last = summary["scans"][-1]
-    largest = max(scan["observed_volume"] for scan in summary["scans"])
-    further = any(item["end"] >= last["day"] for item in summary.get("treatments", ()))
-    for row in summary["volumes"]:
-        largest = max(largest, row["visible"])
-        tail = equivalent_radius(in_mm * row["margin"], dimension) - equivalent_radius(in_mm * largest, dimension)
-        if row["margin"] > ABSURD_MARGIN * largest and tail > ABSURD_TAIL:
-            return f"it puts over 1% in {row['margin']:.0f} {unit} on day {row['day']}, around {largest:.3g}; {mend}"
-        if row["day"] > last["day"] and row["visible_high"] == 0 and last["observed_volume"] > 0 and not further:
-            return f"it is sure that the tumour vanishes by day {row['day']}, with no further treatment; {mend}"
-    return None

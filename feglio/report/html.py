@@ -26,8 +26,8 @@ _ENVIRONMENT = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
 )
 _ENVIRONMENT.filters |= {
-    "figure": words.three_digits,
-    "span": lambda pair: f"{words.three_digits(pair[0])} to {words.three_digits(pair[1])}",
+    "figure": words.format_number,
+    "span": lambda pair: f"{words.format_number(pair[0])} to {words.format_number(pair[1])}",
     "percent": lambda share: f"{share:.1%}",
-    "chance": words.chance,
+    "chance": words.format_chance,
 }

@@ -9,7 +9,7 @@ from feglio.course.population import meaning_of
 from feglio.figures import charts, course
 from feglio.figures.answers import answer_questions
 from feglio.figures.charts import embed_chart
-from feglio.figures.words import RECURRENCE, TARGETS, kind_of_day, milestone, name_day, progression
+from feglio.figures.words import RECURRENCE, TARGETS, describe_milestone, describe_progression, kind_of_day, name_day
 from feglio.model.rates import MOSTLY_PRIOR, UNITS
 from feglio.report import html
 from feglio.results.summary import Summary
@@ -38,11 +38,11 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
     """Write the figures, the page that embeds them, and any export. Sizes alone have no maps."""
     pictures, viewer, direction = _draw_maps(summary, maps, folder) if maps else ({}, None, "")
     if len(summary["volumes"]) > 1:
-        pictures["volumes"] = embed_chart(course.course_figure(summary), folder / course.FILE)
+        pictures["volumes"] = embed_chart(course.plot_course(summary), folder / course.FILE)
     if summary.get("history"):
-        pictures["convergence"] = embed_chart(charts.convergence(summary))
+        pictures["convergence"] = embed_chart(charts.plot_convergence(summary))
     if summary.get("l_curve"):
-        charts.l_curve(summary).savefig(folder / charts.L_CURVE_FILE, dpi=130)
+        charts.plot_l_curve(summary).savefig(folder / charts.L_CURVE_FILE, dpi=130)
         pictures["l_curve"] = html.address("png", (folder / charts.L_CURVE_FILE).read_bytes())
     html.write(
         "page.html",
@@ -60,8 +60,8 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
         units=UNITS,
         mostly=MOSTLY_PRIOR,
         settings=tomli_w.dumps(summary["settings"]),
-        milestone=milestone,
-        progression=progression,
+        milestone=describe_milestone,
+        progression=describe_progression,
         meaning_of=meaning_of,
     )
 
@@ -70,14 +70,14 @@ def _draw_maps(summary: Summary, maps: "Maps", folder: Path) -> tuple[dict[str, 
     """Write the slices and any export. Return the page's pictures, the viewer's data, and where the tumour leans."""
     from feglio.figures import slices
     from feglio.report import paraview, recurrence
-    from feglio.report.pictures import scene_of
-    from feglio.report.viewer import packed_scene
+    from feglio.report.pictures import build_scene
+    from feglio.report.viewer import pack_scene
 
     if maps.study.case.output.paraview:
         paraview.write(maps, folder)
-    slices.write(scene := scene_of(maps, summary), folder / slices.FILE)
+    slices.write(scene := build_scene(maps, summary), folder / slices.FILE)
     pictures = {"slices": html.address("png", (folder / slices.FILE).read_bytes())}
-    pictures["coverage"] = embed_chart(charts.coverage(summary))
+    pictures["coverage"] = embed_chart(charts.plot_coverage(summary))
     if any("recurrence" in row for row in summary.get("held_out", ())):
-        pictures["recurrence"] = html.address("png", recurrence.picture(maps))
-    return pictures, packed_scene(scene), scene.describe_spread()
+        pictures["recurrence"] = html.address("png", recurrence.draw_recurrence(maps))
+    return pictures, pack_scene(scene), scene.describe_spread()

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.study import Study
 from feglio.figures.scene import Scene, mri_picture, tissue_picture
 from feglio.figures.words import kind_of_day, name_day
 from feglio.imaging.volume import Volume
 from feglio.model.box import Box
 from feglio.results.summary import Summary
+from feglio.study.study import Study
 
 if TYPE_CHECKING:
     from feglio.prediction.evolution import HeadMap
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain
 
 
-def scene_of(maps: "Maps", summary: Summary) -> Scene:
+def build_scene(maps: "Maps", summary: Summary) -> Scene:
     """Return the scene on a box that holds the maps' cells and every held-out outline, with the whole head behind."""
     study, evolution, frame = maps.study, maps.evolution, maps.study.frame
     corners = np.concatenate([frame.grid(maps.box).corners(), *(scan.corners() for scan in study.held_out)])

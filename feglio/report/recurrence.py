@@ -11,7 +11,7 @@ from feglio.figures.scene import planes_of
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
 from feglio.figures.words import TARGETS
 from feglio.imaging.volume import Volume
-from feglio.model.uncertainty import shifted
+from feglio.model.uncertainty import average_over_shifts
 from feglio.report.pictures import head_box_of, head_picture
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 RED = "#ff3b30"
 
 
-def picture(maps: "Maps") -> bytes:
+def draw_recurrence(maps: "Maps") -> bytes:
     """Return a PNG of the whole head, in three slices through the first held-out outline after the last fitted one."""
     study, frame = maps.study, maps.study.frame
     first, box = study.scans[-1], head_box_of(study)
@@ -31,7 +31,7 @@ def picture(maps: "Maps") -> bytes:
         lines[TARGETS[name]] = frame.onto(box, Volume(maps.targets[name], maps.grid)), TARGET_COLOURS[name]
     head, centre, points = (
         head_picture(study, box, first.image),
-        np.unravel_index(shifted(whole + core, box).argmax(), box.shape),
+        np.unravel_index(average_over_shifts(whole + core, box).argmax(), box.shape),
         box.centres(),
     )
     figure = Figure((9.6, 3.9), dpi=100, facecolor="black")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from feglio.case.schema import Case
-from feglio.case.sizes import SizeStudy
 from feglio.course.prognosis import Prognosis
 from feglio.model.observation import mean_terms_around
 from feglio.model.rates import (
@@ -16,6 +15,7 @@ from feglio.model.rates import (
     PROLIFERATION,
     RANGES,
     Rates,
+    front_slopes,
     front_speed,
     infiltration_length,
     mean_diffusivity,
@@ -27,13 +27,14 @@ from feglio.prediction.traits import add_traits
 from feglio.results.formats import FORMAT
 from feglio.results.summary import MeshRow, ScanRow, Summary
 from feglio.scoring.sizes import score_size
+from feglio.study.sizes import SizeStudy
 from feglio.version import versions
 
 if TYPE_CHECKING:
-    from feglio.case.study import Study
     from feglio.inverse.fitting.fitted import Fitted
     from feglio.prediction.evolution import Evolution
     from feglio.prediction.maps import Maps
+    from feglio.study.study import Study
 
 FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / infiltration length)^2
 UNDETERMINED = 2.0  # the ratio of an interval's ends beyond which the data are said not to determine a rate
@@ -83,7 +84,7 @@ def _add_maps(summary: Summary, maps: "Maps", fitted: "Fitted | None", ranks: in
     from feglio.scoring.outlines import score_fitted, score_held_out
 
     study, evolution, box = maps.study, maps.evolution, maps.box
-    summary |= _of_a_fit(study.case, evolution, fitted) if fitted else _of_given_rates(evolution)
+    summary |= _summarise_fit(study.case, evolution, fitted) if fitted else _summarise_rates(evolution)
     summary["parameters"]["white_grey_ratio"] = study.case.model.white_grey_ratio
     summary |= {"margins": maps.margins.summary(), "days": study.days, "volume_unit": UNIT_NAMES[box.dimension]}
     summary["scans"] += [score_fitted(scan, maps) for scan in study.scans]
@@ -131,7 +132,7 @@ def _add_response(summary: Summary, case: Case, days: Any, courses: Any) -> None
         row |= response.scored(case, measured, row["day"], dimension)
 
 
-def _of_given_rates(evolution: "Evolution", mean_terms: Rates | None = None) -> Summary:
+def _summarise_rates(evolution: "Evolution", mean_terms: Rates | None = None) -> Summary:
     site, rates = evolution.site, evolution.rates
     diffusivity = mean_diffusivity(rates, mean_terms or mean_terms_around(site.medium, site.observations))
     speed, length = (law(rates[PROLIFERATION], diffusivity) for law in (front_speed, infiltration_length))
@@ -144,9 +145,9 @@ def _of_given_rates(evolution: "Evolution", mean_terms: Rates | None = None) -> 
     }
 
 
-def _of_a_fit(case: Case, evolution: "Evolution", fitted: "Fitted") -> Summary:
+def _summarise_fit(case: Case, evolution: "Evolution", fitted: "Fitted") -> Summary:
     names, rates = fitted.unknowns.estimated, evolution.rates
-    summary = _of_given_rates(evolution, fitted.unknowns.mean_terms) | cast(Summary, fitted.record)
+    summary = _summarise_rates(evolution, fitted.unknowns.mean_terms) | cast(Summary, fitted.record)
     speed, length = summary["front"].values()
     mesh_error = min(FRONT_ERROR * (max(evolution.site.medium.box.spacing) / max(length["value"], 1e-3)) ** 2, 1)
     covariance = fitted.rate_covariance.reshape(len(names), len(names)) + mesh_error**2 * np.eye(len(names))
@@ -155,12 +156,14 @@ def _of_a_fit(case: Case, evolution: "Evolution", fitted: "Fitted") -> Summary:
     def interval(value: float, deviation: float) -> list[float]:
         return [value * math.exp(side * NINETY * deviation) for side in (-1, 1)]
 
-    for entry, slopes in zip((speed, length), fitted.front_slopes()) if names else ():
+    for entry, slopes in (
+        zip((speed, length), front_slopes(names, fitted.rates, fitted.unknowns.mean_terms)) if names else ()
+    ):
         entry["interval"] = interval(entry["value"], math.sqrt(slopes @ covariance @ slopes))
     shown = {name: n for n, name in enumerate(names) if name in summary["parameters"]}
     intervals = {name: interval(rates[name], deviations[n]) for name, n in shown.items()}
     if len(case.scan_days) == 1:
-        return _of_one_scan(summary, intervals, case)
+        return _summarise_one_scan(summary, intervals, case)
     correlations = covariance / np.outer(deviations, deviations)
     informed = case.rate_names_before(max(case.scan_days))
     return summary | {
@@ -172,13 +175,13 @@ def _of_a_fit(case: Case, evolution: "Evolution", fitted: "Fitted") -> Summary:
     }
 
 
-def _of_one_scan(summary: Summary, intervals: dict[str, list[float]], case: Case) -> Summary:
+def _summarise_one_scan(summary: Summary, intervals: dict[str, list[float]], case: Case) -> Summary:
     """It fits no rate. Those of growth are `implied` by a clock and the length, and any other is its prior's."""
-    timed = list(intervals) if case.has_clock else []
+    timed = list(intervals) if case.has_time_scale else []
     from_prior = [name for name in timed if name not in GROWTH_RATES]
     if case.model.front_speed:
         summary["front"]["front_speed"] = summary["speeds"]["radial_speed"] = {"value": case.model.front_speed}
-    elif not case.has_clock:
+    elif not case.has_time_scale:
         del summary["front"]["front_speed"], summary["speeds"]["wave_speed"]
     return summary | {
         "parameters": {name: rate for name, rate in summary["parameters"].items() if timed or name not in intervals},

@@ -25,7 +25,7 @@ def _run_lengths(levels: Array) -> str:
     return base64.b64encode(pairs.tobytes()).decode()
 
 
-def packed_scene(scene: Scene) -> dict[str, Any]:
+def pack_scene(scene: Scene) -> dict[str, Any]:
     """What templates/viewer.js reads."""
     cells = scene.box.cells * len(scene.concentration)
     factor = int(np.ceil((cells / VIEWER_CELLS) ** (1 / scene.box.dimension)))

@@ -5,7 +5,7 @@ from typing import Any
 FORMAT = 3
 
 
-def upgraded_model(model: dict[str, Any], stored_format: int) -> dict[str, Any]:
+def upgrade_model(model: dict[str, Any], stored_format: int) -> dict[str, Any]:
     """The contents of model.json in the present format, which forecast as they did in their own."""
     # Before format 3 no model had a "course", and one without it gives its own sizes to this day.
     if stored_format == 1:

@@ -12,18 +12,18 @@ TAKEN = re.compile(r".*\.(json|csv|tsv|xlsx|html|toml)|(con|prn|aux|nul|com\d|lp
 LONGEST = 100  # bytes
 
 
-def folders_of(names: Sequence[str]) -> dict[str, str]:
+def name_folders(names: Sequence[str]) -> dict[str, str]:
     """A plain name is its own folder's. Any other ends in ~ and its hash, as no plain one can."""
-    alike = collections.Counter(map(_folded, names))
+    alike = collections.Counter(map(_fold_case, names))
 
     def folder(name: str) -> str:
         raw = name.encode(errors="backslashreplace")
-        if PLAIN.fullmatch(name) and not TAKEN.fullmatch(name) and alike[_folded(name)] == 1 and len(raw) <= LONGEST:
+        if PLAIN.fullmatch(name) and not TAKEN.fullmatch(name) and alike[_fold_case(name)] == 1 and len(raw) <= LONGEST:
             return name
         return f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40].strip('_')}~{hashlib.sha256(raw).hexdigest()[:12]}"
 
     return {name: folder(name) for name in names}
 
 
-def _folded(name: str) -> str:
+def _fold_case(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()

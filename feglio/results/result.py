@@ -16,7 +16,7 @@ from isal import igzip
 
 from feglio.errors import InputError
 from feglio.figures.notebook import show_result
-from feglio.results.formats import FORMAT, upgraded_model
+from feglio.results.formats import FORMAT, upgrade_model
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 from feglio.results.summary import Summary
 from feglio.runtime.threads import kernel_threads
@@ -26,7 +26,7 @@ ENDING = ".nii.gz"
 
 
 @dataclass(frozen=True)
-class Basis:
+class StoredRun:
     """What a later run needs of a result, beside its summary."""
 
     model: dict[str, Any] | None
@@ -50,11 +50,11 @@ class Result:
         self.summary = summary
         """The contents of result.json."""
         self._maps = maps
-        self._basis = Basis(model, case, structure_set)
+        self._basis = StoredRun(model, case, structure_set)
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The rates by their case keys, in mm, days and Gy. One scan with no clock has none."""
+        """The rates by their case keys, in mm, days and Gy. One scan alone, with no speed given, has none."""
         return dict(self.summary["parameters"])
 
     @property
@@ -177,7 +177,7 @@ def _new_axes(count: int) -> Any:
     return pyplot.subplots(1, count, squeeze=False, figsize=(3.7 + 2.7 * count, 4), layout="constrained")[1][0]
 
 
-def basis_of(result: Result) -> Basis:
+def stored_run_of(result: Result) -> StoredRun:
     """It is no part of the public class."""
     return result._basis
 
@@ -188,13 +188,13 @@ def map_name(kind: str, day: float) -> str:
 
 
 @contextlib.contextmanager
-def writing(result: Result, folder: Path) -> Iterator[None]:
+def write_result(result: Result, folder: Path) -> Iterator[None]:
     """Compress the maps while the caller adds its own files. The summary comes last, and lists them all."""
     with ThreadPoolExecutor(kernel_threads()) as helper:
         saved = helper.map(lambda name: _save(result.image(name), folder / f"{name}{ENDING}"), result.maps)
         yield
         list(saved)
-    basis = basis_of(result)
+    basis = stored_run_of(result)
     if basis.structure_set is not None:
         (folder / STRUCTURE_SET).write_bytes(basis.structure_set)
     if basis.model is not None:
@@ -222,7 +222,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
             raise InputError(f"{folder}: {lost[0]} is missing; restore the whole folder")
         model = None
         if MODEL in summary["files"]:
-            model = upgraded_model(json.loads((folder / MODEL).read_text()), summary["format"])
+            model = upgrade_model(json.loads((folder / MODEL).read_text()), summary["format"])
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

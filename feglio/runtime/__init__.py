@@ -1,1 +1,4 @@
-"""What a run stands on: its process, threads, ranks, compiler and PETSc."""
+"""What a run stands on: its process, its threads and ranks, the C compiler and PETSc.
+
+Work comes in as plain functions, and their values go out on every thread or rank that needs them.
+"""

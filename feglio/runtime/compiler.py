@@ -53,7 +53,7 @@ def _own_programs_first() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def building(entry: str) -> Iterator[Path]:
+def build_in_cache(entry: str) -> Iterator[Path]:
     """A private folder that becomes an `entry` of the cache once the block has filled it.
 
     Nothing is locked, so an interrupted build leaves nothing in the way, and ranks that build at once do not wait for
@@ -77,7 +77,7 @@ def building(entry: str) -> Iterator[Path]:
 
 
 @functools.cache
-def library(source: Path) -> ctypes.CDLL:
+def load_library(source: Path) -> ctypes.CDLL:
     """The shared library built from a C file and the headers beside it."""
     text = b"".join(path.read_bytes() for path in (source, *sorted(source.parent.glob("*.h"))))
     entry = f"{source.stem}-{hashlib.sha256(text + repr((FLAGS, _processor(), sys.prefix)).encode()).hexdigest()[:16]}"
@@ -86,7 +86,7 @@ def library(source: Path) -> ctypes.CDLL:
             with contextlib.suppress(OSError):
                 return ctypes.CDLL(str(cached / "kernel.so"))
             shutil.rmtree(cached, ignore_errors=True)  # it will not load, and would keep its successor out
-        with building(entry) as folder:
+        with build_in_cache(entry) as folder:
             return ctypes.CDLL(str(_build(require_compiler(), source, folder / "kernel.so")))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.errors import InputError
 from feglio.runtime.petsc import MPI
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 
 class Slab:
@@ -55,7 +55,7 @@ class Slab:
         return received
 
 
-def summed(comm: MPI.Intracomm, values: Array | float) -> Array:
+def sum_over_ranks(comm: MPI.Intracomm, values: Array | float) -> Array:
     """The sum over ranks, on every rank."""
     values = np.asarray(values, order="C")
     if comm.size == 1:
@@ -65,14 +65,16 @@ def summed(comm: MPI.Intracomm, values: Array | float) -> Array:
     return total
 
 
-def gathered(comm: MPI.Intracomm, slab: Array, axis: int = 0) -> Array:
+def gather_over_ranks(comm: MPI.Intracomm, slab: Array, axis: int = 0) -> Array:
     """The ranks' slabs joined into the whole field, on every rank."""
     return slab if comm.size == 1 else np.concatenate(comm.allgather(slab), axis=axis)
 
 
-def dealt[T, R](comm: MPI.Intracomm, work: Callable[[T], R], items: Sequence[T], *, threads: bool = True) -> list[R]:
+def map_over_ranks[T, R](
+    comm: MPI.Intracomm, work: Callable[[T], R], items: Sequence[T], *, threads: bool = True
+) -> list[R]:
     """`work` on each item, which the ranks and their `threads` take in turn. Every rank gets all results, in order."""
     mine = items[comm.rank :: comm.size]
-    own = side_by_side(work, mine) if threads else [work(item) for item in mine]
+    own = map_in_threads(work, mine) if threads else [work(item) for item in mine]
     shares = comm.allgather(own) if comm.size > 1 else [own]
     return [shares[n % comm.size][n // comm.size] for n in range(len(items))]

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from feglio.errors import InputError, missing_solver
+from feglio.errors import InputError, missing_solver_error
 
 READ_AT_THE_END = ("log_", "options_", "memory_", "malloc_", "objects_", "citations")
 
@@ -35,7 +35,7 @@ try:
         from mpi4py import MPI
         from petsc4py import PETSc
 except ImportError as error:
-    raise missing_solver(error) from None
+    raise missing_solver_error(error) from None
 
 __all__ = ["MPI", "PETSc", "configure", "given_options", "options", "own_errors", "unread"]
 
@@ -45,7 +45,7 @@ def given_options() -> dict[str, str]:
     return {name: value or "" for name, value in PETSc.Options().getAll().items() if name != "no_signal_handler"}
 
 
-def unread(words: list[str]) -> list[str]:
+def find_unread_options(words: list[str]) -> list[str]:
     """Those of the command's words for PETSc that are options which nothing has read, or will as PETSc ends."""
     database = PETSc.Options()
     names = (word[1:] for word in words if word.startswith("-") and word[1:] in database.getAll())
@@ -71,7 +71,7 @@ def options(values: Mapping[str, Any], *, override: bool = True) -> Iterator[Non
 
 
 @contextlib.contextmanager
-def own_errors() -> Iterator[None]:
+def translate_petsc_errors() -> Iterator[None]:
     """PETSc wraps what a Python callback raises, Ctrl-C included, in an error of its own. Raise the original."""
     try:
         yield

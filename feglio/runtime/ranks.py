@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, cast
 
-from feglio.errors import InputError, explained
+from feglio.errors import InputError, explain_error
 from feglio.runtime.process import is_launched
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _channel(_purpose: str) -> "MPI.Intracomm":
     return MPI.COMM_WORLD.Dup()
 
 
-def together[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
+def run_on_each_rank[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
     """Each rank does its own `work`, which talks to no other. If any raises, all do."""
     if comm.size == 1:
         return work()
@@ -57,15 +57,15 @@ def together[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
     return value
 
 
-def on_root[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
+def run_on_root[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
     """Run `work` on rank 0 alone. Every rank gets its value, or raises its exception."""
     if comm.size == 1:
         return work()
-    return comm.bcast(together(comm, lambda: work() if comm.rank == 0 else None))
+    return comm.bcast(run_on_each_rank(comm, lambda: work() if comm.rank == 0 else None))
 
 
 @contextlib.contextmanager
-def failing_together() -> Iterator["MPI.Intracomm"]:
+def fail_together() -> Iterator["MPI.Intracomm"]:
     """An exception leaves this block on all ranks or on none.
 
     A rank that fails alone in the middle of a solve leaves the others waiting for it, where nothing can reach them.
@@ -90,7 +90,7 @@ def _await_the_others(alarm: "MPI.Intracomm", error: BaseException) -> None:
     deadline = time.monotonic() + PATIENCE
     while not MPI.Request.Testall([*sent, *heard.values()]):
         if time.monotonic() > deadline:
-            message, status = explained(error)
+            message, status = explain_error(error)
             if any(request.Test() for rank, request in heard.items() if rank < alarm.rank):
                 time.sleep(PATIENCE)  # the lowest failed rank speaks
             print(message, file=sys.stderr, flush=True)

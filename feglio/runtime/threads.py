@@ -14,7 +14,7 @@ import psutil
 _worker = threading.local()
 
 
-def side_by_side[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def map_in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
     if len(items) < 2 or kernel_threads() == 1:
         return [work(item) for item in items]
@@ -25,9 +25,9 @@ def side_by_side[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         pool.shutdown(cancel_futures=True)
 
 
-def at_once[A, B](first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
+def run_in_two_threads[A, B](first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
     """Two pieces of work, side by side."""
-    return cast(tuple[A, B], tuple(side_by_side(lambda work: work(), (first, second))))
+    return cast(tuple[A, B], tuple(map_in_threads(lambda work: work(), (first, second))))
 
 
 def kernel_threads() -> int:

@@ -1,1 +1,4 @@
-"""How well a result agrees with scans: the paper's measures, and scores beside the obvious forecasts."""
+"""Score a result against scans.
+
+The `Maps` and a fitted or held-out scan come in. A row of scores goes out, beside those of the obvious forecasts.
+"""

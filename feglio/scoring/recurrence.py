@@ -9,8 +9,8 @@ from feglio.arrays import Array
 from feglio.imaging.resample import resample, span
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Volume
-from feglio.model.uncertainty import shifted
-from feglio.runtime.threads import side_by_side
+from feglio.model.uncertainty import average_over_shifts
+from feglio.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:
     from feglio.prediction.maps import Maps
@@ -38,9 +38,11 @@ def score_recurrence(later: Scan, maps: "Maps") -> tuple[dict[str, float], dict[
     if not (after.any() and core.any()):
         return {}, {}
     tissue = (site.medium.brain > 0) | site.wall
-    closed = scipy.ndimage.binary_fill_holes(tissue | (shifted(tissue, box) > 0.4))  # with sulci and ventricles
+    closed = scipy.ndimage.binary_fill_holes(
+        tissue | (average_over_shifts(tissue, box) > 0.4)
+    )  # with sulci and ventricles
     brain = (resample(frame.volume(box, closed), grid) >= 0.5) | before
-    from_core, from_edge = side_by_side(
+    from_core, from_edge = map_in_threads(
         lambda own: scipy.ndimage.distance_transform_edt(~own, grid.voxel_size)[brain], (core, before)
     )
     risk, standard = maps.risk.on(grid)[brain], from_core <= study.case.margins.width

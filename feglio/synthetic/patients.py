@@ -9,7 +9,7 @@ from feglio.case.treatments import Radiotherapy
 from feglio.model.rates import RADIOSENSITIVITY
 from feglio.model.treatment import ALPHA_BETA, Regimen, Treatment, fraction_exposure
 from feglio.synthetic.phantom import Phantom, Tumour
-from feglio.synthetic.scanner import noisy_scan, outline_scan, strayed
+from feglio.synthetic.scanner import noisy_scan, outline_scan, perturb_outline
 
 CENTRE = (-26.0, 2.0, 30.0)  # in the left frontal white matter
 NOISE = 0.05  # of measured values
@@ -20,7 +20,7 @@ IRREGULAR: dict[str, Any] = {"radius": 11, "patchiness": 0.2, "unevenness": 0.3,
 
 
 @dataclass(frozen=True)
-class Patient:
+class DemoPatient:
     """A tumour to be grown and scanned."""
 
     tumour: Tumour
@@ -53,16 +53,16 @@ def _scan(truth: Any, entry: dict[str, Any], random: np.random.Generator) -> dic
     if "concentration" in entry:
         return noisy_scan(truth, entry["day"], entry["threshold"], NOISE, random)
     levels = {int(label): level for label, level in entry["levels"].items()}
-    return outline_scan(strayed(truth, STRAY, STRETCH, random), entry["day"], levels)
+    return outline_scan(perturb_outline(truth, STRAY, STRETCH, random), entry["day"], levels)
 
 
 PATIENTS = {
-    "concentrations": Patient(
+    "concentrations": DemoPatient(
         Tumour([CENTRE], {"proliferation": 0.007, "white_diffusivity": 0.012, "fibre_diffusivity": 0.02}, age=520), 56
     ),
-    "outlines": Patient(Tumour([CENTRE], SLOW, age=300, **IRREGULAR), 72),
-    "one-scan": Patient(Tumour([CENTRE], FAST, age=110, **IRREGULAR), 64),
-    "treated": Patient(
+    "outlines": DemoPatient(Tumour([CENTRE], SLOW, age=300, **IRREGULAR), 72),
+    "one-scan": DemoPatient(Tumour([CENTRE], FAST, age=110, **IRREGULAR), 64),
+    "treated": DemoPatient(
         Tumour([CENTRE], SLOW | {"radiosensitivity": 0.045, "clearance_time": 260}, age=300, **IRREGULAR), 64
     ),
 }

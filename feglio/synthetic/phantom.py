@@ -14,11 +14,11 @@ from feglio.growth.controls import Controls, integrals, step_counts
 from feglio.growth.spaces import Mesh
 from feglio.growth.trajectory import Trajectory
 from feglio.imaging.conventions import mrtrix_components
-from feglio.imaging.dti import fibres_in
+from feglio.imaging.dti import build_fibre_tensors
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
-from feglio.imaging.tissue import Tissue, from_atlas
+from feglio.imaging.tissue import Tissue, read_atlas
 from feglio.imaging.volume import Grid, Volume
 from feglio.inverse.unknowns.seeds import Seeds
 from feglio.model import tensors
@@ -68,7 +68,7 @@ class Phantom:
     @classmethod
     def around(cls, centre: Sequence[float], shape: Sequence[int], voxel: float = 1.0) -> "Phantom":
         """Fibres run where the white matter changes least, and are the more anisotropic the purer it is."""
-        atlas, rim = from_atlas(Log()), 8
+        atlas, rim = read_atlas(Log()), 8
         affine = np.diag([voxel, voxel, voxel, 1.0])
         affine[:3, 3] = np.rint(centre) - voxel * (np.array(shape) // 2 + rim)
         wide = Grid(affine, tuple(n + 2 * rim for n in shape))
@@ -144,7 +144,7 @@ class Phantom:
         fibres = None
         if FIBRE in tumour.rates:
             brain = frame.volume(box, is_brain(white, grey))
-            fibres = fibres_in(brain, self.water, frame.directions, tumour.weighting).reshape(-1, *box.shape)
+            fibres = build_fibre_tensors(brain, self.water, frame.directions, tumour.weighting).reshape(-1, *box.shape)
         return Medium.of_tissue(box, white, grey, 5.0, fibres)
 
 

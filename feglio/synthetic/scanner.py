@@ -28,7 +28,7 @@ def outline_scan(truth: Any, day: float, levels: Mapping[int, float]) -> dict[st
     return {"day": day, "segmentation": Grid(truth.affine, values.shape).image(labels), "levels": dict(levels)}
 
 
-def strayed(truth: Any, stray: float, stretch: float, random: np.random.Generator) -> Any:
+def perturb_outline(truth: Any, stray: float, stretch: float, random: np.random.Generator) -> Any:
     """The image with its outlines moved along their normals by `stray` mm, correlated over `stretch` mm."""
     grid = Grid(truth.affine, truth.shape)
     values = np.squeeze(np.asarray(truth.dataobj, np.float32))

@@ -13,7 +13,7 @@ import heads
 from feglio.anatomy import parts
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
-from feglio.imaging.tissue import atlas_file, from_atlas
+from feglio.imaging.tissue import atlas_file, read_atlas
 from feglio.imaging.volume import Grid, Volume, read
 from feglio.model.measures import dice
 
@@ -26,13 +26,13 @@ def bent(volume, order=1):
     """Pushed 6 mm to the right around the midline."""
     index = np.indices(GRID.shape).astype(np.float32)
     index[0] -= 3 * np.exp(-((ball.away([-5, -10, 25], POINTS) / 45) ** 2))
-    values = parts.sampled(volume, GRID) if order == 0 else resample(volume, GRID)
+    values = parts.sample_parts(volume, GRID) if order == 0 else resample(volume, GRID)
     return scipy.ndimage.map_coordinates(values, index, order=order)
 
 
 @pytest.fixture(scope="module")
 def truth():
-    tissue, t1 = from_atlas(Log()), read(atlas_file("t1"), Log())
+    tissue, t1 = read_atlas(Log()), read(atlas_file("t1"), Log())
     white, grey, inside = bent(tissue.white), bent(tissue.grey), bent(Volume(t1.values > 0, t1.grid)) > 0.5
     central = np.linalg.norm((POINTS - [3, -14, 16]) / [30, 42, 14], axis=-1) < 1
     ventricles = scipy.ndimage.binary_dilation(
@@ -63,7 +63,7 @@ def test_a_t1_gives_the_tissue_and_the_walls_once(truth, tmp_path, monkeypatch):
     assert dice(white + grey >= 0.5, truth["brain"]) > 0.95
     assert (white + grey)[truth["ventricles"]].mean() < 0.1
     assert (white + grey)[LESION & truth["white"]].min() > 0.5  # though it is as dark as fluid
-    assert (walls != bent(parts.of_the_atlas(), 0))[truth["brain"]].mean() < 0.015
+    assert (walls != bent(parts.read_atlas_parts(), 0))[truth["brain"]].mean() < 0.015
 
     monkeypatch.setattr("feglio.anatomy.segmentation.segmented", None)
     monkeypatch.setattr("feglio.anatomy.registration.atlas_on", None)

@@ -8,18 +8,18 @@ import ball
 import feglio
 from feglio.anatomy import parts
 from feglio.imaging.log import Log
-from feglio.imaging.tissue import from_atlas
+from feglio.imaging.tissue import read_atlas
 from feglio.imaging.volume import Grid, Source, Volume
-from feglio.results.result import basis_of
+from feglio.results.result import stored_run_of
 
 RATES = {"proliferation": 0.01, "white_diffusivity": 0.06}
-ATLAS = parts.of_the_atlas()
+ATLAS = parts.read_atlas_parts()
 POINTS = ball.points(ATLAS.grid.affine, ATLAS.grid.shape).astype(np.float32)
 
 
 def spread(centre, radius, within=(parts.LEFT, parts.OPEN), anatomy=None, **tables):
     """The mL of each part in the forecast and in each target of a ball of tumour."""
-    tissue = from_atlas(Log())
+    tissue = read_atlas(Log())
     brain = tissue.white.values + tissue.grey.values >= 0.5
     tumour = (ball.away(centre, POINTS) < radius) & brain & np.isin(ATLAS.values, within)
     scan = {"day": 0, "segmentation": ATLAS.grid.image(tumour), "threshold": 0.16}
@@ -57,8 +57,8 @@ def test_freesurfers_labels_have_walls_but_for_the_white_matter_that_joins_them(
     x, _, z = np.moveaxis(ball.points(), -1, 0)
     cortex = (np.abs(x) < 4) & (z > -20)
     labels = (ball.DEPTH < 50) * np.where(x < 0, np.where(cortex, 3, 2), np.where(cortex, 42, 41))
-    found = parts.from_freesurfer(Source("labels", ball.image(labels)))
-    on_the_ball = parts.sampled(found, Grid(ball.AFFINE, labels.shape))
+    found = parts.read_freesurfer_parts(Source("labels", ball.image(labels)))
+    on_the_ball = parts.sample_parts(found, Grid(ball.AFFINE, labels.shape))
     assert set(on_the_ball[(np.abs(x) < 2) & (z < -24) & (labels > 0)]) == {parts.OPEN}
     tumour = ball.image((ball.away([-8, 0, 20]) < 12) & (x < 0))
     for walls, crosses in ((None, False), (False, True)):
@@ -73,14 +73,14 @@ def test_a_result_that_was_fitted_without_walls_keeps_to_that(tmp_path):
     case = {"anatomy": {"atlas": "icbm152", "walls": False}, "scan": [scan], "model": RATES, "mesh": {"resolution": 3}}
     result = feglio.simulate(case | {"forecast": {"days": [200]}})
     del result.summary["settings"]["anatomy"]["walls"]  # as earlier releases stored it
-    earlier = feglio.Result(result.summary, {}, None, basis_of(result).case.with_table("anatomy", {"walls": None}))
+    earlier = feglio.Result(result.summary, {}, None, stored_run_of(result).case.with_table("anatomy", {"walls": None}))
     assert feglio.forecast(earlier, [200]).summary["volumes"] == result.summary["volumes"]
 
 
 def test_the_atlass_parts_hold_the_published_regions(shared):
     regions = nib.load(shared / "real" / "cerebra" / "labels.nii.gz")
     own = Volume(np.asarray(regions.dataobj, np.uint8), Grid(regions.affine, regions.shape))
-    labels = parts.sampled(own, ATLAS.grid)
+    labels = parts.sample_parts(own, ATLAS.grid)
     region = np.where(labels > 51, labels - 51, labels)
     cerebellum = np.isin(region, [2, 20, 39, 46, 50])
     cerebrum = (region > 0) & ~cerebellum & ~np.isin(region, [5, 11, 17, 26, 29, 37, 40, 41])

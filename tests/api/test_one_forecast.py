@@ -5,7 +5,7 @@ import pytest
 
 import ball
 import feglio
-from feglio.figures.words import chance
+from feglio.figures.words import format_chance
 
 COURSE = {"fractions": 30, "total_dose": 60}
 CYCLE = {"days_on": 5}
@@ -148,7 +148,7 @@ def test_the_day_of_progression_needs_no_horizon():
     curve = far["volume_curve"]
     due = np.interp(near["response"]["day_of_next_scan"], curve["days"], curve["chance_of_progression"])
     assert due == pytest.approx(0.1, abs=0.02)
-    assert [chance(share) for share in (0, 0.5, 0.996, 1)] == ["<1%", "50%", ">99%", ">99%"]
+    assert [format_chance(share) for share in (0, 0.5, 0.996, 1)] == ["<1%", "50%", ">99%", ">99%"]
 
 
 def test_a_backtest_scores_the_chance_of_progression():

@@ -7,7 +7,7 @@ import pytest
 
 import ball
 import feglio
-from feglio.course.population import Trait, built_in
+from feglio.course.population import Trait, read_built_in
 from support import command
 
 SIZES = [{"day": day, "volume": volume} for day, volume in ((0, 20), (300, 26), (700, 35))]
@@ -47,7 +47,7 @@ def test_sizes_alone_give_a_curve_a_report_and_no_map(tmp_path):
 
 
 def test_a_stored_course_takes_a_plan_as_a_fit_would_and_keeps_its_own_population(tmp_path):
-    own = built_in("low-grade").with_traits({"radial_speed": Trait(9, 0.1), "dormant_share": Trait(1e-9, 0)})
+    own = read_built_in("low-grade").with_traits({"radial_speed": Trait(9, 0.1), "dormant_share": Trait(1e-9, 0)})
     (tmp_path / "own.toml").write_text(own.to_toml(""))
     tables = case(model={"population": tmp_path / "own.toml"})
     feglio.fit(tables, tmp_path / "out")

@@ -49,7 +49,7 @@ def test_the_same_case_gives_the_same_numbers_from_files_from_memory_and_from_it
 
 def test_a_moved_result_forecasts_without_its_case_or_a_refit(flat, flat_fit, tmp_path, monkeypatch):
     longer = feglio.fit(flat.case(flat.concentrations(), ["fibre_diffusivity"], forecast={"days": [500, 620.5]}))
-    monkeypatch.setattr("feglio.api.calibration.calibrate", None)
+    monkeypatch.setattr("feglio.api.growth_fit.calibrate", None)
     moved = shutil.copytree(flat_fit, tmp_path / "moved")
     assert difference(feglio.forecast(moved, [620.5], moved, overwrite=True), longer) < 1e-6
     assert (moved / "concentration_day620.5.nii.gz").exists()

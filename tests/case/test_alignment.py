@@ -10,16 +10,16 @@ import ball
 import feglio
 import heads as study
 from feglio.anatomy.head import Head
-from feglio.anatomy.registration import atlas_on, registered
-from feglio.case.preparation import prepared
+from feglio.anatomy.registration import place_atlas, register_heads
 from feglio.case.reading import read_case
-from feglio.case.study import Study
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Volume, read
 from feglio.model import tensors
 from feglio.model.measures import dice
+from feglio.preparation.prepared_case import prepare_case
+from feglio.study.study import Study
 from support import difference
 
 CENTRE, POSE = np.array([-26.0, 2, 30]), study.pose(1, np.array([0, -20.0, 10]))
@@ -83,7 +83,7 @@ def test_cavities_doses_pet_and_tensors_move_with_their_scan(moved):
         "surgery": {"day": 100, "cavity": image(AWAY < 4, POSE)},
         "radiotherapy": {"day": 310, "fractions": 30, "dose": image(60 * (AWAY < 30), POSE)},
     }
-    found = Study(prepared(read_case(case)))
+    found = Study(prepare_case(read_case(case)))
     assert dice(resample(found.record.cavities[0][1], GRID) > 0.5, AWAY < 4) == 1
     assert dice(resample(found.record.doses["radiotherapy[1]"], GRID) > 30, AWAY < 30) == 1
     assert found.scans[1].uptake[AWAY < 12] == pytest.approx(20 - AWAY[AWAY < 12], abs=1e-3)
@@ -95,14 +95,16 @@ def test_the_atlas_moves_affinely_onto_a_head_with_a_skull(t1):
     true = POSE @ np.diag([1.08, 0.93, 1.0, 1])
     head = study.rescanned(study.with_skull(Volume(t1, GRID)), true, (2, 2, 2))
     scan = {"day": 0, "image": head.grid.image(head.values), "segmentation": image(AWAY < 10, true), "threshold": 0.16}
-    case = prepared(read_case({"anatomy": {"atlas": "icbm152"}, "registration": {"atlas": True}, "scan": [scan]})).case
+    case = prepare_case(
+        read_case({"anatomy": {"atlas": "icbm152"}, "registration": {"atlas": True}, "scan": [scan]})
+    ).case
     assert error(case.anatomy.transform, true) < 1.5
 
 
 def test_a_head_is_found_upside_down_and_a_metre_away(t1):
     far = nib.affines.from_matvec(np.diag([-1.0, 1, -1]), [900, -800, 450]) @ POSE
     head = Head.of(study.rescanned(study.with_skull(Volume(t1, GRID)), far, (2, 2, 4)))
-    assert error(registered(head, Head.of(Volume(t1, GRID))).transform, np.linalg.inv(far)) < 1
+    assert error(register_heads(head, Head.of(Volume(t1, GRID))).transform, np.linalg.inv(far)) < 1
 
 
 def test_a_registration_that_fails_is_refused_with_its_picture(moved, t1, tmp_path):
@@ -143,7 +145,7 @@ def test_a_real_head_is_registered(shared):
         }
         for day, mri, drawn in ((0, first, tumour), (200, study.rescanned(later, pose), tumour.moved(pose)))
     ]
-    case = prepared(
+    case = prepare_case(
         read_case({"anatomy": {"atlas": "icbm152"}, "registration": {"atlas": True, "scans": True}, "scan": scans})
     ).case
     points = nib.affines.apply_affine(brain.grid.affine, np.argwhere(brain.values)[::99])
@@ -154,7 +156,7 @@ def test_a_real_head_is_registered(shared):
 
 def test_the_atlas_lies_on_sri24s_tissue_in_bratss_space(shared):
     scan = {"day": 0, "segmentation": shared / "real" / "brats" / "01481.nii.gz", "labels": "brats2021"}
-    found = Study(prepared(read_case({"anatomy": {"atlas": "icbm152", "space": "sri24"}, "scan": [scan]})))
+    found = Study(prepare_case(read_case({"anatomy": {"atlas": "icbm152", "space": "sri24"}, "scan": [scan]})))
     true = study.volume(shared / "real" / "sri24" / "tissues.nii.gz")
     assert dice(resample(found.tissue.white, true.grid) > 0.5, true.values == 3) > 0.75
     assert not found.log.warnings
@@ -164,8 +166,8 @@ def test_a_whole_real_head_takes_the_atlas_and_its_own_other_contrast(shared):
     (head, _), folder = study.patients(shared / "real"), shared / "real" / "remind"
     first, later = (Head.of(image, head.tumour) for image in head.images.values())
     probe = np.array(json.loads((folder / "atlas_to_scans.json").read_text()))
-    assert error(np.linalg.inv(probe) @ registered(later, first).transform @ probe, np.eye(4)) < 1
-    assert error(atlas_on(later).transform, probe) < 4
+    assert error(np.linalg.inv(probe) @ register_heads(later, first).transform @ probe, np.eye(4)) < 1
+    assert error(place_atlas(later).transform, probe) < 4
 
 
 def test_a_dose_is_carried_by_registering_its_planning_ct(moved, t1):
@@ -175,7 +177,9 @@ def test_a_dose_is_carried_by_registering_its_planning_ct(moved, t1):
     units = np.select([brain, head.values > 0], [15 + 25 * head.values / t1.max(), 900], -1000).astype(np.float32)
     course = {"day": 10, "fractions": 30, "dose": image(60 * (AWAY < 25), POSE)}
     course["image"] = head.grid.moved(POSE).image(units)
-    case = prepared(read_case(moved | {"scan": moved["scan"][:1], "registration": None, "radiotherapy": course})).case
+    case = prepare_case(
+        read_case(moved | {"scan": moved["scan"][:1], "registration": None, "radiotherapy": course})
+    ).case
     dose = case.radiotherapy[0].dose
     points = ball.points(dose.affine, dose.shape)[dose.get_fdata() > 30]
     assert np.linalg.norm(points.mean(axis=0) - CENTRE) < 1.5

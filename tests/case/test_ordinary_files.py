@@ -6,17 +6,17 @@ import scipy.ndimage
 
 import feglio
 from ball import ANATOMY, FLUID, GREY, RATES, WHITE, away, case, image, labels, said
-from feglio.case import limits
-from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
-from feglio.case.study import Study
 from feglio.model.box import Box
+from feglio.preparation.prepared_case import prepare_case
+from feglio.study import limits
+from feglio.study.study import Study
 
 TUMOUR, CORE = labels() > 0, labels() == 3
 
 
 def read(*arguments, **keys):
-    return Study(prepared(read_case(case(*arguments, **keys))))
+    return Study(prepare_case(read_case(case(*arguments, **keys))))
 
 
 def channels(*masks):
@@ -50,7 +50,7 @@ def test_real_outlines_raise_no_alarm(shared):
     scans += [{"segmentation": real / "gliodil" / f"{name}.nii.gz", "levels": levels} for name in ("segm", "segm_rec")]
     anatomy = {"label_map": real / "sri24" / "tissues.nii.gz", "labels": "fast"}
     study = Study(
-        prepared(read_case({"anatomy": anatomy, "scan": [{"day": day} | scan for day, scan in enumerate(scans)]}))
+        prepare_case(read_case({"anatomy": anatomy, "scan": [{"day": day} | scan for day, scan in enumerate(scans)]}))
     )
     assert not study.log.warnings
 
@@ -157,7 +157,9 @@ def test_real_adc_contradicts_its_outer_outline_and_not_its_core(shared):
     scan = {"day": 0, "adc": ucsf / "mean_diffusivity.nii.gz"}
     assert said(feglio.check(tables | {"scan": scan | {"mask": ucsf / "tumour.nii.gz"}}).warnings, "contradict")
     study = Study(
-        prepared(read_case(tables | {"scan": scan | {"segmentation": ucsf / "tumour.nii.gz", "labels": "brats2021"}}))
+        prepare_case(
+            read_case(tables | {"scan": scan | {"segmentation": ucsf / "tumour.nii.gz", "labels": "brats2021"}})
+        )
     )
     assert not study.log.warnings
     assert 0.8 < np.median(study.scans[0].values[study.scans[0].measured]) < 0.95

@@ -129,7 +129,7 @@ def test_refusals(solid, verb, spoil, message):
 
 
 def test_a_job_past_the_memory_is_refused_with_a_resolution_that_fits(solid, monkeypatch):
-    monkeypatch.setattr("feglio.case.limits.available_memory", lambda: 10**8)
+    monkeypatch.setattr("feglio.study.limits.available_memory", lambda: 10**8)
     with pytest.raises(feglio.InputError, match=r"0\.1 GB of memory is available") as refusal:
         feglio.fit(solid.case(solid.concentrations(), mesh={"resolution": 0.3}))
     advice = float(str(refusal.value).split("mesh.resolution = ")[1].split(",")[0])

@@ -9,7 +9,7 @@ import pytest
 
 import feglio
 from feglio.cli.arguments import parse
-from feglio.errors import explained
+from feglio.errors import explain_error
 from support import command, difference, environment, run
 from targets import write_case
 
@@ -121,7 +121,7 @@ def test_an_option_that_no_solver_read_is_named(flat, tmp_path):
 
 
 def test_a_bare_memory_error_is_explained():
-    assert explained(MemoryError()) == (
+    assert explain_error(MemoryError()) == (
         "feglio: error: out of memory; give a coarser mesh.resolution, or use fewer ranks",
         1,
     )

@@ -10,8 +10,8 @@ from pydicom import uid
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
+from feglio.preparation.prepared_case import prepare_case
 
 SHAPE, VOXEL = (40, 40, 30), 2.0
 AFFINE = nib.affines.from_matvec(VOXEL * np.eye(3), ball.CENTRE - VOXEL * np.array(SHAPE) / 2)
@@ -23,7 +23,7 @@ COURSE = {"date": "2024-04-01", "fractions": 30}
 
 
 def converted(scan, **tables):
-    return prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan]} | tables)).case
+    return prepare_case(read_case({"anatomy": ball.ANATOMY, "scan": [scan]} | tables)).case
 
 
 def voxels(scan):
@@ -289,7 +289,7 @@ def test_beams_and_another_plans_boost_are_added_with_a_warning(scan, tmp_path):
     for gray, kind, plan in ((21, "BEAM", 1), (29, "BEAM", 1), (50, "PLAN", 1), (4, "BEAM", 2), (6, "BEAM", 2)):
         dose(tmp_path / "doses" / f"RD{gray}", gray, DoseSummationType=kind, **of_plan(plan))
     tables = {"anatomy": ball.ANATOMY, "scan": [scan], "radiotherapy": COURSE | {"dose": tmp_path / "doses"}}
-    ready = prepared(read_case(tables))
+    ready = prepare_case(read_case(tables))
     assert np.max(ready.case.radiotherapy[0].dose.dataobj) == pytest.approx(60)
     assert ball.said(ready.log.warnings, "doses of 2 plans")
 
@@ -317,7 +317,7 @@ def test_a_dose_with_an_itk_transform_moves_with_the_last_scan_before_it(scan, t
         "dose": dose(tmp_path / "RD", 60, frame=CT_FRAME),
         "transform": itk_transform(tmp_path / "a.tfm"),
     }
-    ready = prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan, scan | later], "radiotherapy": course}))
+    ready = prepare_case(read_case({"anatomy": ball.ANATOMY, "scan": [scan, scan | later], "radiotherapy": course}))
     assert ready.case.radiotherapy[0].scan == 2
     assert ball.said(ready.log.warnings, "moves with scan[2]")
 
@@ -333,7 +333,7 @@ def test_a_cts_outline_beside_a_nifti_is_carried_by_its_transform_or_else_doubte
     own = scan | {"image": nib.Nifti1Image(VALUES.astype(float), AFFINE), "segmentation": path, "date": "2024-05-01"}
 
     def read(last):
-        return prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan, last][-number:]}))
+        return prepare_case(read_case({"anatomy": ball.ANATOMY, "scan": [scan, last][-number:]}))
 
     assert ball.said(read(own).log.warnings, "drawn on a CT")
     found = read(own | {"transform": itk_transform(tmp_path / "ct.tfm")}).case.scan[-1]

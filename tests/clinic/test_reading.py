@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
 from feglio.model.measures import dice
+from feglio.preparation.prepared_case import prepare_case
 
 SHAPE = (50, 40, 24)
 TURN = Rotation.from_euler("xyz", [20, -12, 30], degrees=True).as_matrix() * [1.5, 2.0, 3.0]
@@ -25,7 +25,7 @@ STRUCTURES = {"Body": files.boxes((1, 1, 1), (49, 39, 23)), "GTV": RING, "core":
 
 
 def converted(scan, **tables):
-    return prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan]} | tables)).case
+    return prepare_case(read_case({"anatomy": ball.ANATOMY, "scan": [scan]} | tables)).case
 
 
 def array(image):

@@ -13,11 +13,11 @@ from scipy.spatial.transform import Rotation
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.measures import dice
+from feglio.preparation.prepared_case import prepare_case
 from support import run
 
 SHAPE = (72, 60, 36)
@@ -41,7 +41,7 @@ def exported(request, tmp_path_factory):
 
 def read_back(series, path, name):
     scan = {"image": series, "segmentation": path, "levels": {name: 0.16}}
-    return prepared(read_case({"anatomy": ball.ANATOMY, "scan": [scan]})).case.scan[0].segmentation.get_fdata() > 0
+    return prepare_case(read_case({"anatomy": ball.ANATOMY, "scan": [scan]})).case.scan[0].segmentation.get_fdata() > 0
 
 
 def test_it_holds_each_target_with_its_holes_and_islands_on_the_scans_own_series(exported):

@@ -13,7 +13,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 import ball
 import feglio
 from feglio.cohorts.patients import read_patients
-from feglio.errors import explained
+from feglio.errors import explain_error
 from feglio.imaging.log import Log
 from support import command
 
@@ -183,4 +183,4 @@ def test_tasks_that_mpi_does_not_join_are_refused(tmp_path):
 
 
 def test_a_full_disk_is_named():
-    assert explained(OSError(errno.ENOSPC, "No space left"), "fits")[0].startswith("feglio: error: fits: cannot be")
+    assert explain_error(OSError(errno.ENOSPC, "No space left"), "fits")[0].startswith("feglio: error: fits: cannot be")

@@ -111,7 +111,7 @@ def test_the_cohorts_page_keeps_drugs_apart_and_says_what_lies_beyond(tmp_path):
         common | {"patient": "a", "drugs": "pcv", "chemosensitivity": 0.3, "day_of_progression": None},
         common | {"patient": "b", "drugs": "temozolomide", "chemosensitivity": 0.02, "day_of_progression": 40},
     ]
-    titles = [axes.get_title("left") for axes in page._rates(rows).axes]
+    titles = [axes.get_title("left") for axes in page._plot_rates(rows).axes]
     assert [title.split(" to ")[1].split()[0] for title in titles] == ["pcv", "temozolomide"]
     page.write(rows, [None, None], [], [], tmp_path)
     text = (tmp_path / "report.html").read_text()

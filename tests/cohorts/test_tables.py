@@ -10,7 +10,7 @@ import feglio
 from feglio.cohorts import sheets
 from feglio.cohorts.patients import read_patients
 from feglio.imaging.log import Log
-from feglio.results.patient_folders import folders_of
+from feglio.results.patient_folders import name_folders
 
 PLAIN = "patient,date,volume\n007,2020-02-01,12.5\n007,2020-03-13,14\nMüller,2021-12-24,3.25\n"
 MEANT = {"007": [("2020-02-01", 12.5), ("2020-03-13", 14)], "Müller": [("2021-12-24", 3.25)]}
@@ -130,7 +130,7 @@ def test_a_fault_that_all_patients_share_is_told_once(tmp_path):
 
 def test_no_name_leads_outside_the_folder_or_into_anothers():
     names = ["007", "Müller 2", "../up", "/etc", "..", "a/b", "a_b", "p1", "P1", "cohort.csv", "nul", "x" * 300, "?"]
-    folders = folders_of(names)
+    folders = name_folders(names)
     assert [folders[name] for name in ("007", "Müller 2", "a_b")] == ["007", "Müller 2", "a_b"]
     assert len({folder.casefold() for folder in folders.values()} - {"cohort.csv", "nul"}) == len(names)
     assert not any("/" in folder or folder.startswith(".") or len(folder) > 100 for folder in folders.values())

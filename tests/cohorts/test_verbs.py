@@ -172,11 +172,14 @@ def test_learning_says_whether_it_helps_and_its_file_serves_a_case(tmp_path):
 
 
 def test_a_population_that_gains_nothing_is_said_not_to():
-    from feglio.cohorts.validation import compared
-    from feglio.figures.words import verdict
+    from feglio.cohorts.validation import compare_forecasts
+    from feglio.figures.words import judge_population
 
     def forecasts(misses):
         band = {"true": 10, "last": 8, "visible": 9, "visible_low": 5}
         return [band | {"patient": str(n), "visible_high": 9 if miss else 20} for n, miss in enumerate(misses)]
 
-    assert "does not forecast clearly better" in verdict(compared(forecasts([0, 0, 0, 1]), forecasts([1, 1, 0, 0])))[-1]
+    assert (
+        "does not forecast clearly better"
+        in judge_population(compare_forecasts(forecasts([0, 0, 0, 1]), forecasts([1, 1, 0, 0])))[-1]
+    )

@@ -4,13 +4,13 @@ import time
 from functools import partial
 
 from feglio.cohorts import workers
-from feglio.cohorts.workers import Task, exit_status, with_workers
+from feglio.cohorts.workers import Task, exit_status, run_with_workers
 
 
 def outcomes(works, jobs, **more):
     lines = []
     tasks = [Task(str(number), work, **more) for number, work in enumerate(works)]
-    return with_workers(lambda pool: pool.outcomes(tasks), jobs, lines.append), lines
+    return run_with_workers(lambda pool: pool.outcomes(tasks), jobs, lines.append), lines
 
 
 def test_a_crash_or_a_lack_of_memory_costs_its_own_task_alone():

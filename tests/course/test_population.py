@@ -3,12 +3,12 @@ import re
 import pytest
 
 import feglio
-from feglio.course.population import BUILT_IN, built_in, read
+from feglio.course.population import BUILT_IN, read, read_built_in
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_a_population_survives_its_file(name, tmp_path):
-    population = built_in(name)
+    population = read_built_in(name)
     (tmp_path / "own.toml").write_text(population.to_toml("two\nlines"))
     assert read(tmp_path / "own.toml").traits == population.traits
     assert population.trait("new drug 1.5.sensitivity") == population.traits["other.sensitivity"]
@@ -25,6 +25,6 @@ def test_a_population_survives_its_file(name, tmp_path):
     ],
 )
 def test_a_damaged_file_is_refused(old, new, cause, tmp_path):
-    (tmp_path / "own.toml").write_text(re.sub(old, new, built_in("low-grade").to_toml("")))
+    (tmp_path / "own.toml").write_text(re.sub(old, new, read_built_in("low-grade").to_toml("")))
     with pytest.raises(feglio.InputError, match=f"model.population: .*own.toml .*{cause}"):
         read(tmp_path / "own.toml")

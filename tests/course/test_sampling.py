@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from feglio.course import chance
+from feglio.course import randomness
 from feglio.course.filtering import Filter
-from feglio.course.history import RADIATION, Dose, History, Removal, Size
-from feglio.course.learning import learnt
-from feglio.course.population import Trait, built_in
+from feglio.course.history import RADIATION, Exposure, History, Removal, Size
+from feglio.course.learning import learn_population
+from feglio.course.population import Trait, read_built_in
 from feglio.course.sampling import Posterior
 
-LOW = built_in("low-grade")
+LOW = read_built_in("low-grade")
 GROWING = (Size(0, 20), Size(365, 22), Size(730, 24))
 
 
 def cycles(start, drug="temozolomide", count=12):
-    return tuple(Dose(start + 28 * cycle + day, drug, 1) for cycle in range(count) for day in range(5))
+    return tuple(Exposure(start + 28 * cycle + day, drug, 1) for cycle in range(count) for day in range(5))
 
 
 def radii(history, days, populations=(LOW,)):
@@ -26,7 +26,7 @@ def radii(history, days, populations=(LOW,)):
 
 
 def test_with_fixed_traits_the_filter_is_gaussian_conditioning(monkeypatch):
-    monkeypatch.setattr(chance, "ERROR_CHANCES", np.array([1, 0, 0], np.float32))
+    monkeypatch.setattr(randomness, "ERROR_CHANCES", np.array([1, 0, 0], np.float32))
     fixed = {"radial_speed": 1e-6, "wander": 2.0, "jump_rate": 1e-9, "scan_error": 1.0}
     fixed |= {"fast_share": 1e-9, "transformation_rate": 1e-9}
     population = LOW.with_traits({name: Trait(value, 0) for name, value in fixed.items()})
@@ -48,7 +48,7 @@ def test_a_course_is_the_same_however_far_it_is_followed_and_up_to_a_later_treat
 
 def test_a_tumour_shrinks_smoothly_to_a_third_for_years_and_regrows():
     sizes = (*GROWING, Size(1000, 21), Size(1400, 17.5), Size(1800, 16.3))
-    history = History(sizes, tuple(Dose(740 + 56 * cycle, "pcv", 1) for cycle in range(6)))
+    history = History(sizes, tuple(Exposure(740 + 56 * cycle, "pcv", 1) for cycle in range(6)))
     days = np.arange(0, 6000, 50.0)
     median = radii(history, days)[1]
     assert median[days == 1800] == pytest.approx(16.3, abs=0.8)
@@ -70,7 +70,7 @@ def test_a_second_course_does_less_than_the_first_unless_the_drug_is_new():
 
 
 def test_radiotherapy_lowers_the_whole_band_once_its_swelling_has_settled():
-    fractions = tuple(Dose(740 + day, RADIATION, 2.1) for day in range(28))
+    fractions = tuple(Exposure(740 + day, RADIATION, 2.1) for day in range(28))
     assert (radii(History(GROWING, fractions), [1500]) < radii(History(GROWING), [1500])).all()
 
 
@@ -94,7 +94,7 @@ def test_any_sizes_give_a_band_that_is_neither_nothing_nor_everything(sizes):
 
 
 def test_the_scans_choose_between_the_populations():
-    both = [LOW, built_in("high-grade")]
+    both = [LOW, read_built_in("high-grade")]
     slow = History(tuple(Size(300 * n, 20 + 1.5 * n) for n in range(6)))
     fast = History(tuple(Size(50 * n, 15 + 4 * n) for n in range(6)))
     assert Posterior(both, slow).weights["low-grade"] > 0.9
@@ -105,7 +105,7 @@ def test_learning_finds_a_faster_cohort_and_leaves_alone_what_no_scan_shows():
     random = np.random.default_rng(0)
     days = np.arange(0, 1000, 240.0)
     patients = (20 + 6 * days / 365 + 0.3 * random.standard_normal(days.size) for _ in itertools.repeat(None, 15))
-    found = learnt(LOW, [History(tuple(map(Size, days, radii))) for radii in patients])
+    found = learn_population(LOW, [History(tuple(map(Size, days, radii))) for radii in patients])
     assert 4.5 < found.traits["radial_speed"].median < 7
     assert found.traits["scan_error"].median < 0.7 * LOW.traits["scan_error"].median
     assert found.traits["pcv.sensitivity"] == LOW.traits["pcv.sensitivity"]

@@ -23,7 +23,7 @@ CAVITY = np.indices(SHAPE)[0] > 7
 
 
 def meshed(treatment, method="fem", operator="assembled", medium=WHOLE):
-    return Spaces(method, operator, MPI.COMM_SELF, own_steps=False).full(medium, treatment, None)
+    return Spaces(method, operator, MPI.COMM_SELF, own_steps=False).full(treatment.media(medium), treatment, None)
 
 
 def grown(treatment, start, steps, rates=RATES, method="fem", days=(0, 360)):

@@ -35,7 +35,7 @@ def stored(name, affine, unit=1e-3):
 
 
 def understood(image, name):
-    return dti.from_tensor_file(Source("dti.tensor", image), name, None, log := Log()), log
+    return dti.read_tensor_file(Source("dti.tensor", image), name, None, log := Log()), log
 
 
 def median_angle(first, second, where):
@@ -78,7 +78,7 @@ def test_fsl_eigen_files_give_the_same_tensor(x, tmp_path):
     for n in (1, 2, 3):
         nib.save(nib.Nifti1Image(np.full((4, 4, 4), 1e-3 * values[-n]), affine), tmp_path / f"dti_L{n}.nii.gz")
         nib.save(nib.Nifti1Image(np.tile(vectors[:, -n], (4, 4, 4, 1)), affine), tmp_path / f"dti_V{n}.nii.gz")
-    water = dti.from_eigen_files(Source("dti.eigen", tmp_path / "dti"), None, Log())
+    water = dti.read_eigen_files(Source("dti.eigen", tmp_path / "dti"), None, Log())
     assert tensors.unpack(water.values)[1, 1, 1] == pytest.approx(WORLD, abs=1e-5)
 
 
@@ -104,7 +104,7 @@ def test_the_conventions_of_a_measured_scan_agree(shared, scan):
     assert not [warning for _, log in readings for warning in log.warnings]
     waters = [water for water, _ in readings]
     if scan == "ortho":
-        waters.append(dti.from_eigen_files(Source("dti.eigen", folder / "dti"), None, Log()))
+        waters.append(dti.read_eigen_files(Source("dti.eigen", folder / "dti"), None, Log()))
     first, *others = (resample(water, mask.grid) for water in waters)
     assert max(median_angle(first, other, mask.values > 0) for other in others) < 3
 
@@ -128,8 +128,8 @@ def test_a_flipped_axis_is_noticed_in_measured_tensors_and_can_be_stated(shared,
     image = nib.load(shared / "dti" / scan / "fsl.nii.gz")
     signs = [-1 if pair.count(axis) == 1 else 1 for pair in ("xx", "xy", "xz", "yy", "yz", "zz")]
     source = Source("dti.tensor", nib.Nifti1Image(image.get_fdata() * signs, image.affine))
-    dti.from_tensor_file(source, "fsl", None, unstated := Log())
+    dti.read_tensor_file(source, "fsl", None, unstated := Log())
     assert "run straighter with" in unstated.warnings[0]
-    mended = dti.from_tensor_file(source, "fsl", None, stated := Log(), axis)
+    mended = dti.read_tensor_file(source, "fsl", None, stated := Log(), axis)
     assert not stated.warnings
     assert np.allclose(mended.values, measured(shared / "dti" / scan, "fsl")[0].values, atol=1e-4)

@@ -20,7 +20,7 @@ def fractions(found):
 
 @pytest.mark.parametrize("scales", [(1, 1), (100, 100), (255, 255), (1, 255)])
 def test_probabilities_are_read_on_any_usual_scale(scales):
-    found = tissue.from_probabilities(source(WHITE * scales[0]), source(GREY * scales[1]), Log())
+    found = tissue.read_probability_maps(source(WHITE * scales[0]), source(GREY * scales[1]), Log())
     assert fractions(found) == pytest.approx(np.array([WHITE, GREY]))
 
 
@@ -29,11 +29,11 @@ def test_probabilities_are_read_on_any_usual_scale(scales):
     [((3, 2, 2, 1), "fast"), ((41, 3, 1024, 4), "freesurfer"), ((9, 5, 6, 7), {"white": [9], "grey": [5, 6]})],
 )
 def test_label_maps(values, labels):
-    assert fractions(tissue.from_labels(source(values), labels, Log())).tolist() == [[1, 0, 0, 0], [0, 1, 1, 0]]
+    assert fractions(tissue.read_label_map(source(values), labels, Log())).tolist() == [[1, 0, 0, 0], [0, 1, 1, 0]]
 
 
 def test_one_kind_of_map_is_not_taken_for_another():
     with pytest.raises(InputError, match=r"use anatomy\.label_map"):
-        tissue.from_probabilities(source((3, 2, 2, 1)), source((3, 2, 2, 1)), Log())
+        tissue.read_probability_maps(source((3, 2, 2, 1)), source((3, 2, 2, 1)), Log())
     with pytest.raises(InputError, match="which fast does not define"):
-        tissue.from_labels(source((41, 3, 2, 4)), "fast", Log())
+        tissue.read_label_map(source((41, 3, 2, 4)), "fast", Log())

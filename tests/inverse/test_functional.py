@@ -5,9 +5,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from feglio.case.preparation import prepared
 from feglio.case.reading import read_case
-from feglio.case.study import Study
 from feglio.growth.spaces import Spaces
 from feglio.inverse.evidence.cells import Bounds
 from feglio.inverse.functional import Iterate
@@ -18,7 +16,9 @@ from feglio.inverse.problem import Problem
 from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.placement import Layout
+from feglio.preparation.prepared_case import prepare_case
 from feglio.runtime.petsc import MPI, options
+from feglio.study.study import Study
 from support import every_treatment, like
 
 RATES = ["proliferation", "white_diffusivity", "fibre_diffusivity", "isotropic_diffusivity"]
@@ -44,7 +44,7 @@ def problem(target, origin, mesh, treated=False):
     if treated:
         scans[2] |= {"pet": like(target.truth[0], 3 + list(target.truth.values())[1].get_fdata())}
     case = target.case(scans, RATES, mesh=mesh, dti={"weighting": "von-mises"}, forecast={"days": []})
-    study = Study(prepared(read_case(case | (every_treatment(target) if treated else {}))))
+    study = Study(prepare_case(read_case(case | (every_treatment(target) if treated else {}))))
     rates = study.case.estimated
     site, random = study.site(study.box(8)), np.random.default_rng(0)
     posed = Problem(site, study.starting_rates(), rates, settings)

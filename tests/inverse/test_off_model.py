@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.results.result import basis_of
+from feglio.results.result import stored_run_of
 from feglio.synthetic.phantom import Phantom, Tumour
 from support import difference
 
@@ -47,7 +47,7 @@ def test_a_scan_that_no_seed_explains_is_not_taken_for_noise_and_its_fit_resumes
 
     whole, true = feglio.fit(case), target.truth[0].get_fdata()
     assert whole.summary["noise"][0] == pytest.approx(0.05 * np.sqrt(np.mean(true[true >= 0.2] ** 2)), rel=0.25)
-    assert basis_of(whole).model["checkpoint"]["journal"]["unfinished"]["layout"]["detailed"]
+    assert stored_run_of(whole).model["checkpoint"]["journal"]["unfinished"]["layout"]["detailed"]
     with pytest.raises(KeyboardInterrupt):
         feglio.fit(case, tmp_path, progress=interrupt)
     assert difference(feglio.fit(case, tmp_path, resume=True), whole) < 5e-3

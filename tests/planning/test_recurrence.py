@@ -50,7 +50,7 @@ def test_the_chance_of_any_cells_agrees_and_is_certain_where_tumour_was_just_see
     assert probability[SEEN].min() == 1
 
 
-def test_the_risk_needs_no_clock_ranks_the_whole_brain_and_remembers_the_core():
+def test_the_risk_needs_no_speed_ranks_the_whole_brain_and_remembers_the_core():
     risk = values(feglio.fit(case()), "risk")
     assert 0 < risk[ball.WHITE | ball.GREY].min() < risk.max() <= 1
     rim = (ball.away() > 15) & (ball.away() < 19)
@@ -128,7 +128,7 @@ def test_a_backtest_takes_one_scan_and_its_recurrence(tables, tmp_path):
 
 
 def test_a_graze_of_the_tentorium_opens_no_wall_and_is_warned_of():
-    atlas = parts.of_the_atlas()
+    atlas = parts.read_atlas_parts()
     points = ball.points(atlas.grid.affine, atlas.grid.shape).astype(np.float32)
     tumour = ball.away((-40, -66, -2), points) < 25
     scan = {"day": 0, "segmentation": atlas.grid.image(tumour), "threshold": 0.16}

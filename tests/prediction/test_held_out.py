@@ -24,7 +24,8 @@ def test_a_held_out_scan_is_scored_beside_the_obvious_forecasts(lobed, tmp_path)
     assert row["dice"] == pytest.approx(dice(result.concentration(560).get_fdata() >= 0.16, true))
     assert row["dice_no_change"] == pytest.approx(dice(scans[1]["segmentation"].get_fdata() > 0, true))
     assert row["dice_no_change"] < row["dice_uniform_growth"] < row["dice"]
-    assert row["in_band"]
+    assert 0.3 < row["centile"] < 0.7  # The band is as wide as real patients need, so lying in it proves little.
+    assert row["model_volume"] == pytest.approx(row["observed_volume"], rel=0.1)
     assert row["coverage"]["coverage"] == pytest.approx(result.image("target_coverage").get_fdata()[true].mean())
     assert f"{row['dice_uniform_growth']:.3f}" in (tmp_path / "report.html").read_text()
     assert feglio.forecast(tmp_path, [560]).summary["held_out"] == [row]
@@ -38,7 +39,7 @@ def test_nothing_of_it_reaches_the_fit_the_tissue_or_the_box(lobed, lobed_fit):
     assert not result.summary["held_out"][0]["in_band"]
 
 
-def test_with_no_clock_it_has_the_coverage_alone(lobed):
+def test_with_no_speed_it_has_the_coverage_alone(lobed):
     result = fitted(lobed, [lobed.drawn({2: 0.16})[1], held_out(lobed.truth[560])], margins={"width": 3})
     assert result.days == [280]
     assert set(row := result.summary["held_out"][0]) == {"day", "coverage", "recurrence"}
@@ -95,5 +96,5 @@ def test_a_held_out_size_has_its_baselines_and_its_place_in_the_band():
     scans = [{"day": 365 * n, "diameter": 30 + 4 * n, "held_out": n == 3} for n in range(4)]
     (row,) = feglio.fit({"scan": scans}).summary["held_out"]
     assert (row["no_change_volume"], row["uniform_growth_volume"]) == pytest.approx((38**3 / 2000, 42**3 / 2000))
-    assert row["in_band"]
+    assert row["model_volume"] == pytest.approx(row["observed_volume"], rel=0.15)
     assert (row["centile"] > 0.5) == (row["observed_volume"] > row["model_volume"])

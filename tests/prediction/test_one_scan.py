@@ -1,4 +1,4 @@
-"""Fits to one scan, and their clocks."""
+"""Fits to one scan, and what gives them a speed."""
 
 import nibabel as nib
 import numpy as np
@@ -26,7 +26,7 @@ def test_one_scan_gives_the_margin_and_no_rate(lobed, tmp_path):
     assert length["interval"][0] < length["value"] < length["interval"][1]
     assert not (result.intervals or result.summary["front"] or set(result.parameters) & set(targets.RATES))
     assert {"probability_day0", "target_coverage"} <= set(result.maps)
-    with pytest.raises(feglio.InputError, match=r"no clock.*front_speed"):
+    with pytest.raises(feglio.InputError, match=r"how fast.*front_speed"):
         feglio.forecast(tmp_path, [100])
 
 
@@ -50,7 +50,7 @@ def test_a_given_speed_is_that_of_the_radius(lobed):
     assert not result.intervals
 
 
-def test_a_given_rate_is_a_clock_too(lobed):
+def test_a_given_rate_gives_a_speed_too(lobed):
     result = feglio.fit(case(lobed, model={"proliferation": 0.005}, forecast={"days": [280]}))
     true = (lobed.truth[560].get_fdata() >= 0.16).sum()
     assert result.summary["volumes"][-1]["visible_low"] < true < result.summary["volumes"][-1]["visible_high"]
@@ -58,9 +58,12 @@ def test_a_given_rate_is_a_clock_too(lobed):
 
 @pytest.mark.parametrize(
     ("tables", "message"),
-    [({"forecast": {"days": [9]}}, "no clock"), ({"model": {"front_speed": 2, "proliferation": 0.01}}, "both a clock")],
+    [
+        ({"forecast": {"days": [9]}}, "how fast"),
+        ({"model": {"front_speed": 2, "proliferation": 0.01}}, "both set the speed"),
+    ],
 )
-def test_no_clock_and_two_clocks_are_refused(lobed, tables, message):
+def test_no_speed_and_two_speeds_are_refused(lobed, tables, message):
     with pytest.raises(feglio.InputError, match=message):
         feglio.check(case(lobed, **tables))
 

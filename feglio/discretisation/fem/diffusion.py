@@ -12,7 +12,7 @@ from feglio.discretisation.fem.nodes import Nodes
 from feglio.discretisation.fem.stencil import Stencil, Stiffness
 from feglio.discretisation.krylov import FIT_TOLERANCE, TIGHT_TOLERANCE, Krylov, Shell, needs_entries
 from feglio.model.medium import Medium
-from feglio.runtime.parallel import summed
+from feglio.runtime.parallel import sum_over_ranks
 from feglio.runtime.petsc import MPI
 
 type Operator = Literal["stencil", "assembled", "closed form"]
@@ -111,13 +111,13 @@ class FiniteElements:
     def state_from(self, cells: Array) -> Array:
         """Averaging cells to nodes blurs, so the defect in the cell means is averaged in a few more times."""
         state = ratio(self.nodes.from_cells(self._brain * cells), self._tissue)
-        amount = summed(self.comm, self._tissue @ state.astype(float))
+        amount = sum_over_ranks(self.comm, self._tissue @ state.astype(float))
         for _ in range(DEFECT_CORRECTIONS):
             state += ratio(self.nodes.from_cells(self._brain * (cells - self.means(state))), self._tissue)
         state = state.clip(0, 1).astype(float)
         room = state * (1 - state)  # what clipping gained or lost is made good within the front
         return state + room * ratio(
-            amount - summed(self.comm, self._tissue @ state), summed(self.comm, self._tissue @ room)
+            amount - sum_over_ranks(self.comm, self._tissue @ state), sum_over_ranks(self.comm, self._tissue @ room)
         )
 
     def solve(self, step: "_HalfStep", state: Array, source: Array | None, guess: Array | None) -> Array:
@@ -138,7 +138,7 @@ class FiniteElements:
             load += source
         if guess is None:
             return self.krylov.solve().copy()
-        guess += self.krylov.solve(math.sqrt(summed(self.comm, guess @ guess) * self.medium.box.cell_volume))
+        guess += self.krylov.solve(math.sqrt(sum_over_ranks(self.comm, guess @ guess) * self.medium.box.cell_volume))
         return guess
 
     def close(self) -> None:

@@ -18,7 +18,7 @@ WIDENING = {2: math.sqrt(5 / 4), 3: math.sqrt(7 / 5)}  # h' / h
 RESOLVED = 0.7  # h' over the infiltration length: up to this a front is under 2% fast, and a young one less
 
 
-def corrected(medium: Medium, rates: Rates) -> Medium:
+def correct_front_speed(medium: Medium, rates: Rates) -> Medium:
     """For fronts with these rates. Only their ratios matter."""
     steepness = np.linspace(1e-3, 12, 600)  # mu h' of the front
     growth = 2 * (steepness * np.sinh(steepness) - np.cosh(steepness) + 1)

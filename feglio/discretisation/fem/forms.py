@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.errors import InputError, missing_solver
+from feglio.errors import InputError, missing_solver_error
 from feglio.model import tensors
-from feglio.runtime.compiler import building, cache_folder, require_compiler
+from feglio.runtime.compiler import build_in_cache, cache_folder, require_compiler
 from feglio.runtime.petsc import MPI
 
 try:
@@ -21,7 +21,7 @@ try:
     import ufl
     from dolfinx import fem, jit, mesh
 except ImportError as error:
-    raise missing_solver(error) from None
+    raise missing_solver_error(error) from None
 
 __all__ = ["fem", "ufl"]  # the other modules take them from here, where their absence is explained
 
@@ -52,11 +52,11 @@ def box_stiffness(domain: Any, packed: Array) -> tuple[Any, Array]:
     """Return the compiled form of Q1 elements for a packed tensor in each cell, and where its nodes lie."""
     space = fem.functionspace(domain, ("Lagrange", 1))
     diffusivity, dx = cellwise(domain, tensors.unpack(packed)), ufl.dx(degree=2)
-    form = compiled(stiffness_form(diffusivity, ufl.TrialFunction(space), ufl.TestFunction(space), dx))
+    form = compile_form(stiffness_form(diffusivity, ufl.TrialFunction(space), ufl.TestFunction(space), dx))
     return form, space.tabulate_dof_coordinates()[:, : domain.geometry.dim]
 
 
-def compiled(form: Any) -> Any:
+def compile_form(form: Any) -> Any:
     """Compile a form. Each has a folder of its own in the cache, which appears whole, so FFCx never meets a lock."""
     build = [sysconfig.get_config_var(name) for name in ("SOABI", "CFLAGS")]
     identity = (
@@ -71,7 +71,7 @@ def compiled(form: Any) -> Any:
     if os.path.isdir(cache_folder() / entry):
         return fem.form(form, jit_options={"cache_dir": cache_folder() / entry})
     header = Path(sysconfig.get_path("include")) / "Python.h"
-    with building(entry) as folder:
+    with build_in_cache(entry) as folder:
         compiler = require_compiler()
         try:
             return fem.form(form, jit_options={"cache_dir": folder})

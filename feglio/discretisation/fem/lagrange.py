@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.fem.forms import compiled, fem, mass_form, stiffness_form, ufl
+from feglio.discretisation.fem.forms import compile_form, fem, mass_form, stiffness_form, ufl
 from feglio.discretisation.krylov import STUDY_TOLERANCE, Krylov
 from feglio.discretisation.protocol import FullMassStep
 from feglio.runtime.petsc import PETSc
@@ -36,7 +36,7 @@ class LagrangeElements:
         self._left, self._right = fem.Function(space), fem.Function(space)
         self._growth = mass_form(weight, proliferation, self._left, dx)
         forms = (self.stiffness_form, self.mass_form, mass_form(weight, proliferation, test, dx))
-        self._forms = [compiled(form) for form in forms]
+        self._forms = [compile_form(form) for form in forms]
         self._assembled_for: list[list[Array]] = [[], [], []]
         self._inputs = [(*form.coefficients(), *form.constants()) for form in forms]
         self._derivatives: dict[Any, Any] = {}
@@ -67,7 +67,7 @@ class LagrangeElements:
             """At each node, as the L2 projection of the coefficient."""
 
     def half_step(self, coefficients: Array) -> "_HalfStep":
-        return _HalfStep(self, float(coefficients[0]))
+        return _LagrangeHalfStep(self, float(coefficients[0]))
 
     def sensitivity(self, left: Array, right: Array) -> Array:
         """Return the derivatives of left' S right by this rank's degrees of freedom of all `unknowns`, in a row."""
@@ -141,11 +141,11 @@ class LagrangeElements:
         if unknown not in functional.coefficients():
             return np.zeros(owned(unknown).size)
         if (name, unknown) not in self._derivatives:
-            self._derivatives[name, unknown] = compiled(ufl.derivative(functional, unknown))
+            self._derivatives[name, unknown] = compile_form(ufl.derivative(functional, unknown))
         return _owned_sums(self._derivatives[name, unknown])
 
 
-class _HalfStep(FullMassStep):
+class _LagrangeHalfStep(FullMassStep):
     def __init__(self, elements: LagrangeElements, coefficient: float) -> None:
         self._elements, self._coefficient = elements, coefficient
 

@@ -14,7 +14,7 @@ from feglio.arrays import Array
 from feglio.discretisation.fem.nodes import BLOCK, Nodes
 from feglio.model import tensors
 from feglio.model.medium import Medium
-from feglio.runtime.compiler import library
+from feglio.runtime.compiler import load_library
 from feglio.runtime.threads import kernel_threads
 
 WORTH_A_THREAD = 12_000  # nodes; with fewer, waking a thread costs more than it saves
@@ -181,7 +181,7 @@ def _address(array: Array | None) -> int | None:
 
 @functools.cache
 def _kernels() -> ctypes.CDLL:
-    kernels = library(Path(__file__).with_suffix(".c"))
+    kernels = load_library(Path(__file__).with_suffix(".c"))
     pointer, count, number = ctypes.c_void_p, ctypes.c_long, ctypes.c_float
     shared: list[Any] = [pointer, ctypes.c_int, pointer]
     kernels.stencil_spread.argtypes = [*shared, count, pointer, pointer, pointer]

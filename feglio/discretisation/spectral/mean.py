@@ -23,7 +23,7 @@ class MeanDiffusivity(Collocation):
         self._transforms = [scipy.fft.dct(np.eye(n), axis=0, norm="ortho") for n in self.shape]
 
     def half_step(self, coefficients: Array) -> "_HalfStep":
-        return _HalfStep(self, float(coefficients @ self.scales) * self.laplacian)
+        return _MeanHalfStep(self, float(coefficients @ self.scales) * self.laplacian)
 
     def stiffness(self, term: int, state: Array) -> Array:
         return self.mass * self.filtered(state.astype(float), self.scales[term] * self.laplacian)
@@ -38,7 +38,7 @@ class MeanDiffusivity(Collocation):
         return along_axes([transform.T for transform in self._transforms], modes).reshape(state.shape)
 
 
-class _HalfStep:
+class _MeanHalfStep:
     def __init__(self, space: MeanDiffusivity, spectrum: Array) -> None:
         self.space = space
         self.of_state = spectrum / (1 + spectrum)

@@ -27,11 +27,11 @@ class PseudoSpectral(Collocation):
         self.krylov = Krylov(self.mass.size, self.comm, tolerance)
         self._shell = Shell(np.positive)
         self._matrix = self._shell.as_matrix(self.mass.size, self.comm)
-        self._active: _HalfStep | None = None
+        self._active: _SpectralHalfStep | None = None
         self._place = tensors.unpack(np.arange(len(self.terms[0])))
 
     def half_step(self, coefficients: Array) -> "_HalfStep":
-        return _HalfStep(self, np.tensordot(coefficients, self.terms, 1))
+        return _SpectralHalfStep(self, np.tensordot(coefficients, self.terms, 1))
 
     def stiffness(self, term: int, state: Array) -> Array:
         return self.product(self.terms[term], state)
@@ -92,7 +92,7 @@ class PseudoSpectral(Collocation):
         return total.ravel()
 
 
-class _HalfStep:
+class _SpectralHalfStep:
     def __init__(self, space: PseudoSpectral, diffusivity: Array) -> None:
         self.space, self.diffusivity = space, diffusivity
 

@@ -16,7 +16,7 @@ from feglio.discretisation.protocol import Discretisation
 from feglio.inverse.evidence.misfit import Residuals
 from feglio.model.box import Box
 from feglio.model.logistic import soft_logit, soft_logit_slope
-from feglio.runtime.parallel import summed
+from feglio.runtime.parallel import sum_over_ranks
 
 FLATTEST = 0.03  # 1/mm: a floor under the logit's slope, which keeps distances finite far from the front
 OUTLIER = 5.0  # mm: no drawing errs by more, so beyond it the model is wrong, and counts logarithmically
@@ -106,7 +106,7 @@ class Outline:
     def residuals(self, means: Array) -> Residuals:
         """sqrt(area) times the distance in mm, which is positive where the model's tumour is larger."""
         logit, by_mean = soft_logit(near := means[self._cells]), soft_logit_slope(near)
-        both = summed(self._comm, np.append(self._at @ logit, self._slope @ logit))
+        both = sum_over_ranks(self._comm, np.append(self._at @ logit, self._slope @ logit))
         steepness = np.hypot(both[-1], FLATTEST)
         distance = (both[:-1] - self._level) / steepness
         scale = np.sqrt(self.measure) / np.hypot(1, distance / OUTLIER) / steepness

@@ -10,7 +10,7 @@ from feglio.inverse.evidence.misfit import Misfit
 from feglio.inverse.evidence.outline import Outline, Surface
 from feglio.inverse.evidence.uptake import Uptake
 from feglio.model.site import Site
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 SLACK = 2.0  # mm either side of an outline where the outline misfit speaks, and the bounds are silent
 
@@ -24,8 +24,8 @@ class Evidence:
         self.values_only = values_only
         self._usable = [scan.known & (site.medium_on(scan.day).brain > 0) for scan in observations]
         outlined = [n for n, observation in enumerate(observations) if not (values_only or observation.censored)]
-        self._surfaces = dict(zip(outlined, side_by_side(self._surfaces_of, outlined)))
-        self._bounds = dict(zip(outlined, side_by_side(self._bounds_of, outlined)))
+        self._surfaces = dict(zip(outlined, map_in_threads(self._surfaces_of, outlined)))
+        self._bounds = dict(zip(outlined, map_in_threads(self._bounds_of, outlined)))
 
     def misfits(self, timeline: Timeline) -> list[Misfit]:
         """On the timeline's mesh, scan by scan."""

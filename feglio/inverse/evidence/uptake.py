@@ -13,7 +13,7 @@ from feglio.arrays import Array
 from feglio.discretisation.protocol import Discretisation
 from feglio.inverse.evidence.misfit import Residuals
 from feglio.model.box import Box
-from feglio.runtime.parallel import summed
+from feglio.runtime.parallel import sum_over_ranks
 
 RESOLUTION = 4.0  # mm: uptake is compared in blocks about as wide as a scanner's blur
 
@@ -45,7 +45,7 @@ class Uptake:
     def residuals(self, means: Array) -> Residuals:
         """sqrt(volume) (scale c + offset - uptake), in each block."""
         flat = self._root / np.linalg.norm(self._root)
-        model = summed(self._comm, self._blocks @ means)
+        model = sum_over_ranks(self._comm, self._blocks @ means)
         model = model - flat * (flat @ model)
         size = np.linalg.norm(model) + 1e-12
         scale = max(model @ self._values, 0) / size**2  # uptake that falls with the concentration says nothing

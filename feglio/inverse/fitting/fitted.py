@@ -23,7 +23,6 @@ from feglio.model.rates import (
     RANGES,
     Rates,
     infiltration_length,
-    mean_diffusivity,
     relative_to_white_matter,
     white_matter_diffusivity,
 )
@@ -80,7 +79,7 @@ class Fitted:
             patchiness = strengths[Field.PATCHES].deviation if Field.PATCHES in strengths else USUAL_PATCHINESS
             if all(scan.drawn for scan in problem.observations):  # their own error would hide that much
                 patchiness = max(patchiness, USUAL_PATCHINESS)
-            error = ModelError(noise.of_last_outline(iterate), patchiness)
+            error = ModelError(noise.measure_outline_residual(iterate), patchiness)
             covariance = covariance + np.diag(_variances_off_model(prior.unknowns, patchiness))
         record = {
             "converged": last.failure is None,
@@ -106,15 +105,6 @@ class Fitted:
         """The infiltration length in white matter, in mm."""
         rates = self.rates
         return infiltration_length(rates[PROLIFERATION], white_matter_diffusivity(rates, self.unknowns.mean_terms))
-
-    def front_slopes(self) -> tuple[Array, Array]:
-        """Of the logarithms of the front's speed and of its length around the tumour, by each log rate."""
-        names, rates, terms = self.unknowns.estimated, self.rates, self.unknowns.mean_terms
-        by_growth = np.array([name == PROLIFERATION for name in names], float)
-        by_spread = np.array([rates[name] * terms.get(name, 0) for name in names]) / (
-            mean_diffusivity(rates, terms) or 1
-        )
-        return (by_spread + by_growth) / 2, (by_spread - by_growth) / 2
 
     @property
     def relative_diffusivities(self) -> Rates:

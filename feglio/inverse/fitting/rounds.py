@@ -162,7 +162,7 @@ class Rounds:
         return replace(
             start,
             x=[*x.tolist(), *start.x[size:]],
-            scores=noise.scores(objective.iterate(x), problem),
+            scores=noise.score_misfits(objective.iterate(x), problem),
             settled=bool((np.abs(x[:rates] - anchor) < FARTHEST_MOVE / 2).all()),
             failure=outcome.failure,
         )

@@ -29,20 +29,20 @@ EARLY_FREEDOM = 15.0  # of the seeds, while a round costs little
 def fit(problem: Problem, rounds: Rounds) -> Fitted:
     """Find the tumour's origin, then the fields and their weights, and then converge on the full mesh."""
     settings = problem.settings
-    estimate = _start(problem, Kind.GAUSSIANS) if settings.is_paper else _origin(problem, rounds)
+    estimate = _start(problem, Kind.GAUSSIANS) if settings.is_paper else _fit_origin(problem, rounds)
 
     weight, curve = settings.regularisation, list[lcurve.Point]()
     if weight == "l-curve" or (weight is None and settings.is_paper):
-        estimate, curve = _l_curve(problem, rounds, estimate)
+        estimate, curve = _trace_l_curve(problem, rounds, estimate)
         weight = lcurve.corner(curve).regularisation
     elif weight is not None:
         for factor in (100, 10, 1):
             estimate = rounds.run(Round("continuation", Policy(first_weight=weight * factor), ROUGH), estimate)
     else:
-        estimate = _fields(problem, rounds, estimate)
+        estimate = _fit_fields(problem, rounds, estimate)
 
     assert not isinstance(weight, str)
-    estimate = _on_the_full_mesh(problem, rounds, estimate, weight)
+    estimate = _fit_on_full_mesh(problem, rounds, estimate, weight)
     return Fitted.of(problem, rounds, estimate, weight, curve)
 
 
@@ -52,21 +52,21 @@ def _start(problem: Problem, origin: Kind) -> Estimate:
     return Estimate(layout, problem.prior(layout).start.tolist())
 
 
-def _origin(problem: Problem, rounds: Rounds) -> Estimate:
+def _fit_origin(problem: Problem, rounds: Rounds) -> Estimate:
     """The rates with no field, from the first outline and then from seeds. The better of the two is kept."""
     plain = Policy(Strengths.NO_FIELDS)
-    outline = _until_settled(rounds, Round("outline", plain, CLOSE), _start(problem, Kind.OUTLINE))
+    outline = _repeat_until_settled(rounds, Round("outline", plain, CLOSE), _start(problem, Kind.OUTLINE))
     if not problem.may_have_seeds:
         return outline
-    seeds = _laid_out(problem, outline, replace(outline.layout, origin=Kind.SEEDS), kept=len(problem.estimated))
+    seeds = _change_layout(problem, outline, replace(outline.layout, origin=Kind.SEEDS), kept=len(problem.estimated))
     seeds = rounds.run(Round("seeds", plain, ROUGH), seeds)
     if seeds_are_hopeless(problem, seeds, outline):
         return outline
-    seeds = _until_settled(rounds, Round("seeds", plain, CLOSE), seeds)
+    seeds = _repeat_until_settled(rounds, Round("seeds", plain, CLOSE), seeds)
     return seeds if seeds_are_better(problem, seeds, outline) else outline
 
 
-def _fields(problem: Problem, rounds: Rounds, estimate: Estimate) -> Estimate:
+def _fit_fields(problem: Problem, rounds: Rounds, estimate: Estimate) -> Estimate:
     """Fit the fields at their likeliest strengths, and then integrate them out of the rates."""
     likeliest = Policy(freedom=EARLY_FREEDOM)
     if problem.has_outlines_alone:
@@ -79,14 +79,14 @@ def _fields(problem: Problem, rounds: Rounds, estimate: Estimate) -> Estimate:
         estimate = rounds.run(replace(first, iterations=0), estimate)
         if is_well_off_model(estimate.weights.strengths):
             scalars = problem.prior(estimate.layout).unknowns.scalars
-            estimate = _laid_out(problem, estimate, replace(estimate.layout, detailed=True), kept=scalars)
+            estimate = _change_layout(problem, estimate, replace(estimate.layout, detailed=True), kept=scalars)
         else:
             first = replace(first, policy=replace(first.policy, strengths=Strengths.KEPT))
     estimate = rounds.run(first, estimate)
     return rounds.run(Round("shape", replace(likeliest, marginal=True), CLOSE), estimate)
 
 
-def _l_curve(problem: Problem, rounds: Rounds, estimate: Estimate) -> tuple[Estimate, list[lcurve.Point]]:
+def _trace_l_curve(problem: Problem, rounds: Rounds, estimate: Estimate) -> tuple[Estimate, list[lcurve.Point]]:
     """The minimum at each weight, from strong to weak. The estimate is that of the curve's corner."""
     curve = []
     for weight in L_CURVES[problem.settings.formulation].tolist():
@@ -96,7 +96,7 @@ def _l_curve(problem: Problem, rounds: Rounds, estimate: Estimate) -> tuple[Esti
     return replace(estimate, x=lcurve.corner(curve).x), curve
 
 
-def _on_the_full_mesh(problem: Problem, rounds: Rounds, estimate: Estimate, weight: float | None) -> Estimate:
+def _fit_on_full_mesh(problem: Problem, rounds: Rounds, estimate: Estimate, weight: float | None) -> Estimate:
     """The strengths stay those of the coarse mesh, unless there was none and measured values can judge them anew."""
     anew = not problem.settings.warm_start and not (problem.has_outlines_alone and weight is None)
     policy = Policy(Strengths.LIKELIEST if anew else Strengths.KEPT, first_weight=weight)
@@ -105,11 +105,11 @@ def _on_the_full_mesh(problem: Problem, rounds: Rounds, estimate: Estimate, weig
     if problem.has_values and problem.site.shows_growth:
         # One step takes out the coarse mesh's error, which would otherwise pass for noise in the final weights.
         estimate = rounds.run(replace(last, tolerance=ROUGH, iterations=1), estimate)
-    estimate = _until_settled(rounds, last, estimate)
+    estimate = _repeat_until_settled(rounds, last, estimate)
     return estimate if estimate.settled or estimate.failure else replace(estimate, failure=UNSETTLED)
 
 
-def _until_settled(rounds: Rounds, this: Round, estimate: Estimate) -> Estimate:
+def _repeat_until_settled(rounds: Rounds, this: Round, estimate: Estimate) -> Estimate:
     """Repeat a round while it takes a rate far from where it began."""
     for _ in range(1 + MOST_REPEATS):
         estimate = rounds.run(this, estimate)
@@ -118,7 +118,7 @@ def _until_settled(rounds: Rounds, this: Round, estimate: Estimate) -> Estimate:
     return estimate
 
 
-def _laid_out(problem: Problem, estimate: Estimate, layout: Layout, kept: int) -> Estimate:
+def _change_layout(problem: Problem, estimate: Estimate, layout: Layout, kept: int) -> Estimate:
     """With other unknowns. The first `kept` keep their values, and the others start afresh."""
     x = [*estimate.x[:kept], *problem.prior(layout).start[kept:].tolist()]
     return Estimate(layout, x, front=estimate.front, weights=Weights(strengths=estimate.weights.strengths))

@@ -35,7 +35,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class NewtonOutcome:
     """How a minimisation ended."""
 
     last: Step
@@ -71,7 +71,7 @@ class Newton:
         self._system = NewtonSystem(objective, comm, precondition, self._rates * schur)
         self._last: Step | None = None
 
-    def minimise(self, start: Array, watch: Callable[[Step], None], spent: int = 0) -> Outcome:
+    def minimise(self, start: Array, watch: Callable[[Step], None], spent: int = 0) -> NewtonOutcome:
         """`watch` sees each iterate. Earlier rounds have `spent` some of the iterations that the user allows."""
         system = self._system
         system.begin(np.clip(start, self.lower, self.upper))
@@ -92,7 +92,7 @@ class Newton:
             tao.setConvergenceTest(lambda tao: self._judge(tao, watch))
             tao.solve()
             assert self._last is not None
-            return Outcome(self._last, self._failure(tao.getConvergedReason(), self._last))
+            return NewtonOutcome(self._last, self._failure(tao.getConvergedReason(), self._last))
         finally:
             for item in (tao, hessian, *vectors):
                 item.destroy()

@@ -10,7 +10,7 @@ from feglio.discretisation.protocol import Discretisation
 from feglio.growth.controls import Controls
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Samples
-from feglio.runtime.parallel import summed
+from feglio.runtime.parallel import sum_over_ranks
 
 
 class ControlMap:
@@ -60,11 +60,13 @@ class ControlMap:
         space = self.space
         scalars = np.tensordot(self._integral_slopes, gradient.integrals, 2) + self._kinetics_slopes @ gradient.kinetics
         if self.tumour:
-            scalars += np.tensordot(self._shape_slopes, summed(space.comm, self.tumour.adjoint(gradient.initial)), 2)
+            scalars += np.tensordot(
+                self._shape_slopes, sum_over_ranks(space.comm, self.tumour.adjoint(gradient.initial)), 2
+            )
         parts = [scalars]
         for name, basis in self.unknowns.fields.items():
             by_field = getattr(gradient, name)
-            parts.append(summed(space.comm, basis.project(by_field * space.living, space, self._whiteness)))
+            parts.append(sum_over_ranks(space.comm, basis.project(by_field * space.living, space, self._whiteness)))
         return np.concatenate(parts)
 
     def _by_scalars(self, function: Callable[[Array], Array]) -> Array:

@@ -22,7 +22,7 @@ class Focus(NamedTuple):
     """On the first scan, in mm; 0 for one that appears later."""
 
 
-def foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus]:
+def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus]:
     """The largest balls that make up the first scan's tumour, and any later part that touches nothing seen before."""
     box, found = medium.box, list[Focus]()
     seen = np.zeros(box.shape, bool)

@@ -11,7 +11,7 @@ import scipy.ndimage
 from feglio.arrays import Array, bounding_window
 from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.basis import Basis
-from feglio.inverse.unknowns.foci import SEED_WIDTH, Focus, foci
+from feglio.inverse.unknowns.foci import SEED_WIDTH, Focus, find_foci
 from feglio.inverse.unknowns.layout import Field, Unknowns
 from feglio.inverse.unknowns.origin import SLOWEST_CLOCK, FromGaussians, FromOutline, FromSeeds, Kind, Origin
 from feglio.model import front
@@ -19,7 +19,7 @@ from feglio.model.box import Box
 from feglio.model.observation import Observation, mean_terms_around
 from feglio.model.rates import PROLIFERATION, RANGES, Rates, front_speed, mean_diffusivity
 from feglio.model.site import Site
-from feglio.runtime.threads import side_by_side
+from feglio.runtime.threads import map_in_threads
 
 TAIL = 6.0  # mm beyond the outline that a basis covers: about two infiltration lengths
 SEED_AGES = (0.02, 8.0)  # in e-foldings; an older tumour has the same front, and is taken as a wider seed
@@ -91,13 +91,13 @@ def place(
             origin = FromOutline(first.threshold)
             beliefs.append(Belief.of_log(front.TYPICAL_AGE, front.AGES, AGE_SPREAD))
         else:
-            found = foci(medium, observations)
+            found = find_foci(medium, observations)
             origin = FromSeeds([focus.radius for focus in found], box.dimension)
             beliefs.append(_of_seed_age(max(origin.radii), rates, mean_terms))
             for focus in found:
                 beliefs += _of_seed(focus, first.threshold, layout.finest, box.part(bounding_window(seen)))
     fields = bases or dict(
-        zip(regions, side_by_side(lambda pair: _basis(*pair, box, settings, layout), [*regions.items()]))
+        zip(regions, map_in_threads(lambda pair: _basis(*pair, box, settings, layout), [*regions.items()]))
     )
     for name, basis in fields.items():
         starts = _first_scan_at(basis, box, first) if name is Field.INITIAL else np.zeros(basis.size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from feglio.arrays import Array
 from feglio.discretisation.protocol import Discretisation
-from feglio.growth.points import at_points
+from feglio.growth.points import sample_at_points
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.model.rates import (
@@ -46,9 +46,9 @@ class Sampler:
 
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         from_outline = unknowns.origin.kind is Kind.OUTLINE
-        distance = at_points(self._distance, self.medium, space, sharpness=4) if from_outline else None
+        distance = sample_at_points(self._distance, self.medium, space, sharpness=4) if from_outline else None
         by_tissue = any(basis.by_tissue for basis in unknowns.fields.values())
-        return Samples(at_points(self.whiteness(unknowns), self.medium, space) if by_tissue else None, distance)
+        return Samples(sample_at_points(self.whiteness(unknowns), self.medium, space) if by_tissue else None, distance)
 
     def whiteness(self, unknowns: Unknowns) -> Array:
         """In each of the medium's cells."""

@@ -12,7 +12,7 @@ from feglio.inverse.problem import Problem
 from feglio.inverse.unknowns.layout import Field
 from feglio.inverse.weights import noise
 from feglio.inverse.weights.occam import occam_slopes
-from feglio.inverse.weights.strength import FIRST_GUESS, likeliest
+from feglio.inverse.weights.strength import FIRST_GUESS, find_likeliest_strengths
 
 
 class Strengths(Enum):
@@ -82,7 +82,9 @@ def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective,
     estimate = noise.estimate(iterate, problem)
     variances = estimate.correlated if policy.correlated else estimate.independent
     strengths = {name: last.strengths.get(name, FIRST_GUESS) for name in prior.unknowns.fields}
-    weights = Weights(x.tolist(), variances.tolist(), noise.of_values(iterate), strengths, last.occam_slopes)
+    weights = Weights(
+        x.tolist(), variances.tolist(), noise.measure_value_residuals(iterate), strengths, last.occam_slopes
+    )
     if policy.strengths is Strengths.NO_FIELDS:
         return weights
     free = list(strengths) if policy.strengths is Strengths.LIKELIEST else []
@@ -96,7 +98,7 @@ def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective,
         objective.reweight(weights.weighting(prior, x.size))
         hessian = objective.data_hessian(x)
         gradient = objective.dense.gradient(objective.coarse_iterate(x), variances)
-        strengths = likeliest(prior, strengths, free, x, gradient, hessian)
+        strengths = find_likeliest_strengths(prior, strengths, free, x, gradient, hessian)
     weights = replace(weights, strengths=strengths, freedom=policy.freedom)
     if policy.marginal:
         objective.reweight(weights.weighting(prior, x.size))

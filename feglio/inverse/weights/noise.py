@@ -18,7 +18,7 @@ from feglio.inverse.evidence.uptake import Uptake
 from feglio.inverse.functional import Iterate
 from feglio.inverse.problem import Problem
 from feglio.model.box import Box
-from feglio.runtime.parallel import summed
+from feglio.runtime.parallel import sum_over_ranks
 from feglio.runtime.petsc import MPI
 
 MESH_ERROR = 0.001  # for each mm of cell width: no mesh is trusted more closely on a whole patch's concentration
@@ -50,7 +50,7 @@ class Score:
 _ESTIMATES = weakref.WeakKeyDictionary[Iterate, Variances]()
 
 
-def scores(iterate: Iterate, problem: Problem) -> list[Score]:
+def score_misfits(iterate: Iterate, problem: Problem) -> list[Score]:
     found = zip(iterate.functional.misfits, iterate.squares.tolist(), estimate(iterate, problem).independent.tolist())
     return [Score(type(misfit).__name__, misfit.scan, squares, variance) for misfit, squares, variance in found]
 
@@ -95,7 +95,7 @@ def _estimate(iterate: Iterate, problem: Problem) -> Variances:
     return Variances(independent, correlated)
 
 
-def of_values(iterate: Iterate) -> list[float | None]:
+def measure_value_residuals(iterate: Iterate) -> list[float | None]:
     """For each scan, the root mean square residual of its measured values, if it has any."""
     found: list[float | None] = [None] * len(iterate.means)
     for misfit, residuals, squares in zip(iterate.functional.misfits, iterate.residuals, iterate.squares):
@@ -104,7 +104,7 @@ def of_values(iterate: Iterate) -> list[float | None]:
     return found
 
 
-def of_last_outline(iterate: Iterate) -> float:
+def measure_outline_residual(iterate: Iterate) -> float:
     """The root mean square distance in mm of the model from the last outer outline, or 0 if no scan has one."""
     outlines = [pair for pair in zip(iterate.functional.misfits, iterate.squares) if isinstance(pair[0], Outline)]
     if not outlines:
@@ -123,7 +123,7 @@ def _power(misfit: Values | Outline | Uptake, residuals: Array, box: Box, patch:
     for width in (patch, patch / 2, patch / 4):
         shape = np.ceil((high - low) / width).astype(int) + 1
         owner = np.ravel_multi_index(tuple(((misfit.positions - low) // width).astype(int).T), shape, mode="clip")
-        sums = summed(comm, np.bincount(owner, residuals * np.sqrt(misfit.measure), shape.prod()).astype(float))
-        sizes = summed(comm, np.bincount(owner, misfit.measure, shape.prod()).astype(float))
+        sums = sum_over_ranks(comm, np.bincount(owner, residuals * np.sqrt(misfit.measure), shape.prod()).astype(float))
+        sizes = sum_over_ranks(comm, np.bincount(owner, misfit.measure, shape.prod()).astype(float))
         powers.append(float(sums @ sums / max(sizes.sum() + 2 * math.sqrt(2 * sizes @ sizes), 1e-9)))
     return max(powers)

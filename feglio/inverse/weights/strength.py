@@ -21,7 +21,7 @@ def is_well_off_model(strengths: Mapping[Field, Strength]) -> bool:
     return any(strength.deviation > WELL_OFF_MODEL[name] for name, strength in strengths.items())
 
 
-def likeliest(
+def find_likeliest_strengths(
     prior: Prior, strengths: Mapping[Field, Strength], free: Sequence[Field], x: Array, gradient: Array, hessian: Array
 ) -> dict[Field, Strength]:
     """Update each `free` field in turn, for the misfits' quadratic model about x with this gradient and Hessian."""
@@ -34,11 +34,11 @@ def likeliest(
         others = (hessian + gaussian.precision)[np.ix_(~own, ~own)]
         coupling = np.linalg.solve(others, hessian[np.ix_(~own, own)])
         reduced = hessian[np.ix_(own, own)] - hessian[np.ix_(own, ~own)] @ coupling
-        strengths[name] = _of_one_field(prior, name, reduced, pull[own] - coupling.T @ pull[~own])
+        strengths[name] = _find_field_strength(prior, name, reduced, pull[own] - coupling.T @ pull[~own])
     return strengths
 
 
-def _of_one_field(prior: Prior, name: Field, hessian: Array, pull: Array) -> Strength:
+def _find_field_strength(prior: Prior, name: Field, hessian: Array, pull: Array) -> Strength:
     """The likelier length, and the posterior mean of the variance.
 
     The mean keeps room for departures that the data cannot rule out, where the maximum would often leave none.

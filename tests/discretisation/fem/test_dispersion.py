@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from feglio.discretisation.fem.cell import closed_form_matrices
-from feglio.discretisation.fem.dispersion import corrected
+from feglio.discretisation.fem.dispersion import correct_front_speed
 from feglio.discretisation.fem.forms import cell_matrices
 from feglio.growth.controls import Controls, integrals
 from feglio.growth.timeline import Timeline
@@ -18,7 +18,7 @@ def speed(width, correct):
     """Of a round front between 8 and 14 e-foldings, in infiltration lengths."""
     shape = (round(45 / width),) * 2
     medium = Medium.of_tissue(Box((0.0, 0.0), (width, width), shape), np.ones(shape), np.zeros(shape), 5)
-    with discretised(corrected(medium, RATES) if correct else medium, "stencil") as space:
+    with discretised(correct_front_speed(medium, RATES) if correct else medium, "stencil") as space:
         start = 1.0 * (np.hypot(*np.meshgrid(*space.axes)) < 7).ravel()
         states = Trajectory(Timeline(space, [0, 80, 60]), Controls(start, integrals(medium, RATES, [0, 8, 14]))).states
         return np.diff([np.sqrt(4 / np.pi * space.mass @ state) for state in states[1:]])[0] / 6

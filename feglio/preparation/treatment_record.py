@@ -10,7 +10,7 @@ from feglio.case.treatments import HIGHEST_DOSE, LEAST_FRACTION, Chemotherapy, R
 from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
-from feglio.imaging.masks import read_mask, widened
+from feglio.imaging.masks import read_mask, widen_mask
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Source, Volume, read
@@ -22,7 +22,7 @@ LEAST_PEAK = 0.9  # of the prescribed dose, which a plan gives to nearly all of 
 NEAR = 5.0  # mm: a cavity that lies farther from every scan's tumour misses it
 
 
-class Record:
+class TreatmentRecord:
     """`cavities` pairs each surgery's day with its mask, and `doses` has each dose map in Gy, by its key."""
 
     def __init__(self, case: Case, scans: Sequence[Scan], log: Log) -> None:
@@ -32,12 +32,12 @@ class Record:
         for item in case.treatments:
             log.note(item.describe())
             if isinstance(item.entry, Surgery):
-                if (cavity := _cavity(item, item.entry, case, scans, log)) is not None:
+                if (cavity := _read_cavity(item, item.entry, case, scans, log)) is not None:
                     self.cavities.append((item.days[0], cavity))
             elif isinstance(item.entry, Radiotherapy) and item.entry.dose is not None:
                 source = Source(f"{item.key}.dose", item.entry.dose)
                 dose = read(source, log).moved(case.transform_of(item.entry))
-                self.doses[item.key] = _checked_dose(dose, source, item.entry, _around(item, scans), log)
+                self.doses[item.key] = _check_dose(dose, source, item.entry, _find_scans_around(item, scans), log)
             if item.days[0] < min(case.scan_days) and not isinstance(item.entry, Surgery):
                 log.note(
                     f"{item.key}: precedes the first scan, whose share of damaged cells is taken to be what these "
@@ -82,7 +82,7 @@ class Record:
         )
 
 
-def _cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Scan], log: Log) -> Volume | None:
+def _read_cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Scan], log: Log) -> Volume | None:
     """Surgery beside a scan that is a size needs none."""
     day = item.days[0]
     before = max((at for at in case.scan_days if at <= day), default=None)
@@ -107,7 +107,7 @@ def _cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Scan], 
     if not cavity.values.any():
         raise InputError(f"{name}: is empty; give a mask of what was removed")
     cavity = cavity.part(bounding_window(cavity.values, 1))
-    near = widened(cavity, NEAR)
+    near = widen_mask(cavity, NEAR)
     if not any((resample(Volume(scan.visible, scan.grid), near.grid)[near.values] >= 0.5).any() for scan in scans):
         if day >= scans[0].day:
             raise InputError(f"{name}: misses the tumour, by over {NEAR:g} mm on every scan; register it to the scans")
@@ -123,14 +123,14 @@ def _cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Scan], 
     return cavity
 
 
-def _around(item: Scheduled, scans: Sequence[Scan]) -> list[Scan]:
+def _find_scans_around(item: Scheduled, scans: Sequence[Scan]) -> list[Scan]:
     """The last scan before a treatment and the first after its start, of those that show a tumour or a cavity."""
     shown = [scan for scan in scans if scan.visible.any() or not scan.known.all()]
     before = [scan for scan in shown if scan.day <= item.days[0]]
     return [*before[-1:], *shown[len(before) : len(before) + 1]]
 
 
-def _checked_dose(volume: Volume, source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
+def _check_dose(volume: Volume, source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
     """It must reach the tumour or the cavity of one of these scans."""
     peak = float(volume.values.max())
     total = entry.total_dose
@@ -146,7 +146,7 @@ def _checked_dose(volume: Volume, source: Source, entry: Radiotherapy, scans: Se
             f"{source}: its peak of {peak:.3g} looks like the dose of one fraction, of some beams, or a relative one; "
             f"give the Gy of all {fractions} fractions{f', which is about {total:g}' if total else ''}"
         )
-    targets = [Volume(scan.visible | ~scan.known, scan.grid) for scan in scans]
+    targets = [Volume(scan.lesion, scan.grid) for scan in scans]
     targets = [target.part(bounding_window(target.values)) for target in targets]
     received = max((resample(volume, target.grid)[target.values] for target in targets), key=np.max)
     if received.max() < 0.2 * peak:

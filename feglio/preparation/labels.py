@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from feglio.case.sources import File, Opened
 from feglio.case.tables import ScanEntry
 from feglio.clinic.kinds import Structure, Structures, as_image
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.resample import span
 from feglio.imaging.volume import Grid
+from feglio.preparation.sources import File, Opened
 
 
-def of_a_scan(
+def label_scan(
     opened: Opened, file: File, entry: ScanEntry, seen: Grid | None, must_show: bool, log: Log
 ) -> dict[str, Any]:
     """The scan's `segmentation`, and any `levels` by number. A cropped one has `seen` its image's whole grid."""
@@ -24,9 +24,9 @@ def of_a_scan(
             raise InputError(f'{source}: names no structures, so it has no "{names[0]}"; give levels by their numbers')
         return {"segmentation": image}
     if image is not None and image.ndim == 3 and not names and not file.chosen and not entry.threshold:
-        return {"segmentation": _widened(image, seen)}
+        return {"segmentation": _widen_to_image(image, seen)}
     if entry.threshold:
-        wanted: dict[Structure, Any] = {_chosen(structures, file.chosen): entry.threshold}
+        wanted: dict[Structure, Any] = {_choose_structures(structures, file.chosen): entry.threshold}
     elif entry.levels is None:
         raise InputError(
             f"{source}: holds the structures {structures.listed()}, which no preset explains; "
@@ -37,13 +37,13 @@ def of_a_scan(
     numbers = {structure: number for number, structure in enumerate(wanted, start=1)}
     # Where they overlap the higher level counts, and a cavity over all.
     order = sorted(wanted, key=lambda each: 2 if wanted[each] == "cavity" else float(wanted[each]))
-    painted, empty = _painted(structures, {each: numbers[each] for each in order})
+    painted, empty = _paint_structures(structures, {each: numbers[each] for each in order})
     tumours = [each for each, level in wanted.items() if level and level != "cavity"]
     if must_show and set(tumours) <= set(empty):
         raise _is_empty(structures, tumours[0])
     for each in (each for each in empty if wanted[each]):
         log.warn(f'{source.key}: the structure "{each.name}" is empty, or lies beyond the image')
-    found = {"segmentation": _widened(painted, seen) if image is not None else painted}
+    found = {"segmentation": _widen_to_image(painted, seen) if image is not None else painted}
     if entry.threshold:
         return found
     named = ", ".join(f'"{label}" is label {numbers[structures.find(label)]}' for label in entry.levels or ())
@@ -51,23 +51,23 @@ def of_a_scan(
     return found | {"levels": {numbers[structure]: level for structure, level in wanted.items()}}
 
 
-def of_any_key(opened: Opened, file: File, *, measured: bool) -> Any:
+def pick_image(opened: Opened, file: File, *, measured: bool) -> Any:
     """Structures become one mask, or for the anatomy a map of their numbers."""
     if (structures := opened.structures) is None:
         return opened.image
     if measured:
         raise InputError(f"{file.source}: holds structures, and no measured image; check that it is the right file")
     if file.source.key.endswith("label_map"):
-        return _painted(structures, {each: each.number for each in structures.masks})[0]
+        return _paint_structures(structures, {each: each.number for each in structures.masks})[0]
     cavities = [each.name for each in structures.masks if "cavity" in each.name.casefold()]
     alone = cavities[0] if file.source.key.endswith("cavity") and len(cavities) == 1 else None
-    mask, empty = _painted(structures, {_chosen(structures, file.chosen or alone): 1})
+    mask, empty = _paint_structures(structures, {_choose_structures(structures, file.chosen or alone): 1})
     if empty:
         raise _is_empty(structures, empty[0])
     return mask
 
 
-def _chosen(structures: Structures, name: str | None) -> Structure:
+def _choose_structures(structures: Structures, name: str | None) -> Structure:
     if name is None and len(structures.masks) != 1:
         raise InputError(
             f"{structures.source}: holds the structures {structures.listed()}; choose one by ending the path in #name"
@@ -75,7 +75,7 @@ def _chosen(structures: Structures, name: str | None) -> Structure:
     return structures.find(name) if name else next(iter(structures.masks))
 
 
-def _painted(structures: Structures, numbers: dict[Structure, int]) -> tuple[Any, list[Structure]]:
+def _paint_structures(structures: Structures, numbers: dict[Structure, int]) -> tuple[Any, list[Structure]]:
     """The image, in which later structures lie over earlier ones, and those that are empty."""
     labels, empty = np.zeros(structures.shape, np.uint8 if max(numbers.values()) < 256 else np.int32, order="F"), []
     for structure, number in numbers.items():
@@ -91,7 +91,7 @@ def _is_empty(structures: Structures, structure: Structure) -> InputError:
     )
 
 
-def _widened(image: Any, seen: Grid | None) -> Any:
+def _widen_to_image(image: Any, seen: Grid | None) -> Any:
     """On its own voxels, as far as a grid reaches."""
     if seen is None:
         return image

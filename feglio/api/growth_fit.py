@@ -5,18 +5,18 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-from feglio.case.study import Outgrown, Study
 from feglio.inverse.fitting import schedule
-from feglio.inverse.fitting.clock import clocked
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.fitting.journal import Journal
 from feglio.inverse.fitting.rounds import Rounds
+from feglio.inverse.fitting.time_scale import scale_to_speed
 from feglio.inverse.problem import Problem
 from feglio.inverse.settings import Settings
 from feglio.model.rates import Rates
 from feglio.model.site import Site
 from feglio.prediction.run import Run
 from feglio.prediction.selection import is_treated_between, select_outlines
+from feglio.study.study import Outgrown, Study
 
 TOO_TIGHT = 1.4  # times the room that a tail was given: it then still falls 25-fold before the wall
 
@@ -51,7 +51,7 @@ def calibrate(run: Run[Study], study: Study, checkpoint: dict[str, Any], *, seed
             if worth_saving:
                 checkpoint.update(clearance=clearance, journal=journal.to_json())
                 run.save(checkpoint)
-            run.say(_line(journal.history[-1], estimated if site.shows_growth else []))
+            run.say(_describe_iterate(journal.history[-1], estimated if site.shows_growth else []))
 
         def require_room(found: Rates) -> None:
             needed = study.clearance(found, 0)
@@ -63,14 +63,14 @@ def calibrate(run: Run[Study], study: Study, checkpoint: dict[str, Any], *, seed
         run.say(f"fitting on {site.medium.box.describe()}")
         with contextlib.closing(Rounds(problem, run.spaces, journal, watch, require_room)) as rounds, run.solve():
             fitted = replace(schedule.fit(problem, rounds), checkpoint=checkpoint)
-            has_speed = site.shows_growth or (case.has_given_clock and not case.model.front_speed)
-            return fitted if has_speed else clocked(fitted, rounds.meshes, case.model.front_speed)
+            has_speed = site.shows_growth or (case.has_given_speed and not case.model.front_speed)
+            return fitted if has_speed else scale_to_speed(fitted, rounds.meshes, case.model.front_speed)
 
     clearance = checkpoint.get("clearance", study.clearance(study.starting_rates(), 0))
-    return study.on_a_box_that_holds_it(clearance, fit_on)
+    return study.run_on_large_enough_box(clearance, fit_on)
 
 
-def _line(iterate: dict[str, Any], names: list[str]) -> str:
+def _describe_iterate(iterate: dict[str, Any], names: list[str]) -> str:
     rates = "".join(f", {name} {iterate[name]:.4g}" for name in names)
     mesh = " (coarse)" * iterate["cheap"]
     return f"{iterate['round']}{mesh} {iterate['iteration']}: cost {iterate['cost']:.1f}{rates}"

@@ -16,8 +16,8 @@ from feglio.imaging import scans as scan_files
 from feglio.imaging import tissue as tissue_files
 from feglio.imaging.adc import FREE_WATER, Adc
 from feglio.imaging.log import Log
-from feglio.imaging.masks import mask_on, read_mask, specks_of, widened
-from feglio.imaging.pet import with_uptake
+from feglio.imaging.masks import find_specks, read_mask, read_mask_on, widen_mask
+from feglio.imaging.pet import add_uptake
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.segmentation import Segmentation
@@ -31,33 +31,33 @@ NEAR_THE_BRAIN = 5.0  # mm: the chiasm and the optic nerves are no brain in the 
 ATLAS_HINT = '. The built-in atlas needs anatomy.space = "sri24" for BraTS files, and registration.atlas for others'
 
 
-def tissue(case: Case, log: Log) -> Tissue:
+def read_tissue(case: Case, log: Log) -> Tissue:
     """The shares of white and grey matter in each voxel, in the first scan's world."""
     anatomy = case.anatomy
     assert anatomy is not None
     if anatomy.atlas:
-        return tissue_files.from_atlas(log, _placement(anatomy))
+        return tissue_files.read_atlas(log, _placement(anatomy))
     if anatomy.labels is not None:
         labels = anatomy.labels if isinstance(anatomy.labels, str) else anatomy.labels.model_dump()
-        found = tissue_files.from_labels(_source("anatomy", anatomy, "label_map"), labels, log)
+        found = tissue_files.read_label_map(_source("anatomy", anatomy, "label_map"), labels, log)
     else:
         white, grey = (_source("anatomy", anatomy, key) for key in ("white_matter", "grey_matter"))
-        found = tissue_files.from_probabilities(white, grey, log)
+        found = tissue_files.read_probability_maps(white, grey, log)
     log.note(f"anatomy: {found.describe()}")
     return found.moved(case.transform_of(anatomy))
 
 
-def parts(case: Case, log: Log) -> Volume | None:
+def read_parts(case: Case, log: Log) -> Volume | None:
     """The map of the brain's parts in the first scan's world, if walls stand between them."""
     anatomy = case.anatomy
     if anatomy is None or not anatomy.has_walls:
         return None
     log.note("anatomy.walls: the falx and the tentorium stop the tumour")
     if anatomy.atlas:
-        return brain_parts.of_the_atlas().moved(_placement(anatomy))
+        return brain_parts.read_atlas_parts().moved(_placement(anatomy))
     if "walls" in anatomy.given_images:
-        return brain_parts.from_file(_source("anatomy", anatomy, "walls"), log).moved(case.transform_of(anatomy))
-    return brain_parts.from_freesurfer(_source("anatomy", anatomy, "label_map")).moved(case.transform_of(anatomy))
+        return brain_parts.read_parts(_source("anatomy", anatomy, "walls"), log).moved(case.transform_of(anatomy))
+    return brain_parts.read_freesurfer_parts(_source("anatomy", anatomy, "label_map")).moved(case.transform_of(anatomy))
 
 
 def _placement(anatomy: Anatomy) -> Array | None:
@@ -67,16 +67,16 @@ def _placement(anatomy: Anatomy) -> Array | None:
     return np.array(anatomy.transform) if anatomy.transform else None
 
 
-def water_tensors(case: Case, log: Log) -> Volume | None:
+def read_water_tensors(case: Case, log: Log) -> Volume | None:
     """Six packed components a voxel in 1e-3 mm2/s, along the first scan's world axes; None without [dti]."""
     if case.dti is None:
         log.note("dti: none, so the model is isotropic")
         return None
     if case.dti.eigen is not None:
-        water = dti.from_eigen_files(_source("dti", case.dti, "eigen"), case.dti.frame, log, case.dti.flip)
+        water = dti.read_eigen_files(_source("dti", case.dti, "eigen"), case.dti.frame, log, case.dti.flip)
     else:
         source = _source("dti", case.dti, "tensor")
-        water = dti.from_tensor_file(source, str(case.dti.convention), case.dti.frame, log, case.dti.flip)
+        water = dti.read_tensor_file(source, str(case.dti.convention), case.dti.frame, log, case.dti.flip)
     if (transform := case.transform_of(case.dti)) is None:
         return water
     return Volume(
@@ -95,7 +95,7 @@ class Readings:
     @classmethod
     def of(cls, case: Case) -> "Readings":
         log = Log()
-        return cls(_scans(case, log, held_out=False), _scans(case, log, held_out=True), log)
+        return cls(_read_scans(case, log, held_out=False), _read_scans(case, log, held_out=True), log)
 
     def placed(self, case: Case) -> tuple[list[Scan], list[Scan]]:
         """Those that are fitted and those that are held out, moved as the case says, in the order of their days."""
@@ -107,10 +107,10 @@ class Readings:
         return moved(self.fitted), moved(self.held_out)
 
 
-def _scans(case: Case, log: Log, *, held_out: bool) -> dict[int, Scan]:
+def _read_scans(case: Case, log: Log, *, held_out: bool) -> dict[int, Scan]:
     entries = {number: entry for number, entry in case.outlines.items() if bool(entry.held_out) == held_out}
     readings = {
-        number: _reading(f"scan[{number}]", entry, case.day_of_entry(entry), log) for number, entry in entries.items()
+        number: _read_scan(f"scan[{number}]", entry, case.day_of_entry(entry), log) for number, entry in entries.items()
     }
     lowest_adc = min((reading.lowest() for reading in readings.values() if isinstance(reading, Adc)), default=0)
     found = {}
@@ -120,10 +120,10 @@ def _scans(case: Case, log: Log, *, held_out: bool) -> dict[int, Scan]:
             packed = 1e3 * entry.adc_min if entry.adc_min else lowest_adc
             scan = scan.scan(1e3 * entry.adc_water if entry.adc_water else FREE_WATER, packed, log)
         _require_visible(scan, case)
-        scan = scan.without(specks_of(scan.visible, scan.grid, scan.source, log, keep=bool(entry.keep_specks)))
+        scan = scan.without(find_specks(scan.visible, scan.grid, scan.source, log, keep=bool(entry.keep_specks)))
         scan_files.judge_values(scan, log)
         if entry.pet is not None:
-            scan = with_uptake(scan, _source(name, entry, "pet"), log)
+            scan = add_uptake(scan, _source(name, entry, "pet"), log)
         size = scan.grid.describe_size(np.count_nonzero(scan.visible))
         log.note(f"{name}: {case.when(entry)}, {size} visible from {min(scan.levels):g}")
         if entry.image is not None:
@@ -147,15 +147,15 @@ def _require_visible(scan: Scan, case: Case) -> None:
         )
 
 
-def _reading(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
+def _read_scan(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
     """An ADC map becomes a scan only once all are read, since they share a scale."""
     if entry.concentration is not None:
         mask = None if entry.visible is None else _source(name, entry, "visible")
-        return scan_files.from_concentration(_source(name, entry, "concentration"), day, entry.threshold, mask, log)
+        return scan_files.read_concentration(_source(name, entry, "concentration"), day, entry.threshold, mask, log)
     adc = _source(name, entry, "adc")
     if entry.segmentation is None:
         volume = read(adc, log)
-        inside = mask_on(volume.grid, _source(name, entry, "mask"), log)
+        inside = read_mask_on(volume.grid, _source(name, entry, "mask"), log)
         outline = Scan(adc, day, volume.grid, {entry.threshold or FLAIR_LEVEL: inside}, np.ones(inside.shape, bool))
         return Adc.within(inside, outline, volume, adc, log)
     meaning = entry.levels or entry.labels or float(entry.threshold or 0)
@@ -191,7 +191,7 @@ def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log)
         )
 
 
-def organs(case: Case, anatomy: Tissue, log: Log) -> dict[str, Volume]:
+def read_organs(case: Case, anatomy: Tissue, log: Log) -> dict[str, Volume]:
     """Return each organ's mask in the first scan's world, by its name."""
     found = {}
     for key, organ in case.organs.items():
@@ -199,7 +199,7 @@ def organs(case: Case, anatomy: Tissue, log: Log) -> dict[str, Volume]:
         if not mask.values.any():
             raise InputError(f'{source}: the organ "{organ.name}" is empty; give a mask of it, or remove its table')
         found[organ.name] = mask = mask.part(bounding_window(mask.values, 1))
-        near = widened(mask, NEAR_THE_BRAIN)
+        near = widen_mask(mask, NEAR_THE_BRAIN)
         if not is_brain(resample(anatomy.white, near.grid), resample(anatomy.grey, near.grid))[near.values].any():
             raise InputError(
                 f'{source}: the organ "{organ.name}" misses the brain, by over {NEAR_THE_BRAIN:g} mm; '

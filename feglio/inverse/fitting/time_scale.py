@@ -1,4 +1,4 @@
-"""The clock of a fit to one scan.
+"""Give a fit to one scan its time scale.
 
 One scan fixes the ratios of the growth rates, and nothing of their common scale: multiplying them all by one factor
 only makes the same course run faster. That scale is therefore taken out of the posterior, and set from outside.
@@ -23,7 +23,7 @@ from feglio.model.size import equivalent_radius, radial_speed
 from feglio.model.treatment import Treatment
 
 
-def clocked(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitted:
+def scale_to_speed(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitted:
     """With a speed that is certain: that radial `speed` in mm a year, or else that of wherever the fit ended."""
     names = fitted.unknowns.estimated
     growth = np.array([name in GROWTH_RATES for name in names], float)
@@ -32,18 +32,18 @@ def clocked(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitted:
     directions = fitted.directions.copy()
     directions[:, : len(names)] = directions[:, : len(names)] @ steady.T
     if speed:
-        x[: len(names)] += growth * math.log(speed / DAYS_A_YEAR / _own_speed(fitted, meshes))
+        x[: len(names)] += growth * math.log(speed / DAYS_A_YEAR / _measure_radial_speed(fitted, meshes))
     return replace(fitted, x=x, directions=directions, rate_covariance=steady @ fitted.rate_covariance @ steady.T)
 
 
-def _own_speed(fitted: Fitted, meshes: Meshes) -> float:
+def _measure_radial_speed(fitted: Fitted, meshes: Meshes) -> float:
     """Of the visible tumour's equivalent radius over one e-folding of untreated growth, in mm a day.
 
     It is less than that of a plane front, as the outline is young and curved, and ends at walls.
     """
     problem = meshes.problem
     days = [problem.days[0], problem.days[0] + 1 / fitted.rates[PROLIFERATION]]
-    with meshes.spaces.full(problem.medium, Treatment(), fitted.front) as mesh:
+    with meshes.spaces.full([problem.medium], Treatment(), fitted.front) as mesh:
         space, box = mesh.space, problem.medium.box
         controls = ControlMap(fitted.unknowns, fitted.x, space, days, meshes.samples(space, fitted.unknowns)).controls
         states = Trajectory(mesh.timeline(step_counts(problem.medium, fitted.rates, days), days), controls).states

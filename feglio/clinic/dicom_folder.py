@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from feglio.clinic import dicom
-from feglio.clinic.kinds import is_dicom, listed
+from feglio.clinic.kinds import is_dicom, list_names
 from feglio.errors import InputError
 from feglio.imaging.volume import Source
 
@@ -21,8 +21,8 @@ class Export:
         files = (
             sorted(file for file in path.rglob("*") if file.is_file() and is_dicom(file)) if path.is_dir() else [path]
         )
-        with dicom.reading(source):
-            headers = [header for header in map(dicom.header_of, files) if "SOPClassUID" in header]
+        with dicom.explain_dicom_errors(source):
+            headers = [header for header in map(dicom.read_header, files) if "SOPClassUID" in header]
             # Copies of a file count once. Some anonymisers give every file one identifier, so the position counts too.
             self.headers = list({_identity(header): header for header in headers}.values())
             series: dict[str, list[Any]] = {}
@@ -40,7 +40,7 @@ class Export:
         """The one that is `chosen` by the user, or else `named` by an outline, or else in one of its `frames`."""
         if not self.series:
             kinds = sorted({str(header.get("Modality", "unknown")) for header in self.headers})
-            only = f", only {listed(kinds)}" if kinds else ""
+            only = f", only {list_names(kinds)}" if kinds else ""
             raise InputError(
                 f"{self.source}: holds no DICOM image{only}; name an image file, or a folder with a series"
             )
@@ -48,15 +48,15 @@ class Export:
         if chosen is not None:
             found = [slices for slices in found if chosen.strip().casefold() in _names(slices[0])]
         else:
-            found = _narrowed(found, lambda slices: slices[0].get("SeriesInstanceUID") in named)
-            found = _narrowed(found, lambda slices: bool(dicom.frames_of(slices[0]) & (frames or set())))
-            found = _narrowed(
+            found = _narrow_down(found, lambda slices: slices[0].get("SeriesInstanceUID") in named)
+            found = _narrow_down(found, lambda slices: bool(dicom.frames_of(slices[0]) & (frames or set())))
+            found = _narrow_down(
                 found, lambda slices: (slices[0].get("Modality") == "PT") == self.source.key.endswith("pet")
             )
         if len(found) != 1:
             cause = f'has {len(found)} series "{chosen}" among its' if chosen else "holds"
             raise InputError(
-                f"{self.source}: {cause} {len(self.series)} series ({listed(map(_described, self.series.values()))}); "
+                f"{self.source}: {cause} {len(self.series)} series ({list_names(map(_describe_series, self.series.values()))}); "
                 "choose one by ending the path in # and its number or its description"
             )
         return found[0]
@@ -64,14 +64,14 @@ class Export:
     def one_outline(self, names: Sequence[str], series: Sequence[str] = ()) -> Any | None:
         """The structure set or SEG that has all these `names`, and was drawn on one of those `series`."""
         wanted = {name.strip().casefold() for name in names}
-        found = _narrowed(
+        found = _narrow_down(
             self.of_kind(*OUTLINES), lambda header: wanted <= {name.casefold() for name in _structures(header)}
         )
-        found = _narrowed(found, lambda header: not set(series).isdisjoint(series_named_by(header)))
+        found = _narrow_down(found, lambda header: not set(series).isdisjoint(series_named_by(header)))
         if len(found) > 1:
-            files = (f"{self.name_of(header)} with {listed(_structures(header), 4)}" for header in found)
+            files = (f"{self.name_of(header)} with {list_names(_structures(header), 4)}" for header in found)
             raise InputError(
-                f"{self.source}: holds {len(found)} outlines ({listed(files, between='; ')}); name one's file"
+                f"{self.source}: holds {len(found)} outlines ({list_names(files, between='; ')}); name one's file"
             )
         return found[0] if found else None
 
@@ -92,11 +92,11 @@ def series_named_by(outline: Any, frame: str | None = None) -> list[str]:
     return [str(item.SeriesInstanceUID) for item in items if item.get("SeriesInstanceUID")]
 
 
-def drawn_on(outline: Any, names: Sequence[str] = ()) -> tuple[list[str], set[str]]:
+def find_drawn_series(outline: Any, names: Sequence[str] = ()) -> tuple[list[str], set[str]]:
     """The series and the frames of reference of an outline's structures of these `names`, or else of all."""
     rois = list(outline.get("StructureSetROISequence", ()))
     wanted = {name.strip().casefold() for name in names}
-    rois = _narrowed(rois, lambda roi: str(roi.get("ROIName", "")).strip().casefold() in wanted)
+    rois = _narrow_down(rois, lambda roi: str(roi.get("ROIName", "")).strip().casefold() in wanted)
     if frames := {str(roi.ReferencedFrameOfReferenceUID) for roi in rois if roi.get("ReferencedFrameOfReferenceUID")}:
         named = [series for frame in sorted(frames) for series in series_named_by(outline, frame)]
         return named, set(map(dicom.frame_hash, frames))
@@ -107,7 +107,7 @@ def drawn_on(outline: Any, names: Sequence[str] = ()) -> tuple[list[str], set[st
 def date_of_a_scan(image: Source, chosen: str | None, outline: Source | None) -> datetime.date | None:
     """That of the series that a scan would read from an export, or else of the export's outline."""
     export = Export(image)
-    with dicom.reading(image):
+    with dicom.explain_dicom_errors(image):
         if not export.series:
             return next(map(dicom.date_of, export.of_kind(*OUTLINES)), None)
         if len(dates := {dicom.date_of(slices[0]) for slices in export.series.values()}) == 1:
@@ -116,7 +116,7 @@ def date_of_a_scan(image: Source, chosen: str | None, outline: Source | None) ->
         return dicom.date_of(export.one_series(chosen, [each for own in outlines for each in series_named_by(own)])[0])
 
 
-def _narrowed[T](found: list[T], suits: Callable[[T], bool]) -> list[T]:
+def _narrow_down[T](found: list[T], suits: Callable[[T], bool]) -> list[T]:
     """Those that suit, unless none does."""
     return [each for each in found if suits(each)] or found
 
@@ -140,7 +140,7 @@ def _names(header: Any) -> set[str]:
     return {str(header.get(key)).strip().casefold() for key in keys if header.get(key) is not None}
 
 
-def _described(slices: list[Any]) -> str:
+def _describe_series(slices: list[Any]) -> str:
     first = slices[0]
     name = f'{first.get("Modality", "")} {first.get("SeriesNumber", "")} "{first.get("SeriesDescription", "")}"'
     return f"{name} in {len(slices)} file{'s' * (len(slices) > 1)}"

@@ -11,16 +11,11 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.anatomy import walls
-from feglio.anatomy.parts import sampled
+from feglio.anatomy.parts import sample_parts
 from feglio.arrays import Array, block_mean, bounding_window
-from feglio.case import images
-from feglio.case.history import history_of
-from feglio.case.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
-from feglio.case.preparation import PreparedCase
-from feglio.case.record import Record
 from feglio.course.history import History
 from feglio.errors import InputError
-from feglio.imaging.dti import fibres_in
+from feglio.imaging.dti import build_fibre_tensors
 from feglio.imaging.frame import Frame
 from feglio.imaging.holes import fill_holes, lesion_hole
 from feglio.imaging.log import Log
@@ -43,7 +38,12 @@ from feglio.model.rates import (
 )
 from feglio.model.site import Site
 from feglio.model.size import radial_speed
-from feglio.runtime.threads import at_once
+from feglio.preparation import images
+from feglio.preparation.prepared_case import PreparedCase
+from feglio.preparation.treatment_record import TreatmentRecord
+from feglio.runtime.threads import run_in_two_threads
+from feglio.study.history import build_history
+from feglio.study.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
 
 FALL = 100  # an automatic box ends where c is so many times below the visible edge's: well under the 1% margin
 # In mm a day: a low-grade tumour's radius, for a fit that starts with no untreated growth to go by.
@@ -67,8 +67,12 @@ class Study:
         self.prepared, self.log = prepared, prepared.log
         self.case = case = prepared.case
         self._ranks = ranks or Ranks()
-        anatomy, readings = at_once(
-            lambda: (images.tissue(case, self.log), images.parts(case, self.log), images.water_tensors(case, self.log)),
+        anatomy, readings = run_in_two_threads(
+            lambda: (
+                images.read_tissue(case, self.log),
+                images.read_parts(case, self.log),
+                images.read_water_tensors(case, self.log),
+            ),
             lambda: prepared.readings or images.Readings.of(case),
         )
         self.tissue, self.parts, self.water = anatomy
@@ -85,7 +89,7 @@ class Study:
         self._tumour = self.frame.bounds(np.concatenate([scan.corners() for scan in self.scans]))
         if self.frame.dimension == 2 and (key := case.first_size_key):
             raise InputError(f"{key}: is a size in space, and {first.source} is a single slice; give whole outlines")
-        self.record = Record(case, self.scans, self.log)
+        self.record = TreatmentRecord(case, self.scans, self.log)
         self.treated = True
         """Whether treatment between the scans acts on the cells of the mesh."""
         self.extent = self._extent()
@@ -98,7 +102,7 @@ class Study:
         self.hole = self._lesion_hole()
         for scan in (*self.scans, *self.held_out):
             images.require_in_brain(scan, self.tissue, self.hole, self.log)
-        self.organs = images.organs(case, self.tissue, self.log)
+        self.organs = images.read_organs(case, self.tissue, self.log)
         last = self.scans[-1]
         if case.margins.around == "core" and not (last.core.any() or self._cavity_corners()):
             raise InputError(
@@ -128,7 +132,7 @@ class Study:
     @property
     def history(self) -> History:
         """The sizes and the treatment, as the course model takes them."""
-        return history_of(self.case, self.scans, self.record.received())
+        return build_history(self.case, self.scans, self.record.received())
 
     @functools.cached_property
     def whole_brain(self) -> Site:
@@ -196,7 +200,7 @@ class Study:
         far = scipy.ndimage.distance_transform_edt(~centre, 2 * np.array(box.spacing)) > clearance
         return replace(site, medium=site.medium.without(far[np.ix_(*(np.arange(n) // 2 for n in box.shape))]))
 
-    def on_a_box_that_holds_it[T](self, clearance: float, work: Callable[[Site, float], T]) -> T:
+    def run_on_large_enough_box[T](self, clearance: float, work: Callable[[Site, float], T]) -> T:
         """`work` gets the site and its clearance, and starts again with a larger one whenever it raises `Outgrown`."""
         while True:
             try:
@@ -268,7 +272,9 @@ class Study:
         fibres = None
         if case.dti is not None and self.water is not None:
             brain = frame.volume(box, is_brain(white, grey))
-            fibres = fibres_in(brain, self.water, frame.directions, case.dti.weighting).reshape(-1, *box.shape)
+            fibres = build_fibre_tensors(brain, self.water, frame.directions, case.dti.weighting).reshape(
+                -1, *box.shape
+            )
             measured = frame.onto(box, Volume(self.water.values.any(axis=0), self.water.grid)) > 0
             if not measured.any():
                 raise InputError("dti.tensor: the tensors miss the tumour's surroundings; register them to the anatomy")
@@ -285,15 +291,15 @@ class Study:
         )
         parts, wall = None, np.zeros((), bool)
         if self.parts:
-            parts = sampled(self.parts, frame.grid(box)).reshape(box.shape)
-            parts, grazed = walls.without_overhangs(parts, tumour, box.spacing)
+            parts = sample_parts(self.parts, frame.grid(box)).reshape(box.shape)
+            parts, grazed = walls.reassign_overhangs(parts, tumour, box.spacing)
             if grazed:
                 log.warn(
                     f"anatomy.walls: {frame.grid(box).describe_size(grazed)} of the tumour lies just beyond the falx "
                     "or the tentorium, which is taken for misplaced anatomy, so the wall goes around it; look at the "
                     "picture of feglio check --out, and give anatomy.image for the patient's own walls"
                 )
-            medium = medium.without(wall := walls.wall_between(parts, medium.brain > 0, tumour))
+            medium = medium.without(wall := walls.find_wall(parts, medium.brain > 0, tumour))
         if (removed := self.record.removed_before(self.scans[0].day, frame, box)).any():
             medium = medium.without(removed)
         treatment = self.record.on(frame, box, self.scans[0].day)

@@ -11,8 +11,8 @@ from feglio.arrays import Array
 from feglio.case.schema import Case
 from feglio.case.treatments import Chemotherapy, Radiotherapy
 from feglio.course import population as populations
-from feglio.course.history import RADIATION, SHRINKAGE, Dose, History, Removal, Size
-from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, of_drug
+from feglio.course.history import RADIATION, SHRINKAGE, Exposure, History, Removal, Size
+from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, name_drug_trait
 from feglio.imaging.log import Log
 from feglio.imaging.scans import Scan
 from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
@@ -25,7 +25,7 @@ LARGEST_FRACTION, LARGEST_TOTAL, MOST_CYCLES, LARGEST_DOSE, FARTHEST_AHEAD = 5.5
 CENTIMETRES = 10.0  # mm: a tumour that no scan finds wider was more likely measured in cm
 
 
-def history_of(case: Case, outlines: Sequence[Scan] = (), received: Mapping[str, Array] | None = None) -> History:
+def build_history(case: Case, outlines: Sequence[Scan] = (), received: Mapping[str, Array] | None = None) -> History:
     """`outlines` are the case's images, and `received` has each dose map's Gy in the tumour's voxels."""
     dimension = outlines[0].grid.dimension if outlines else 3
     volumes = {scan.day: scan.size() for scan in outlines}
@@ -34,20 +34,20 @@ def history_of(case: Case, outlines: Sequence[Scan] = (), received: Mapping[str,
     doses, removals = [], []
     for key, entry, days in case.treatments:
         if isinstance(entry, Chemotherapy):
-            doses += [Dose(day, entry.agent, entry.daily_dose) for day in days]
+            doses += [Exposure(day, entry.agent, entry.daily_dose) for day in days]
         elif isinstance(entry, Radiotherapy):
             total = (received or {}).get(key, np.array([entry.total_dose]))
             exposure = uniform_exposure(total, entry.fractions, case.alpha_beta)
-            doses += [Dose(day, RADIATION, exposure) for day in days]
+            doses += [Exposure(day, RADIATION, exposure) for day in days]
         else:
             removals.append(Removal(days[0]))
     return History(tuple(sizes), tuple(sorted(doses)), tuple(removals), dimension)
 
 
-def populations_of(case: Case) -> list[Population]:
+def choose_populations(case: Case) -> list[Population]:
     """Those that the case may come from, with each rate of a treatment that it gives held at that value."""
     found = []
-    for population in populations.candidates(case.model.population):
+    for population in populations.list_candidates(case.model.population):
         for name in case.model.given(*TREATMENT_RATES):
             drugs = [trait for trait in population.traits if trait.endswith(f".{SENSITIVITY}")]
             free = name in (case.fit.estimate or ())
@@ -61,7 +61,7 @@ def populations_of(case: Case) -> list[Population]:
     return found
 
 
-def review(case: Case, history: History, known: Sequence[Population], log: Log) -> None:
+def review_history(case: Case, history: History, known: Sequence[Population], log: Log) -> None:
     """Say what was understood of the sizes and the drugs, and warn of what no course explains."""
     log.note(f"model.population: {' or '.join(population.name for population in known)}")
     for number, scan in enumerate(case.scan, start=1):
@@ -69,7 +69,7 @@ def review(case: Case, history: History, known: Sequence[Population], log: Log) 
             log.note(f"scan[{number}]: {case.when(scan)}, a size of {scan.size:.3g} mL")
     if 0 < max((max(scan.diameter) for scan in case.scan if scan.diameter), default=0) < CENTIMETRES:
         log.warn(f"no diameter reaches {CENTIMETRES:g} mm; if they are in cm, give them in mm")
-    if len(history.sizes) == 1 and not case.has_given_clock and case.map_days[-1] > history.last_day:
+    if len(history.sizes) == 1 and not case.has_given_speed and case.map_days[-1] > history.last_day:
         log.warn("one scan shows no growth, so the forecast is the population's; a second scan would narrow its band")
     _review_drugs(case, known[0], log)
     _review_sizes(case, history, log)
@@ -94,7 +94,7 @@ def _review_extremes(case: Case, history: History, log: Log) -> None:
 def _review_drugs(case: Case, population: Population, log: Log) -> None:
     drugs = sorted({name.rpartition(".")[0] for name in population.traits} - {"", OTHER_DRUG})
     for key, entry, _ in case.treatments:
-        if isinstance(entry, Chemotherapy) and of_drug(entry.agent, SENSITIVITY) not in population.traits:
+        if isinstance(entry, Chemotherapy) and name_drug_trait(entry.agent, SENSITIVITY) not in population.traits:
             nearest = difflib.get_close_matches(entry.agent, drugs, 1, 0.7)
             log.warn(
                 f'{key}.drug: the population does not know "{entry.agent}", so its effect has a wide prior and a dose '

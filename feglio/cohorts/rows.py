@@ -69,10 +69,12 @@ class _RowReader:
         if self.rows and self._is_of_units(self.rows[0][1]):
             number, units = self.rows.pop(0)
             log.note(f"{sheet.name}: row {number} is taken for the columns' units")
-            self._columns.units |= {key: cells.text(units[at]) for key, at in self._at.items() if at in units}
+            self._columns.units |= {key: cells.read_text(units[at]) for key, at in self._at.items() if at in units}
         numbers = [cell for key in (*WHOLE, *DECIMAL) if key != "diameter" for cell in self._column(key)]
-        diameters = [cell for cell in self._column("diameter") if not cells.TWO_DIAMETERS.fullmatch(cells.text(cell))]
-        self._mark = cells.decimal_mark([*numbers, *diameters])
+        diameters = [
+            cell for cell in self._column("diameter") if not cells.TWO_DIAMETERS.fullmatch(cells.read_text(cell))
+        ]
+        self._mark = cells.find_decimal_mark([*numbers, *diameters])
         title = f"{self._titles.get('date', '')} {self._columns.units.get('date', '')}"
         self._dates = DateColumn(self._column("date"), title, sheet.epoch)
         for doubt in self._dates.doubts():
@@ -89,8 +91,8 @@ class _RowReader:
         if name is None or isinstance(name, cells.Unreadable):
             cause = name.cause if name else "is empty; give every row its patient"
             raise InputError(f"{place.describe(PATIENT)}: {cause}")
-        texts = {self._spellings[at]: cells.text(cell) for at, cell in row.items() if at in self._spellings}
-        found = TableRow(cells.text(name), place, texts | {PATIENT: cells.text(name)})
+        texts = {self._spellings[at]: cells.read_text(cell) for at, cell in row.items() if at in self._spellings}
+        found = TableRow(cells.read_text(name), place, texts | {PATIENT: cells.read_text(name)})
         if beyond := [at for at in row if at >= self._sheet.width]:
             found.faults.append(
                 f"{place.describe()}, column {beyond[0] + 1}: lies beyond the header's {self._sheet.width} columns; "
@@ -120,7 +122,7 @@ class _RowReader:
     def _is_of_units(self, row: Cells) -> bool:
         units = [spelling(row[at]) in UNITS[key] for key, at in self._at.items() if key in UNITS and at in row]
         has_a_format = bool(
-            re.search("yy", cells.text(row.get(self._at["date"], "") if "date" in self._at else "").casefold())
+            re.search("yy", cells.read_text(row.get(self._at["date"], "") if "date" in self._at else "").casefold())
         )
         return all(units) and (bool(units) or has_a_format)
 
@@ -144,7 +146,7 @@ class _RowReader:
                 raise ValueError(f'"{cell}" is no kind of treatment; give {", ".join(KINDS)}')
             return name
         if key == "date" and self._at[key] in self._columns.calendar:
-            year, month, day = (cells.text(row.get(at, "")) for at in self._columns.calendar)
+            year, month, day = (cells.read_text(row.get(at, "")) for at in self._columns.calendar)
             if not re.fullmatch(r"\d{4}", year):
                 raise ValueError(f'its year is "{year}"; give all four digits')
             return self._dates.read(f"{year}-{month}-{day}")
@@ -153,20 +155,20 @@ class _RowReader:
         if key in UNITS:
             return self._converted(key, cell, self._unit(key, row))
         if key == "dose" and kind == "radiotherapy":
-            if re.fullmatch(r"[\d.,]+ *(gy)?", cells.text(cell).casefold()):
+            if re.fullmatch(r"[\d.,]+ *(gy)?", cells.read_text(cell).casefold()):
                 raise ValueError(f'"{cell}" is no dose map; give the Gy of radiotherapy in a column "total_dose"')
         elif key == "dose" and re.match("mg|g$|percent", self._unit(key, row)):
             raise ValueError(f"is in {self._unit(key, row)}, but a dose is relative; give 1 for the usual dose")
         elif key in (*WHOLE, *DECIMAL):
-            return cells.number(cell, self._mark, whole=key in WHOLE)
+            return cells.read_number(cell, self._mark, whole=key in WHOLE)
         if key in ("held_out", "keep_specks"):
-            return cells.truth(cell)
-        if key == "levels" or (key == "transform" and cells.text(cell).startswith("[")):
+            return cells.read_truth(cell)
+        if key == "levels" or (key == "transform" and cells.read_text(cell).startswith("[")):
             try:
                 return tomllib.loads(f"value = {cell}")["value"]
             except tomllib.TOMLDecodeError:
                 raise ValueError(f'"{cell}" is not as a case file has it; write it as in {{ 2 = 0.16 }}') from None
-        return cells.text(cell)
+        return cells.read_text(cell)
 
     def _converted(self, key: str, cell: Any, unit: str) -> Any:
         """Return a number, or a list of diameters, in feglio's own unit."""
@@ -179,8 +181,8 @@ class _RowReader:
             return cell / datetime.timedelta(1)
         alike = [name for name, other in UNITS[key].items() if other == factor]
         if key == "diameter":
-            return [factor * each for each in cells.numbers(cell, self._mark, alike)]
-        return round(factor * cells.number(cell, self._mark, alike, whole=key in WHOLE and factor == 1), 9)
+            return [factor * each for each in cells.read_numbers(cell, self._mark, alike)]
+        return round(factor * cells.read_number(cell, self._mark, alike, whole=key in WHOLE and factor == 1), 9)
 
     def _warn_of_spilt_decimals(self) -> None:
         """Warn where 12,5 without quotes may have become a whole number, and a stray one in the next column."""
@@ -189,9 +191,9 @@ class _RowReader:
             title = self._spellings.get(beside, "")
             if beside in self._at.values() or title in self._wanted or COUNTS.search(title):
                 continue
-            has_decimals = any("." in cells.text(cell) for cell in self._column(key))
+            has_decimals = any("." in cells.read_text(cell) for cell in self._column(key))
             for number, row in self.rows if not has_decimals or re.search("^$|note|comment|remark", title) else ():
-                whole, rest = (cells.text(row.get(at, "")) for at in (beside - 1, beside))
+                whole, rest = (cells.read_text(row.get(at, "")) for at in (beside - 1, beside))
                 if whole.isdecimal() and rest.isdecimal() and beside < self._sheet.width:
                     self._log.warn(
                         f"{Place(self._sheet.name, number, self._titles).describe(key)}: is read as {whole}; if "

@@ -10,7 +10,7 @@ from feglio.model.rates import DAYS_A_YEAR
 
 JUMP = 5.0  # the deviation of a jump, which about halves or doubles a tumour of 30 mL
 SETTLING = 180.0  # days: pseudoprogression and the oedema of surgery come and go within about half a year
-FULL_COURSE = 72.0  # Gy of exposure, from 60 Gy in 30 fractions
+FULL_RADIOTHERAPY = 72.0  # Gy of exposure, from 60 Gy in 30 fractions
 # Of a hundred scans, four are outlined by another rule than the rest, and one has a slip of the pen or of the unit.
 ERROR_CHANCES = np.array([0.95, 0.04, 0.01], np.float32)
 OTHER_RULE = 4.0  # times the usual error
@@ -26,7 +26,9 @@ def wander_variance(tumours: Tumours, days: float) -> Array:
 def swelling_variance(tumours: Tumours, history: History, start: float, end: float) -> Array:
     """What an operation or a course of radiation adds from one day to another. It adds less and less."""
     injuries = [(each.day, 1.0) for each in history.removals if each.day < end]
-    injuries += [(day, dose / FULL_COURSE) for day, agent, dose in history.doses if agent == RADIATION and day < end]
+    injuries += [
+        (day, dose / FULL_RADIOTHERAPY) for day, agent, dose in history.doses if agent == RADIATION and day < end
+    ]
     if not injuries:
         return np.zeros_like(tumours.radius)
     days, sizes = np.array(injuries).T
@@ -56,7 +58,7 @@ def scan_errors(tumours: Tumours, random: np.random.Generator) -> Array:
     return np.sqrt(error_variances(tumours)[kind, np.arange(tumours.count)]) * random.standard_normal(tumours.count)
 
 
-def left_by(removal: Removal, dimension: int) -> tuple[float, float]:
+def share_left_by_surgery(removal: Removal, dimension: int) -> tuple[float, float]:
     """The mean and the deviation of the radius after surgery, as shares of that before."""
     if removal.left is None:
         return LEFT_BY_SURGERY, SURGERY_SPREAD

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from feglio.case.alignment import Alignment
-from feglio.case.conversion import Conversion
-from feglio.case.images import Readings
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.volume import Volume
+from feglio.preparation.alignment import Alignment
+from feglio.preparation.conversion import Conversion
+from feglio.preparation.images import Readings
 
 if TYPE_CHECKING:
-    from feglio.clinic.export import Reference
+    from feglio.clinic.structure_set_writer import Reference
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,9 @@ class PreparedCase:
     """The scans, if registration has read them already."""
 
 
-def prepared(case: Case, earlier: Mapping[str, Any] | None = None, structure_set: bytes | None = None) -> PreparedCase:
+def prepare_case(
+    case: Case, earlier: Mapping[str, Any] | None = None, structure_set: bytes | None = None
+) -> PreparedCase:
     """Convert the case's files, and register them as it asks.
 
     A forecast's original files are gone, so it gives the `earlier` result's summary, and its `structure_set`.
@@ -42,7 +44,9 @@ def prepared(case: Case, earlier: Mapping[str, Any] | None = None, structure_set
         # Every result now stores the key, so one that lacks it was fitted without walls.
         case = case.with_table("anatomy", {"walls": earlier is None})
     conversion = Conversion(case, log := Log(), earlier.get("frames", {}) if earlier else None)
-    reference = _reference(conversion, earlier is not None, structure_set, log) if case.output.rtstruct else None
+    reference = (
+        _find_reference_series(conversion, earlier is not None, structure_set, log) if case.output.rtstruct else None
+    )
     alignment = Alignment(conversion, log, compare=earlier is None)
     rows = [*(earlier or {}).get("registration", ()), *alignment.rows]
     for row in rows:
@@ -57,8 +61,10 @@ def prepared(case: Case, earlier: Mapping[str, Any] | None = None, structure_set
     return PreparedCase(alignment.case, log, rows, reference, frames, alignment.own_image, alignment.readings)
 
 
-def _reference(conversion: Conversion, continued: bool, structure_set: bytes | None, log: Log) -> "Reference | None":
-    from feglio.clinic.export import Reference
+def _find_reference_series(
+    conversion: Conversion, continued: bool, structure_set: bytes | None, log: Log
+) -> "Reference | None":
+    from feglio.clinic.structure_set_writer import Reference
 
     case = conversion.case
     key = f"scan[{case.scan_number(max(case.outline_days))}].image"

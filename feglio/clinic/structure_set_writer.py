@@ -59,7 +59,7 @@ def _owner(header: Any) -> dict[str, str]:
     return found | {key: found[key][: MAX_VALUE_LEN["SH"]] for key in ("StudyID", "AccessionNumber")}
 
 
-def structure_set(masks: Mapping[str, Array], affine: Array, reference: Reference) -> bytes:
+def write_structure_set(masks: Mapping[str, Array], affine: Array, reference: Reference) -> bytes:
     """The `masks` lie on the series' own grid, which has this affine."""
     with warnings.catch_warnings(action="ignore"):  # of values that the series itself has wrong
         images = [_item(ReferencedSOPClassUID=kind, ReferencedSOPInstanceUID=own) for kind, own in reference.slices]
@@ -133,7 +133,7 @@ def _contours(mask: Array, affine: Array, images: list[Dataset]) -> Iterator[Dat
             rings = [ring[:-1] - 1 + ASIDE for ring in np.split(np.asarray(part), np.asarray(ends)[1:-1])]
             if _area(rings[0]) < least:
                 continue
-            outline = _with_keyholes([ring for ring in rings if _area(ring) >= least])
+            outline = _join_holes([ring for ring in rings if _area(ring) >= least])
             world = nib.affines.apply_affine(affine, np.column_stack([outline, np.full(len(outline), place)]))
             yield _item(
                 ContourImageSequence=[copy.deepcopy(images[place])],
@@ -147,7 +147,7 @@ def _area(ring: Array) -> float:
     return abs(ring[:, 0] @ np.roll(ring[:, 1], 1) - ring[:, 1] @ np.roll(ring[:, 0], 1)) / 2
 
 
-def _with_keyholes(rings: list[Array]) -> Array:
+def _join_holes(rings: list[Array]) -> Array:
     """One polygon, in which a channel of no width leads to each hole. Not every reader subtracts a separate one."""
     outline, *holes = rings
     for hole in holes:

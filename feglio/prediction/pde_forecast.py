@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from feglio.arrays import Array, ratio
-from feglio.case.study import Study
 from feglio.discretisation.protocol import Discretisation
 from feglio.growth.controls import Cells, Controls, integrals, step_counts
 from feglio.growth.spaces import Mesh
@@ -24,13 +23,14 @@ from feglio.prediction.evolution import (
     Evolution,
     HeadMap,
     cells_of,
-    clear_of_walls,
     curve_days,
     followed_days,
+    grow_on_large_enough_box,
     visible_volume,
 )
+from feglio.prediction.linearised_bands import LinearisedBands
 from feglio.prediction.run import Run
-from feglio.prediction.spread import Spread
+from feglio.study.study import Study
 
 
 def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
@@ -38,20 +38,20 @@ def forecast_with_pde(run: Run[Study], fitted: Fitted) -> Evolution:
     study = run.study
 
     def grow(site: Site) -> Evolution:
-        with run.spaces.for_maps(site.medium, site.treatment, fitted.front) as mesh, run.solve():
+        with run.spaces.for_maps(site.media, site.treatment, fitted.front) as mesh, run.solve():
             return _Projection(run, fitted, site).evolution(mesh)
 
-    return clear_of_walls(run, fitted.rates, study.days[-1] - study.scans[-1].day, grow)
+    return grow_on_large_enough_box(run, fitted.rates, study.days[-1] - study.scans[-1].day, grow)
 
 
 def grow_through_scans(run: Run[Study], fitted: Fitted, site: Site) -> Evolution:
     """Run the fitted model from the site's first scan to its last, with no uncertainty."""
     days = [scan.day for scan in site.observations]
-    with run.spaces.for_maps(site.medium, site.treatment, fitted.front) as mesh:
+    with run.spaces.for_maps(site.media, site.treatment, fitted.front) as mesh:
         return _Projection(run, fitted, site).grown(mesh, days, len(days))[0]
 
 
-def patches_on(site: Site, fitted: Fitted) -> Array | None:
+def map_proliferation_field(site: Site, fitted: Fitted) -> Array | None:
     """By how much the proliferation in each cell exceeds rho, as a share of that."""
     unknowns, box = fitted.unknowns, site.medium.box
     if Field.PATCHES not in unknowns.fields:
@@ -77,7 +77,7 @@ class _Projection:
         days, last_scan = self.study.days, self.site.observations[-1].day
         ahead = days.index(last_scan) + 1
         evolution, controls = self.grown(mesh, days, ahead)
-        steps, evolution.patches = evolution.steps, patches_on(self.site, self.fitted)
+        steps, evolution.patches = evolution.steps, map_proliferation_field(self.site, self.fitted)
         if self.site.treatment.goes_on_from(last_scan) and ahead < len(days):
             site = self.site.treated_before(last_scan)
             other = replace(
@@ -124,7 +124,7 @@ class _Projection:
                 evolution.expected[day] = expected
                 evolution.concentration[day] = corrected = self._corrected(expected, scans[day])
                 if day != timeline.days[-1]:
-                    cells = _restarted(cells, state, space, expected, corrected)
+                    cells = _restart_cells(cells, state, space, expected, corrected)
             controls = replace(controls, initial=cells.living, damaged=cells.damaged)
         return controls
 
@@ -144,14 +144,14 @@ class _Projection:
         counts = step_counts(space.medium, fitted.rates, days, time_step)[1:]
         return [fitted.steps[0], *(known.get(leg, count) for leg, count in zip(itertools.pairwise(days), counts))]
 
-    def _spread(self, site: Site) -> Spread:
+    def _spread(self, site: Site) -> LinearisedBands:
         days = curve_days(self.study)
-        with self.run.spaces.coarse(site.medium, site.treatment, self.fitted.front) as mesh:
+        with self.run.spaces.coarse(site.media, site.treatment, self.fitted.front) as mesh:
             timeline = mesh.timeline(self._steps(mesh.space, days, None), days)
-            return Spread.of(timeline, self._controls(mesh.space, days), self.fitted, site, self.run.comm)
+            return LinearisedBands.of(timeline, self._controls(mesh.space, days), self.fitted, site, self.run.comm)
 
 
-def _restarted(cells: Cells, state: Array, space: Discretisation, expected: Array, corrected: Array) -> Cells:
+def _restart_cells(cells: Cells, state: Array, space: Discretisation, expected: Array, corrected: Array) -> Cells:
     """The cells, changed as their map was. Living and damaged keep their shares."""
     before, after = (space.state_from(each[space.planes].ravel()) for each in (expected, corrected))
     total = (state + after - before).clip(0, 1)

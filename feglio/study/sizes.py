@@ -1,11 +1,11 @@
 """A case of sizes alone, read and checked."""
 
-from feglio.case.history import history_of
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.model.rates import GROWTH_RATES
 from feglio.model.size import UNIT_VOLUMES
+from feglio.study.history import build_history
 
 FOR_MAPS_ALONE = ("anatomy", "dti", "registration")
 
@@ -25,12 +25,12 @@ class SizeStudy:
             self._read_images()
         for item in self.case.treatments:
             log.note(item.describe())
-        self.history = history_of(self.case)
+        self.history = build_history(self.case)
 
     def _read_images(self) -> None:
         """Measure the held-out outlines. Only a case that names an image loads the code that reads one."""
-        from feglio.case.conversion import Conversion
-        from feglio.case.images import Readings
+        from feglio.preparation.conversion import Conversion
+        from feglio.preparation.images import Readings
 
         self.case = Conversion(self.case, self.log).case
         self.log.add((readings := Readings.of(self.case)).log)

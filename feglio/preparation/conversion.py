@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case import labels
 from feglio.case.base import Attached
 from feglio.case.schema import Case
-from feglio.case.sources import CT_IMAGE, File, Opened, is_drawn_on, other_frame
 from feglio.case.tables import Organ, ScanEntry
 from feglio.case.treatments import Planned, Radiotherapy, Surgery
 from feglio.clinic import transforms
@@ -22,9 +20,11 @@ from feglio.clinic.kinds import Structures, as_image
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.volume import Source, read
+from feglio.preparation import labels
+from feglio.preparation.sources import CT_IMAGE, File, Opened, is_drawn_on, wrong_frame_error
 
 OWN_ANATOMY = "anatomy.image"
-MEASURED = ("image", "pet", "adc", "tensor", "eigen", "concentration", "white_matter", "grey_matter", "walls")
+MEASURED = ("image", "pet", "adc", "tensor", "eigen", "concentration", "white_matter", "grey_matter", "walls", "dose")
 
 
 class Conversion:
@@ -37,14 +37,19 @@ class Conversion:
         self.images: dict[str, Opened] = {}
         """Each `image`, by its key."""
         for number in sorted(case.outlines, key=lambda number: number != case.first_scan):
-            self._scan(f"scan[{number}]", case.scan[number - 1])
+            self._convert_scan(f"scan[{number}]", case.scan[number - 1])
         for name, table in case.attached.items():
-            self._table(name, table)
+            self._convert_table(name, table)
 
-    def _scan(self, name: str, entry: ScanEntry) -> None:
-        files = {key: File(f"{name}.{key}", value, self._log) for key, value in entry.given_images.items()}
+    def _open_files(self, name: str, table: ScanEntry | Attached) -> tuple[dict[str, File], File | None]:
+        """Return a table's files by their keys, and apart from them the `image` that they were made on."""
+        files = {key: File(f"{name}.{key}", value, self._log) for key, value in table.given_images.items()}
+        return files, files.pop("image", None)
+
+    def _convert_scan(self, name: str, entry: ScanEntry) -> None:
+        files, image_file = self._open_files(name, entry)
         names = [label for label in entry.levels or () if isinstance(label, str)]
-        own, image_file = f"{name}.image", files.pop("image", None)
+        own = f"{name}.image"
         anatomy = self.case.anatomy
         if image_file is None and anatomy and anatomy.image is not None:  # it may be all that an outline was drawn on
             own, image_file = OWN_ANATOMY, File(OWN_ANATOMY, anatomy.image, self._log)
@@ -61,11 +66,10 @@ class Conversion:
             return carried[-1]
 
         for key, file in files.items():
-            header = outline if key == "segmentation" else None if key in MEASURED else file.outline([], image_file)
+            header = outline if key == "segmentation" else _find_outline(key, file, image_file)
             if header is None:
                 opened = file.as_image(frames=frames)
-                if frames and opened.frames and frames.isdisjoint(opened.frames):
-                    raise other_frame(file.source, own)
+                _require_one_frame(file, opened.frames, frames, own)
             else:
                 # Beside an image of no known frame, the transform is the outline's if it can be nothing else.
                 is_apart = image and (
@@ -77,9 +81,9 @@ class Conversion:
             frames = frames or (set() if carried else opened.frames)
             if key == "segmentation":
                 must_show = name == f"scan[{self.case.first_scan}]"
-                found |= labels.of_a_scan(opened, file, entry, image.grid if image else None, must_show, self._log)
+                found |= labels.label_scan(opened, file, entry, image.grid if image else None, must_show, self._log)
             else:
-                found[key] = labels.of_any_key(opened, file, measured=key in MEASURED)
+                found[key] = labels.pick_image(opened, file, measured=key in MEASURED)
         self.frames[name] = frames or self.frames.get(name, set())
         if isinstance(entry.transform, Path):
             found["transform"] = None if carried else self._onto_the_first(name, entry.transform)
@@ -89,11 +93,11 @@ class Conversion:
         if file.source.key not in self.images:
             from_the_outline: tuple[Any, ...] = ()
             if outline is not None:
-                from feglio.clinic.finding import drawn_on
+                from feglio.clinic.dicom_folder import find_drawn_series
 
-                from_the_outline = drawn_on(outline, names)
+                from_the_outline = find_drawn_series(outline, names)
             self.images[file.source.key] = opened = file.as_image(*from_the_outline)
-            labels.of_any_key(opened, file, measured=True)
+            labels.pick_image(opened, file, measured=True)
         return self.images[file.source.key]
 
     def _onto_the_first(self, name: str, file: Path) -> list[list[float]]:
@@ -111,14 +115,12 @@ class Conversion:
         link = transforms.read(source, self.frames[name], placed)
         return (np.round(placed.get(link.onto or "", np.eye(4)) @ link.matrix, 9) + 0.0).tolist()
 
-    def _table(self, name: str, table: Attached) -> None:
-        files = {key: File(f"{name}.{key}", value, self._log) for key, value in table.given_images.items()}
-        found, image_file = dict[str, Any](), files.pop("image", None)
+    def _convert_table(self, name: str, table: Attached) -> None:
+        files, image_file = self._open_files(name, table)
+        found: dict[str, Any] = {}
         if isinstance(table, Organ):  # its name chooses among the file's structures
             files["mask"].chosen = files["mask"].chosen or table.name
-        outlines = {
-            key: None if key in (*MEASURED, "dose") else file.outline([], image_file) for key, file in files.items()
-        }
+        outlines = {key: _find_outline(key, file, image_file) for key, file in files.items()}
         opened = {key: self._plain(file, table) for key, file in files.items() if outlines[key] is None}
         frames = {
             key: opened[key].frames if header is None else _frames_of(header, ()) for key, header in outlines.items()
@@ -137,11 +139,11 @@ class Conversion:
         for key, file in files.items():
             if outlines[key] is not None:
                 opened[key] = Opened(None, self._structures(file, outlines[key], frames[key], table, image, link))
-            elif image and image.frames and frames[key] and image.frames.isdisjoint(frames[key]):
-                raise other_frame(file.source, f"{name}.image")
-            found[key] = labels.of_any_key(opened[key], file, measured=key in (*MEASURED, "dose"))
+            elif image:
+                _require_one_frame(file, frames[key], image.frames, f"{name}.image")
+            found[key] = labels.pick_image(opened[key], file, measured=key in MEASURED)
             if link and outlines[key] is None:
-                found[key] = moved(Source(f"{name}.{key}", found[key]), link[0])
+                found[key] = move_image(Source(f"{name}.{key}", found[key]), link[0])
             self.frames[f"{name}.{key}"] = frames[key]
         self.case = self.case.with_table(name, found | ({"image": None} if link else {}))
 
@@ -153,7 +155,7 @@ class Conversion:
 
     def _link(self, name: str, table: Planned, own: set[str]) -> tuple[Array, int]:
         """A table's transform, and the number of the scan that it leads to."""
-        numbers = [table.scan] if table.scan else sorted(self.case.outlines, key=by_time(self.case, table))
+        numbers = [table.scan] if table.scan else sorted(self.case.outlines, key=rank_scans_by_time(self.case, table))
         if isinstance(table.transform, Path):
             scans = {frame: number for number in reversed(numbers) for frame in self.frames.get(f"scan[{number}]", ())}
             link = transforms.read(Source(f"{name}.transform", table.transform), own, list(scans)[::-1])
@@ -176,14 +178,25 @@ class Conversion:
         numbers = [chosen] if chosen else list(self.case.outlines)
         alike = [number for number in numbers if frames & self.frames.get(f"scan[{number}]", set())]
         if not chosen and not alike and frames and all(self.frames.get(f"scan[{number}]") for number in numbers):
-            raise other_frame(file.source, "any scan")
+            raise wrong_frame_error(file.source, "any scan")
         scan = self.case.scan[(alike or numbers)[0] - 1]
         grid_source = next(iter({"image": scan.image} if scan.image is not None else scan.given_images))
         on = Opened(getattr(scan, grid_source))  # in no frame, as the user or the search above has settled that
         return file.as_structures(header, on, "the image of a scan", (lambda _: link[0]) if link else None)
 
 
-def by_time(case: Case, table: Attached) -> Callable[[int], tuple[float, ...]]:
+def _find_outline(key: str, file: File, image: File | None) -> Any | None:
+    """Return the header of the file's structure set or SEG, if it has one and its key takes a mask."""
+    return None if key in MEASURED else file.outline([], image)
+
+
+def _require_one_frame(file: File, own: set[str], others: set[str], other_key: str) -> None:
+    """Refuse a file whose frame of reference is known to differ from that of another key."""
+    if own and others and own.isdisjoint(others):
+        raise wrong_frame_error(file.source, other_key)
+
+
+def rank_scans_by_time(case: Case, table: Attached) -> Callable[[int], tuple[float, ...]]:
     """Return the key that sorts the scans' numbers by how likely a table's images belong to them.
 
     A cavity is drawn on the next scan, a dose is planned on the last before it, and all else is the first scan's.
@@ -200,13 +213,13 @@ def by_time(case: Case, table: Attached) -> Callable[[int], tuple[float, ...]]:
     return rank
 
 
-def moved(source: Source, transform: Array) -> Any:
+def move_image(source: Source, transform: Array) -> Any:
     """An image in another world."""
     volume = read(source, Log()).moved(transform)
     return as_image(volume.values, volume.grid.affine, source.origin or "memory")
 
 
 def _frames_of(outline: Any, names: Sequence[str]) -> set[str]:
-    from feglio.clinic.finding import drawn_on
+    from feglio.clinic.dicom_folder import find_drawn_series
 
-    return drawn_on(outline, names)[1]
+    return find_drawn_series(outline, names)[1]

@@ -24,7 +24,7 @@ from feglio.model.logistic import soft_logit, soft_logit_slope
 from feglio.model.rates import PROLIFERATION
 from feglio.model.site import Site
 from feglio.model.uncertainty import heavy_tailed
-from feglio.runtime.parallel import dealt
+from feglio.runtime.parallel import map_over_ranks
 from feglio.runtime.petsc import MPI
 
 LEAST_SPREAD = 0.05  # of a log concentration: the mesh's own error in the tail
@@ -37,7 +37,7 @@ TAIL_ERROR = 0.25  # of the logit away from the outline, when the front began as
 
 
 @dataclass(frozen=True)
-class Spread:
+class LinearisedBands:
     """An evolution's volumes and their errors, on the coarse `box` and the days of the volume curve."""
 
     box: Box
@@ -52,7 +52,7 @@ class Spread:
     """The further deviation that is too fine for the coarse mesh, in each cell of the full one."""
 
     @classmethod
-    def without_errors(cls, trajectory: Trajectory, site: Site) -> "Spread":
+    def without_errors(cls, trajectory: Trajectory, site: Site) -> "LinearisedBands":
         """The volumes alone."""
         box = trajectory.space.medium.box
         volumes = _Volumes(trajectory, site.levels)
@@ -61,7 +61,7 @@ class Spread:
     @classmethod
     def of(
         cls, timeline: Timeline, controls: ControlMap, fitted: Fitted, site: Site, workers: MPI.Intracomm
-    ) -> "Spread":
+    ) -> "LinearisedBands":
         """`controls` are the fitted ones on the coarse mesh, which each of the `workers` has whole."""
         space = timeline.space
         days = list(timeline.days)
@@ -76,13 +76,13 @@ class Spread:
         if fitted.error and (last := days.index(site.observations[-1].day)) < len(days) - 1:
             cells = trajectory.cells[last]
             after = replace(controls.controls, initial=cells.living, damaged=cells.damaged)
-            sweeps += _of_unseen_rates(timeline, after, range(last + 1, len(days)), fitted.error)
+            sweeps += _spread_of_unseen_rates(timeline, after, range(last + 1, len(days)), fitted.error)
 
         def swept(sweep: tuple[Trajectory, Controls]) -> tuple[Array, Array]:
             by_day = np.array([space.means(state) for state in sweep[0].tangent(sweep[1]).states])
             return np.einsum("dsc,dsc->dc", by_day, by_day), volumes.relative_change(by_day)
 
-        found = dealt(workers, swept, sweeps, threads=trajectory.shares_tangents)
+        found = map_over_ranks(workers, swept, sweeps, threads=trajectory.shares_tangents)
         variance = np.sum([part for part, _ in found], axis=0)
         volume_changes = [change for _, change in found]
         by_tail = volumes.relative_change(_tail_error(fitted) * (volumes.means * (1 - volumes.means))[:, None])
@@ -136,7 +136,7 @@ class _Volumes:
         return (changes @ self._by_mean.transpose(1, 2, 0)).T / self.cells[:, None]
 
 
-def _of_unseen_rates(
+def _spread_of_unseen_rates(
     timeline: Timeline, controls: Controls, legs: range, error: ModelError
 ) -> list[tuple[Trajectory, Controls]]:
     """Stacks of directions, each with the trajectory to take it along: a drift of the speed, and random patches."""

@@ -9,10 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array, bounding_window
-from feglio.case import images
 from feglio.case.base import Attached
-from feglio.case.conversion import Conversion, by_time, moved
-from feglio.case.record import Record
 from feglio.case.tables import Registration
 from feglio.case.treatments import Planned
 from feglio.clinic.kinds import as_image
@@ -22,6 +19,9 @@ from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Source, Volume, grid_of, read
+from feglio.preparation import images
+from feglio.preparation.conversion import Conversion, move_image, rank_scans_by_time
+from feglio.preparation.treatment_record import TreatmentRecord
 
 if TYPE_CHECKING:
     from feglio.anatomy.head import Head
@@ -86,7 +86,7 @@ class Alignment:
         if number not in self._heads:
             scan = self._scan(number)
             assert scan.image is not None
-            self._heads[number] = Head.of(scan.image, Volume(scan.visible | ~scan.known, scan.grid))
+            self._heads[number] = Head.of(scan.image, Volume(scan.lesion, scan.grid))
         return self._heads[number]
 
     def _onto_the_first(self, setting: str, key: str, head: "Head") -> Array:
@@ -95,11 +95,11 @@ class Alignment:
 
     def _rigid(self, setting: str, key: str, head: "Head", name: str, onto: "Head") -> Array:
         """The transform of a table's image onto the one of that `name`."""
-        from feglio.anatomy.registration import registered
+        from feglio.anatomy.registration import register_heads
 
         _require_heads(setting, heads := {f"{key}.image": head, name: onto})
         mend = "check that both are this patient's, or register them with another tool and give its transform"
-        transform = self._judged(setting, key, heads, registered(head, onto), POOR_SCAN, mend)
+        transform = self._judged(setting, key, heads, register_heads(head, onto), POOR_SCAN, mend)
         self.rows[-1]["onto"] = name
         return transform
 
@@ -111,13 +111,13 @@ class Alignment:
 
     def _placed_atlas(self, setting: str, name: str, head: "Head") -> Array:
         from feglio.anatomy.head import atlas_head
-        from feglio.anatomy.registration import POOR, atlas_on
+        from feglio.anatomy.registration import POOR, place_atlas
 
         _require_heads(setting, {name: head})
         mend = (
             "if it is no head, or too little of one, give an MRI of the whole brain, and else tissue maps of your own"
         )
-        return self._judged(setting, "anatomy", {"the atlas": atlas_head(), name: head}, atlas_on(head), POOR, mend)
+        return self._judged(setting, "anatomy", {"the atlas": atlas_head(), name: head}, place_atlas(head), POOR, mend)
 
     def _judged(
         self, setting: str, key: str, heads: dict[str, "Head"], found: "Registered", poor: float, mend: str
@@ -151,7 +151,7 @@ class Alignment:
             or (as_they_lie := registration.agreement(own, onto, np.eye(4))) > POOR_SCAN + 0.15
         ):
             return
-        found = registration.registered(own, onto)
+        found = registration.register_heads(own, onto)
         gain = found.agreement - as_they_lie
         if (shift := self._shift_at_the_tumour(found.transform)) > SHIFTED and gain > 0.1 and not found.has_failed:
             warning = (
@@ -163,7 +163,7 @@ class Alignment:
     def _find_the_anatomy(self) -> None:
         """Put tissue maps and walls in the place of anatomy.image."""
         from feglio.anatomy.head import Head
-        from feglio.anatomy.segmentation import segmented
+        from feglio.anatomy.segmentation import segment_brain
 
         case, anatomy = self.case, self.case.anatomy
         assert anatomy is not None
@@ -172,7 +172,7 @@ class Alignment:
             image = image.moved(self._onto_the_first("anatomy.image", "anatomy", Head.of(image)))
             self.rows[-1]["key"] = "anatomy.image"
         lesion = self._lesion(image.grid)
-        brain = segmented(image, lesion, self._placed_atlas("anatomy.image", "this image", Head.of(image, lesion)))
+        brain = segment_brain(image, lesion, self._placed_atlas("anatomy.image", "this image", Head.of(image, lesion)))
         if brain.seen < MOSTLY_SEEN:
             raise InputError(
                 f"anatomy.image: holds too little of a head, with {brain.seen:.0%} of the brain; give a whole MRI"
@@ -183,29 +183,33 @@ class Alignment:
             doubts.append(f"holds {brain.seen:.0%} of the brain, and the deformed atlas stands in for the rest")
         self.rows += [{"key": "anatomy", "warning": f"anatomy.image: {doubt}"} for doubt in doubts]
         maps = {"white_matter": brain.tissue.white, "grey_matter": brain.tissue.grey}
-        found = {key: _stored(part, 255) for key, part in maps.items()}
-        found |= {"walls": _stored(brain.parts) if anatomy.has_walls else False, "image": None, "scan": case.first_scan}
+        found = {key: _as_byte_image(part, 255) for key, part in maps.items()}
+        found |= {
+            "walls": _as_byte_image(brain.parts) if anatomy.has_walls else False,
+            "image": None,
+            "scan": case.first_scan,
+        }
         self.case, self.own_image = case.with_table("anatomy", found), image
 
     def _find_the_walls(self) -> None:
         """Tissue maps are painted as a T1 would show them, and their parts are found as an image's are."""
         from feglio.anatomy.head import Head
-        from feglio.anatomy.segmentation import parts_within
+        from feglio.anatomy.segmentation import find_parts
 
         assert self.case.anatomy is not None
-        tissue = images.tissue(self.case, Log())
+        tissue = images.read_tissue(self.case, Log())
         image = Volume(tissue.white.values + 0.65 * resample(tissue.grey, tissue.white.grid), tissue.white.grid)
         lesion = self._lesion(image.grid)
         placement = self._placed_atlas("anatomy.walls", "the tissue maps", Head.of(image, lesion))
         own_world = self.case.transform_of(self.case.anatomy)
-        parts = parts_within(image, lesion, placement).moved(None if own_world is None else np.linalg.inv(own_world))
-        self.case = self.case.with_table("anatomy", {"walls": _stored(parts)})
+        parts = find_parts(image, lesion, placement).moved(None if own_world is None else np.linalg.inv(own_world))
+        self.case = self.case.with_table("anatomy", {"walls": _as_byte_image(parts)})
 
     def _lesion(self, grid: Grid) -> Volume:
         """All that any fitted scan shows as tumour or as a cavity."""
         scans = self._placed_scans()[0]
-        masks = [Volume(scan.visible | ~scan.known, scan.grid) for scan in scans]
-        masks += [cavity for day, cavity in Record(self.case, scans, Log()).cavities if day < scans[-1].day]
+        masks = [Volume(scan.lesion, scan.grid) for scan in scans]
+        masks += [cavity for day, cavity in TreatmentRecord(self.case, scans, Log()).cavities if day < scans[-1].day]
         return Volume(np.any([resample(mask, grid) >= 0.5 for mask in masks], axis=0), grid)
 
     def _shift_at_the_tumour(self, transform: Array) -> float:
@@ -241,7 +245,7 @@ class Alignment:
         grid = grid_of(eigen_files(source)[0] if field == "eigen" else source)
         likely = likely or [number for number in known if self._shares_a_grid(number, grid)]
         if likely or field != "image":  # an MRI that belongs to no scan is registered
-            number = min(likely or known, key=by_time(case, table))
+            number = min(likely or known, key=rank_scans_by_time(case, table))
             doubt = "" if likely else ", as no frame of reference or grid says otherwise"
             (self._log.warn if doubt else self._log.note)(
                 f"{key}: moves with scan[{number}]{doubt}; if it belongs to another, give that one's number as scan"
@@ -255,12 +259,12 @@ class Alignment:
 
         case = self.case
         if likely and not table.scan:
-            self.case = case.with_table(key, {"image": None, "scan": min(likely, key=by_time(case, table))})
+            self.case = case.with_table(key, {"image": None, "scan": min(likely, key=rank_scans_by_time(case, table))})
             return
         imaged = [number for number, scan in case.outlines.items() if scan.image is not None and not scan.held_out]
         planning = Head.of(read(Source(f"{key}.image", table.image), self._log))
         if imaged and table.scan in (None, *imaged):
-            number = table.scan or min(imaged, key=by_time(case, table))
+            number = table.scan or min(imaged, key=rank_scans_by_time(case, table))
             name, onto = f"scan[{number}].image", self._head(number)
         elif case.anatomy and case.anatomy.image is not None:
             number = case.anatomy.scan or case.first_scan
@@ -270,7 +274,7 @@ class Alignment:
                 f"{key}.image: has no MRI to be registered onto; give a scan its image, or give a transform"
             )
         transform = self._rigid(f"{key}.image", key, planning, name, onto)
-        carried = moved(Source(f"{key}.{field}", getattr(table, field)), transform)
+        carried = move_image(Source(f"{key}.{field}", getattr(table, field)), transform)
         self.case = case.with_table(key, {field: carried, "image": None, "scan": number})
 
     def _shares_a_grid(self, number: int, grid: Grid) -> bool:
@@ -287,6 +291,6 @@ def _require_heads(setting: str, heads: dict[str, "Head"]) -> None:
             raise InputError(f"{setting}: {name} shows no head, or too little of a head; give a whole 3D MRI")
 
 
-def _stored(volume: Volume, scale: int = 1) -> Any:
+def _as_byte_image(volume: Volume, scale: int = 1) -> Any:
     """As an image in memory, of whole numbers."""
     return as_image(np.rint(scale * volume.values).astype(np.uint8), volume.grid.affine, "found by feglio")

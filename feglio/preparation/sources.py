@@ -16,7 +16,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.volume import Grid, Source, grid_of
 
 if TYPE_CHECKING:
-    from feglio.clinic.finding import Export
+    from feglio.clinic.dicom_folder import Export
 
 CT_IMAGE, MR_IMAGE = "1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.4"
 
@@ -49,7 +49,7 @@ class File:
 
     @functools.cached_property
     def export(self) -> "Export":
-        from feglio.clinic.finding import Export
+        from feglio.clinic.dicom_folder import Export
 
         return Export(self.source)
 
@@ -59,7 +59,7 @@ class File:
             return None
         from feglio.clinic import dicom
 
-        with dicom.reading(self.source):
+        with dicom.explain_dicom_errors(self.source):
             series = list(image.export.series) if image and image.is_dicom else []
             if image and image.is_dicom and image.chosen:
                 series = [image.export.one_series(image.chosen)[0].SeriesInstanceUID]
@@ -75,7 +75,7 @@ class File:
             return Opened(self.source.image)
         from feglio.clinic import dicom, series
 
-        with dicom.reading(self.source):
+        with dicom.explain_dicom_errors(self.source):
             found = series.read(self.source, self.export.one_series(self.chosen, named, frames), self._log)
             return Opened(found.image, None, dicom.frames_of(found.header), found.header, found.slices)
 
@@ -86,7 +86,7 @@ class File:
             return self.as_image()
         from feglio.clinic import dicom, doses
 
-        with dicom.reading(self.source):
+        with dicom.explain_dicom_errors(self.source):
             image, frames = doses.read(self.export, self._log, fractions=fractions, total_is_given=total_is_given)
         return Opened(image, frames=frames)
 
@@ -97,7 +97,7 @@ class File:
 
         One in another frame of reference is `carried` onto that image by a transform, or else refused.
         """
-        from feglio.clinic import dicom, finding, segments, structure_sets
+        from feglio.clinic import dicom, dicom_folder, segments, structure_sets
 
         own_series = on and on.header and on.header.get("SeriesInstanceUID")
 
@@ -119,15 +119,15 @@ class File:
                     "of the same study, so it is taken as it lies; look at the pictures of feglio check --out"
                 )
                 return np.eye(4)
-            raise other_frame(self.source, name)
+            raise wrong_frame_error(self.source, name)
 
         def of_a_structure(roi: Any) -> Array:
             frame = roi.get("ReferencedFrameOfReferenceUID")
             if not frame:
-                return placement(*finding.drawn_on(header)[::-1])
-            return placement({dicom.frame_hash(frame)}, finding.series_named_by(header, frame))
+                return placement(*dicom_folder.find_drawn_series(header)[::-1])
+            return placement({dicom.frame_hash(frame)}, dicom_folder.series_named_by(header, frame))
 
-        with dicom.reading(self.source):
+        with dicom.explain_dicom_errors(self.source):
             if header.Modality == "RTSTRUCT":
                 if on is None:
                     raise InputError(
@@ -135,13 +135,13 @@ class File:
                         f"on as {name}"
                     )
                 return structure_sets.read(self.source, header, on.grid, of_a_structure, self._log)
-            series, frames = finding.drawn_on(header)
+            series, frames = dicom_folder.find_drawn_series(header)
             grid = on.grid.moved(np.linalg.inv(placement(frames, series))) if on else None
             found = segments.read(self.source, header, grid, bool(series and own_series and own_series not in series))
             return found.placed(on.grid.affine) if on else found
 
 
-def other_frame(source: Source, other: str) -> InputError:
+def wrong_frame_error(source: Source, other: str) -> InputError:
     return InputError(
         f"{source}: its frame of reference is not that of {other}, so it belongs to another series; "
         "give the series that it was made on, or the transform between the two"
