@@ -40,7 +40,9 @@ def along_axes(matrices: Sequence[Array], values: Array) -> Array:
 
 
 def bounding_window(mask: Array, margin: int = 0) -> Window:
-    """The smallest window that holds every true entry of a non-empty mask, widened by `margin` within the array."""
+    """Return the smallest window that holds every true entry of a non-empty mask, widened by
+    `margin` within the array.
+    """
     window = []
     for axis, length in enumerate(mask.shape):
         hit = np.flatnonzero(mask.any(axis=tuple(other for other in range(mask.ndim) if other != axis)))
@@ -59,30 +61,33 @@ def dilate(mask: Array, cells: int = 1) -> Array:
 
 
 def within(values: Array, window: Window) -> Array:
-    """A window on the trailing axes."""
+    """Return a window on the trailing axes."""
     return values[(slice(None),) * (values.ndim - len(window)) + window]
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
-    """The quotient where the denominator is positive, and 0 elsewhere."""
+    """Return the quotient where the denominator is positive, and 0 elsewhere."""
     shape = np.broadcast_shapes(numerator.shape, denominator.shape)
     zeros = np.zeros(shape, np.result_type(numerator, denominator, np.float32))
     return np.divide(numerator, denominator, out=zeros, where=denominator > 0)
 
 
 def arcsinh(x: Array) -> Array:
-    """Several times as fast as NumPy's on most processors. Near 0 its error is absolute, and not relative."""
+    """Return the inverse hyperbolic sine, several times as fast as NumPy does on most processors.
+
+    Near 0 its error is absolute, and not relative.
+    """
     return np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)
 
 
 def complex_step_slopes(function: Callable[[Array], Array], at: Array) -> Array:
-    """The derivatives of an analytic function by each entry of `at`, along the first axis."""
+    """Return the derivatives of an analytic function by each entry of `at`, along the first axis."""
     stepped = [function(at + 1e-30j * unit) for unit in np.eye(at.size)]
     return np.imag(stepped).reshape(at.size, *function(at).shape) * 1e30
 
 
 def random_field(random: np.random.Generator, shape: Sequence[int], width: float) -> Array:
-    """White noise blurred over `width` cells, with mean 0 and deviation 1."""
+    """Return white noise blurred over `width` cells, with mean 0 and deviation 1."""
     import scipy.ndimage
 
     stride = max(int(width / 2), 1)

@@ -8,7 +8,7 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A case, file or option that cannot be used. The message names it, the cause and the mend."""
+    """A case, file or option cannot be used. The message names it, the cause and the mend."""
 
 
 class Misregistered(InputError):

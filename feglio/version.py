@@ -2,11 +2,11 @@
 
 import sys
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def versions() -> dict[str, str]:
-    """A solver's is given if it has been loaded."""
+    """Return the versions of feglio and its libraries, and of each solver that has been loaded."""
     import importlib.metadata
     import platform
 

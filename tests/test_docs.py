@@ -158,6 +158,15 @@ def test_the_described_keys_of_a_summary_are_the_typed_ones():
     assert described == set(Summary.__annotations__)
 
 
+def test_the_way_from_the_paper_leads_to_code_and_keys_that_exist():
+    text = page("paper-to-code")
+    for file, name in re.findall(r"`([\w/]+\.py): (\w+)`", text):
+        assert re.search(rf"(def |class |^){name}\b", (ROOT / "feglio" / file).read_text("utf-8"), re.MULTILINE), name
+    tables = {name.strip("[]"): table for name, table in TABLES.items()}
+    assert all(key in tables[table].model_fields for table, key in re.findall(r"`(\w+)\.(\w+)`", text))
+    assert not set(Summary.__annotations__) - set(re.findall(r"`(\w+)`", text))
+
+
 def test_summaries_have_their_type(flat, flat_fit, lobed_fit):
     stored = [feglio.load(folder) for folder in (flat_fit, *(ROOT / "tests" / "results").glob("format[23]/*"))]
     for result in (*stored, lobed_fit, feglio.simulate(flat.case(flat.start())), feglio.demo(kind="course")):

@@ -11,4 +11,4 @@ def test_a_real_shape_is_forecast_better_than_by_uniform_growth(shared):
     assert score["change"] >= 0.87
     assert score["margin_jaccard"] >= 0.6
     assert score["in_band"]
-    assert score["band"] < 3  # A wider band would hold the truth whatever the forecast.
+    assert score["band_ratio"] < 3  # A wider band would hold the truth whatever the forecast.

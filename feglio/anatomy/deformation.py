@@ -23,13 +23,13 @@ OUTSIDE = 4.0  # mm beyond the atlas's brain that are compared: the dark of the 
 
 @dataclass(frozen=True)
 class Deformation:
-    """For each voxel of a `grid`, where it lies in the affinely placed atlas."""
+    """A deformation says where each voxel of a `grid` lies in the affinely placed atlas."""
 
     field: Any
     grid: Grid
 
     def carried(self, values: Array, own: Grid, onto: Grid, *, labels: bool = False) -> Array:
-        """A map of the placed atlas, on a grid of the patient."""
+        """Carry a map of the placed atlas onto a grid of the patient."""
         transform = sitk.DisplacementFieldTransform(sitk.Image(self.field))
         kind = sitk.sitkNearestNeighbor if labels else sitk.sitkLinear
         target = as_itk(np.zeros(onto.shape, np.uint8), onto)
@@ -39,9 +39,10 @@ class Deformation:
 
 
 def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
-    """`shares` has the placed atlas's white matter, grey matter and fluid on the image's `grid`.
+    """Bend the atlas onto an image.
 
-    Where the image is not `usable`, as in a tumour, nothing pulls, and the atlas moves with what lies around.
+    `shares` has the placed atlas's white matter, grey matter and fluid on the image's `grid`. Where the image is not
+    `usable`, as in a tumour, nothing pulls, and the atlas moves with what lies around.
     """
     field = sitk.Image(list(grid.shape), sitk.sitkVectorFloat64)
     field.CopyInformation(as_itk(image, grid))
@@ -70,7 +71,7 @@ def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Defo
 
 
 def _estimate_brightness(image: Array, shares: Array, compared: Array) -> Array:
-    """Of each tissue and of what lies outside, as the median where the atlas is surest of it."""
+    """Return the brightness of each tissue and of what lies outside, as the median where the atlas is surest of it."""
     outside = 1 - shares.sum(axis=0)
     deep = scipy.ndimage.binary_erosion(outside < 0.5, iterations=6)  # where fluid is a ventricle
     sure = [shares[0] > 0.9, shares[1] > 0.75, (shares[2] > 0.8) & deep, outside > 0.9]

@@ -29,7 +29,10 @@ LEAST_HEAD, LARGEST_BRAIN = 0.3e6, 2.1e6  # mm3: a quarter of a brain, and more 
 
 @dataclass(frozen=True)
 class Head:
-    """The `volume` runs from 0 to 1. `inside` marks the head, or a bare brain, and `healthy` what is free of tumour."""
+    """A head is an image that is ready for registration, and whose `volume` runs from 0 to 1.
+
+    `inside` marks the head, or a bare brain, and `healthy` what is free of tumour.
+    """
 
     volume: Volume
     inside: Array
@@ -37,7 +40,7 @@ class Head:
 
     @classmethod
     def of(cls, image: Volume, lesion: Volume | None = None) -> "Head":
-        """The `lesion` and a rim around it take no part in any comparison."""
+        """Prepare an image for registration. The `lesion` and a rim around it take no part in any comparison."""
         if np.mean(image.values[::4, ::4] < AIR) > 0.05:  # a CT, whose air and bone would drown the brain's contrast
             image = Volume(image.values.clip(*BRAIN_WINDOW), image.grid)
         volume = merge_voxels(image, VOXEL)
@@ -57,7 +60,7 @@ class Head:
 
     @property
     def size(self) -> float:
-        """In mm3."""
+        """Return the head's volume in mm3."""
         return float(self.inside.sum() * self.grid.voxel_volume)
 
     @property
@@ -65,22 +68,22 @@ class Head:
         return self.grid.dimension < 3 or self.size < LEAST_HEAD or not (self.inside & self.healthy).any()
 
     def points(self, voxels: Array) -> Array:
-        """The world points of the marked voxels, one a row."""
+        """Return the world points of the marked voxels, one a row."""
         return nib.affines.apply_affine(self.grid.affine, np.argwhere(voxels))
 
     @functools.cached_property
     def depth(self) -> Array:
-        """Below the head's surface or the image's border, in mm."""
+        """Return each voxel's depth below the head's surface or the image's border, in mm."""
         return scipy.ndimage.distance_transform_edt(np.pad(self.inside, 1), self.grid.voxel_size)[1:-1, 1:-1, 1:-1]
 
     @functools.cached_property
     def middle(self) -> Array:
-        """That of the brain, roughly: the cranium is the thickest part of a head, in any pose."""
+        """Return roughly the middle of the brain, since the cranium is the thickest part of a head in any pose."""
         return self.points(self.depth > 0.8 * self.depth.max()).mean(axis=0)
 
     @functools.cached_property
     def cranium(self) -> Array:
-        """The head without its neck and jaw, which move by themselves."""
+        """Return the head without its neck and jaw, which move by themselves."""
         if self.size < LARGEST_BRAIN:
             return self.inside
         near = np.zeros(self.grid.shape, bool)
@@ -88,18 +91,18 @@ class Head:
         return near
 
     def blurred(self, width: float) -> Array:
-        """By a Gaussian of that deviation in mm."""
+        """Return the head blurred by a Gaussian of that deviation in mm."""
         return scipy.ndimage.gaussian_filter(self.volume.values, width / self.grid.voxel_size)
 
 
 @functools.cache
 def atlas_head() -> Head:
-    """ICBM152's T1, which is a bare brain."""
+    """Return ICBM152's T1, which is a bare brain."""
     return Head.of(read(atlas_file("t1"), Log()))
 
 
 def merge_voxels(image: Volume, width: float) -> Volume:
-    """With its voxels merged to about that width in mm."""
+    """Return the volume with its voxels merged to about that width in mm."""
     factors = np.maximum(np.rint(width / image.grid.voxel_size), 1).astype(int)
     whole = tuple(slice(max(length // factor, 1) * factor) for length, factor in zip(image.grid.shape, factors))
     values = block_mean(image.values[whole], factors.tolist()).astype(np.float32)
@@ -108,7 +111,7 @@ def merge_voxels(image: Volume, width: float) -> Volume:
 
 
 def widen_mask(mask: Array, width: float, grid: Grid) -> Array:
-    """By so many mm."""
+    """Return the mask widened by so many mm."""
     if not mask.any():
         return mask
     near, result = bounding_window(mask, int(width / grid.voxel_size.min()) + 1), np.zeros(mask.shape, bool)
@@ -117,7 +120,7 @@ def widen_mask(mask: Array, width: float, grid: Grid) -> Array:
 
 
 def as_itk(values: Array, grid: Grid) -> Any:
-    """ITK's world is taken as RAS here, which is all one to a registration."""
+    """Return the values as an ITK image. ITK's world is taken as RAS here, which is all one to a registration."""
     image = sitk.GetImageFromArray(np.ascontiguousarray(values.T))
     image.SetSpacing(grid.voxel_size.tolist())
     image.SetOrigin(grid.affine[:3, 3].tolist())
@@ -126,7 +129,7 @@ def as_itk(values: Array, grid: Grid) -> Any:
 
 
 def _find_solid_head(bright: Array, grid: Grid) -> Array:
-    """The largest bright thing, closed and filled. A head that the image cuts open is filled slice by slice."""
+    """Return the largest bright thing, closed and filled. A head that the image cuts open is filled slice by slice."""
     parts, count = scipy.ndimage.label(widen_mask(bright, SKULL, grid))
     if not count:
         return bright
@@ -141,7 +144,7 @@ def _find_solid_head(bright: Array, grid: Grid) -> Array:
 
 
 def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:
-    """Divided by their smooth mean, and spread by their ranks so that fat or bone leave the brain its share."""
+    """Divide the values by their smooth mean, and spread them by rank so that fat or bone leave the brain its share."""
     if not tissue.any():
         return np.zeros(values.shape, np.float32)
     capped = np.minimum(values, np.percentile(values[tissue], 80))

@@ -44,7 +44,7 @@ def read_parts(source: Source, log: Log) -> Volume:
 
 
 def read_freesurfer_parts(source: Source) -> Volume:
-    """Any other voxel takes the nearest label's part."""
+    """Read the brain's parts from FreeSurfer's labels. Any other voxel takes the nearest label's part."""
     labels, _ = read_labels(source, Log())
     labels = labels.part(bounding_window(labels.values > 0, 4))
     parts = np.select([np.isin(labels.values, numbers) for numbers in FREESURFER.values()], PARTS).astype(np.uint8)
@@ -55,7 +55,7 @@ def read_freesurfer_parts(source: Source) -> Volume:
 
 
 def open_bridges(parts: Array, bridging: Array, grid: Grid) -> Array:
-    """With the `bridging` tissue `OPEN` around each place where that of two parts touches."""
+    """Return the parts with the `bridging` tissue `OPEN` around each place where that of two parts touches."""
     own = parts * bridging
     touching = (own > OPEN) & (scipy.ndimage.maximum_filter(own, 3) > own)
     contacts, _ = scipy.ndimage.label(touching, np.ones((3, 3, 3)))
@@ -79,6 +79,6 @@ def flood_parts(seeds: Array, white: Array, grey: Array) -> Array:
 
 
 def sample_parts(parts: Volume, grid: Grid) -> Array:
-    """At the centres of another grid's voxels."""
+    """Return the part at the centre of each voxel of another grid."""
     mapping = np.linalg.solve(parts.grid.affine, grid.affine)
     return scipy.ndimage.affine_transform(parts.values, mapping, output_shape=grid.shape, order=0, mode="nearest")

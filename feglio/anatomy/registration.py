@@ -36,7 +36,7 @@ NUDGE = 6.0  # mm: about half a gyrus
 
 @dataclass(frozen=True)
 class Registered:
-    """A `transform`, with the `agreement` that it reaches."""
+    """A registration's result is a `transform`, with the `agreement` that it reaches."""
 
     transform: Array
     agreement: float
@@ -48,13 +48,17 @@ class Registered:
 
     @property
     def degrees(self) -> float:
-        """The angle of the nearest rotation."""
+        """Return the angle of the nearest rotation."""
         left, _, right = np.linalg.svd(self.transform[:3, :3])
         return float(np.degrees(Rotation.from_matrix(left @ right).magnitude()))
 
 
 def register_heads(moved: Head, onto: Head) -> Registered:
-    """Rigidly, and never worse than as they lie. They are compared within the smaller cranium, which may be a brain."""
+    """Register one head rigidly onto another.
+
+    The result is never worse than the heads as they lie. They are compared within the smaller cranium, which may be a
+    brain.
+    """
     if onto.cranium.sum() * onto.grid.voxel_volume < moved.cranium.sum() * moved.grid.voxel_volume:
         back = _Pair(onto, moved, affine=False).solved()
         return Registered(np.linalg.inv(back.transform), back.agreement)
@@ -62,12 +66,15 @@ def register_heads(moved: Head, onto: Head) -> Registered:
 
 
 def place_atlas(head: Head) -> Registered:
-    """Affinely. They are compared within the atlas's brain, so that no scalp, neck or missing face misleads."""
+    """Register the atlas affinely onto a head.
+
+    They are compared within the atlas's brain, so that no scalp, neck or missing face misleads.
+    """
     return _Pair(atlas_head(), head, affine=True).solved()
 
 
 def agreement(own: Head, other: Head, transform: Array) -> float:
-    """The share of the two images' mutual information that a nudge of 6 mm loses, away from tumour and surfaces.
+    """Return the share of the two images' mutual information that a nudge of 6 mm loses, away from tumour and surfaces.
 
     Gyri and ventricles that lie on each other lose much of it. Two heads that merely overlap lose none.
     """
@@ -85,7 +92,7 @@ def agreement(own: Head, other: Head, transform: Array) -> float:
 
 
 class _Pair:
-    """The `own` head is sampled, and looked up in the `other`."""
+    """A pair compares two heads: the `own` one is sampled, and looked up in the `other`."""
 
     def __init__(self, own: Head, other: Head, *, affine: bool) -> None:
         self._own, self._other, self._affine = own, other, affine
@@ -94,7 +101,7 @@ class _Pair:
         self._images = {shrink: [_shrink_image(head, shrink) for head in (own, other)] for shrink in (3, 2, 1)}
 
     def solved(self) -> Registered:
-        """From a head's usual poses, and failing those from any."""
+        """Register the pair from a head's usual poses, and failing those from any pose."""
         tilts = [TURN * np.arange(-most, most + 1) for most in (4, 2, 2)]
         found = self._from(Rotation.from_euler("xyz", list(itertools.product(*tilts)), degrees=True))
         if found.has_failed or found.agreement < (POOR if self._affine else SURE):
@@ -128,7 +135,10 @@ class _Pair:
         return Registered(transform, agreement(self._own, self._other, transform))
 
     def _starts(self, turns: Rotation) -> list[Array]:
-        """The best few of a lattice of poses about one middle on the other. A gradient alone would lose its way."""
+        """Return the best few of a lattice of poses about one middle on the other.
+
+        A gradient alone would lose its way.
+        """
         own, other = self._own, self._other
         chosen = np.random.default_rng(0).choice(int(self._with_rim.sum()), PROBES)
         points, shares = own.points(self._with_rim)[chosen] - own.middle, np.linspace(0, 1, PROBE_BINS + 1)[1:-1]
@@ -158,7 +168,10 @@ class _Pair:
         return [transform for _, transform in ranked[:STARTS]]
 
     def _improved(self, start: Array, shrink: int, region: Array, affine: bool) -> Array:
-        """The nearest optimum, on voxels so many times as wide. Unless `affine`, the start is only turned and moved."""
+        """Return the nearest optimum, on voxels so many times as wide.
+
+        Unless `affine`, the start is only turned and moved.
+        """
         own, other, (fixed, moving) = self._own, self._other, self._images[shrink]
         start_in_levers = _in_levers(other) @ start @ np.linalg.inv(_in_levers(own))
         change = sitk.AffineTransform(3) if affine else sitk.Euler3DTransform()
@@ -186,7 +199,9 @@ class _Pair:
 
 
 def _in_levers(head: Head) -> Array:
-    """To a world about the head's middle, in which a unit of turn and one of shift move the brain equally far."""
+    """Return the transform to a world about the head's middle, in which a unit of turn and of shift move the brain
+    alike.
+    """
     return nib.affines.from_matvec(np.eye(3) / LEVER, -head.middle / LEVER)
 
 
@@ -209,7 +224,7 @@ def _values(head: Head, points: Array, field: Array) -> Array:
 
 
 def _information(counts: Array) -> Array:
-    """The mutual information of each joint histogram in a stack."""
+    """Return the mutual information of each joint histogram in a stack."""
     joint = counts / counts.sum(axis=(1, 2), keepdims=True)
     apart = joint.sum(axis=2, keepdims=True) * joint.sum(axis=1, keepdims=True)
     return scipy.special.rel_entr(joint, apart).sum(axis=(1, 2))

@@ -32,18 +32,21 @@ SEED_DEPTH = 5.0  # mm: the bent atlas's parts are trusted this far from each ot
 
 @dataclass(frozen=True)
 class Brain:
-    """On one grid of 1 mm voxels."""
+    """A brain holds its tissue and its parts on one grid of 1 mm voxels."""
 
     tissue: Tissue
     parts: Volume
     tells_white_from_grey: bool
     seen: float
-    """The share of the atlas's brain that the image holds."""
+    """This is the share of the atlas's brain that the image holds."""
 
 
 @limit_itk_threads()
 def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Brain:
-    """`placement` takes the atlas affinely into the image's world. The `lesion` is all tumour and cavities."""
+    """Find the white matter, the grey matter and the parts of the brain in an MRI.
+
+    `placement` takes the atlas affinely into the image's world. The `lesion` is all tumour and cavities.
+    """
     shares, grid = _resample_atlas(placement, image.grid)
     in_view = resample(Volume(np.broadcast_to(True, image.grid.shape), image.grid), grid) > 0.99
     sick = resample(lesion, grid) > 0.2 if lesion else np.zeros(grid.shape, bool)
@@ -70,7 +73,7 @@ def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Bra
 
 @limit_itk_threads()
 def find_parts(painted: Volume, lesion: Volume, placement: Array) -> Volume:
-    """The parts of a brain whose tissue is known, and is `painted` from 0 outside to 1 in white matter."""
+    """Return the parts of a brain whose tissue is known, and is `painted` from 0 outside to 1 in white matter."""
     shares, grid = _resample_atlas(placement, painted.grid)
     values = resample(painted, grid)
     bending = _bend_atlas(values, ~widen_mask(resample(lesion, grid) > 0.2, TUMOUR_RIM, grid), shares, grid)
@@ -78,14 +81,14 @@ def find_parts(painted: Volume, lesion: Volume, placement: Array) -> Volume:
 
 
 def _bend_atlas(values: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
-    """On voxels of 2 mm."""
+    """Deform the atlas onto the image, on voxels of 2 mm."""
     coarse = Grid(grid.affine @ nib.affines.from_matvec(2.0 * np.eye(3), [0.5] * 3), tuple(n // 2 for n in grid.shape))
     values, usable, shares = (block_mean(each, (2, 2, 2)) for each in (values, usable, shares))
     return deform_atlas(values, usable > 0.99, shares, coarse)
 
 
 def _resample_atlas(placement: Array, like: Grid) -> tuple[Array, Grid]:
-    """Its white matter, grey matter and fluid, on a grid along the image's own axes."""
+    """Return the atlas's white matter, grey matter and fluid, on a grid along the image's own axes."""
     tissue, envelope = read_atlas(Log(), placement), read(atlas_file("t1"), Log()).moved(placement)
     inside = Volume(scipy.ndimage.binary_fill_holes(envelope.values > 0), envelope.grid)
     origin = nib.affines.apply_affine(like.affine, np.zeros(3))
@@ -101,7 +104,7 @@ def _resample_atlas(placement: Array, like: Grid) -> tuple[Array, Grid]:
 
 
 def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:
-    """By N4 (Tustison et al., 2010) on voxels of 4 mm. The tissue's median becomes 1."""
+    """Remove the bias field by N4 (Tustison et al., 2010) on voxels of 4 mm. The tissue's median becomes 1."""
     values = np.maximum(values - min(np.percentile(values[::4, ::4, ::4], 1), 0), 0)
     if not (tissue := tissue & (values > 0)).any():
         return values
@@ -118,7 +121,7 @@ def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:
 
 
 def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) -> tuple[Array, bool]:
-    """The chance of each class in each voxel, and whether white matter and grey differ in brightness."""
+    """Return the chance of each class in each voxel, and whether white matter and grey differ in brightness."""
     inside = shares.sum(axis=0) > 0.5
     where = widen_mask(inside, 1.5, grid)
     prior = np.array([scipy.ndimage.gaussian_filter(share, 1.5)[where] for share in shares])
@@ -148,7 +151,7 @@ def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) ->
 
 
 def _centre_and_width(values: Array, weights: Array) -> tuple[float, float]:
-    """The median, and the deviation of a normal distribution with these quartiles."""
+    """Return the median, and the deviation of a normal distribution with these quartiles."""
     if not weights.any():
         return 0.0, 1.0
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75], weights=weights.astype(float), method="inverted_cdf")
@@ -156,10 +159,11 @@ def _centre_and_width(values: Array, weights: Array) -> tuple[float, float]:
 
 
 def _likelihoods(values: Array, means: Array, deviations: Array) -> Array:
-    """A voxel at the edge of fluid is a mixture, and counts for whichever it holds more of.
+    """Return each voxel's likelihood under each class.
 
-    So fluid reaches halfway to the nearer tissue and without end the other way, and that tissue reaches halfway back.
-    The step between them is soft, so that where the atlas has no fluid, oedema is not taken for any.
+    A voxel at the edge of fluid is a mixture, and counts for whichever it holds more of. So fluid reaches halfway to
+    the nearer tissue and without end the other way, and that tissue reaches halfway back. The step between them is
+    soft, so that where the atlas has no fluid, oedema is not taken for any.
     """
     nearer = int(np.abs(means[:2] - means[FLUID]).argmin())
     halfway = (means[nearer] + means[FLUID]) / 2
@@ -177,7 +181,7 @@ def _likelihoods(values: Array, means: Array, deviations: Array) -> Array:
 
 
 def _main_body(brain: Array) -> Array:
-    """The brain with a rim of one voxel, and without the dura and bone that hang on it by thin bridges."""
+    """Return the brain with a rim of one voxel, and without the dura and bone that hang on it by thin bridges."""
     pieces, count = scipy.ndimage.label(scipy.ndimage.binary_erosion(brain, iterations=2))
     if not count:
         return brain
@@ -187,7 +191,7 @@ def _main_body(brain: Array) -> Array:
 
 
 def _carry_parts(bending: Deformation, placement: Array, white: Array, grey: Array, grid: Grid) -> Array:
-    """The bent atlas's, whose borders then settle into the patient's own fissures."""
+    """Return the bent atlas's parts, once their borders have settled into the patient's own fissures."""
     atlas = parts_of.read_atlas_parts().moved(placement)
     bent = bending.carried(parts_of.sample_parts(atlas, grid), grid, grid, labels=True)
     width = 2 * int(SEED_DEPTH) - 1

@@ -43,7 +43,10 @@ def reassign_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) ->
 
 
 def find_wall(parts: Array, brain: Array, tumour: Array) -> Array:
-    """It takes cells from the side with less tumour, and none that an outline holds: a drawn outline wins."""
+    """Return the cells of the wall between the parts.
+
+    They come from the side with less tumour, and never from an outline.
+    """
     standing = np.zeros(parts.shape, bool)
     for part in _sort_by_tumour(parts, tumour):
         own = brain & (parts == part)

@@ -30,12 +30,12 @@ INDEX, TABLE = "backtest.json", "backtest.csv"
 
 @dataclass(frozen=True)
 class Backtest:
-    """What `backtest` returns."""
+    """A backtest holds forecasts and their scores. `backtest` returns one."""
 
     rows: list[dict[str, Any]]
-    """Those of backtest.csv: one for each forecast."""
+    """These are the rows of backtest.csv, one for each forecast."""
     summary: dict[str, Any]
-    """The contents of backtest.json."""
+    """This is the contents of backtest.json."""
 
     def _repr_html_(self) -> str:
         return show_backtest(self.summary)
@@ -50,7 +50,41 @@ def backtest(
     petsc_options: Options = None,
     progress: Say | None = None,
 ) -> Backtest:
-    """Of a case or a cohort. Each fit knows the scans so far and all treatment, and forecasts the next two scans."""
+    """Forecast each scan from those before it, and score that beside the obvious forecasts.
+
+    Each fit knows the scans so far and all treatment, and forecasts the next two scans.
+
+    Parameters
+    ----------
+    case : path or mapping
+        One case as `fit` takes it, or a cohort as `cohort` does.
+    out : path, optional
+        The folder to write. Without it, nothing is written.
+    overwrite : bool
+        Whether to replace what feglio wrote in `out` before. Your own files there are kept.
+    jobs : int, optional
+        The number of worker processes. By default there is one for each core, or for each MPI rank.
+    petsc_options : mapping, optional
+        Options for PETSc during this call, such as {"inverse_tao_max_it": 20}.
+    progress : callable, optional
+        A function that gets each line of progress, such as `print`.
+
+    Returns
+    -------
+    Backtest
+        A row for each forecast, and their scores.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used, or no scan can be forecast from earlier ones.
+
+    Examples
+    --------
+    >>> tested = feglio.backtest({"cohort": {"scans": "scans.csv"}}, jobs=1)
+    >>> tested.summary["patients"], tested.summary["error"] < tested.summary["no_change"]
+    (3, True)
+    """
 
     def work(workers: Workers) -> Backtest:
         with contextlib.ExitStack() as stack:
@@ -121,7 +155,7 @@ def _origins(case: Case, name: str, log: Log) -> Iterator[tuple[int, list[float]
 
 
 def _cut_case(case: Case, given: int, later: list[float]) -> Case:
-    """The case as it stood after so many scans, with those of the `later` days held out."""
+    """Return the case as it stood after so many scans, with those of the `later` days held out."""
     known = sorted(map(case.day_of_entry, case.scan))[:given]
     tables = case.model_dump(exclude_none=True, exclude={"forecast", "output", *KINDS})
     # What surgery leaves cannot be known, so a scan after it is scored as a recurrence with no date.

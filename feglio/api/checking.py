@@ -27,18 +27,41 @@ from feglio.version import __version__
 
 @dataclass(frozen=True)
 class Findings:
-    """What `check` returns: the lines that `feglio check` prints."""
+    """The findings are the lines that `feglio check` prints. `check` returns them."""
 
     notes: list[str]
-    """What was understood."""
+    """This is what was understood."""
     warnings: list[str]
 
 
 def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Findings:
-    """Read and register a case as a run would. `out` gets its images on the first scan's grid, and a picture of them.
+    """Read and register a case or a cohort as a run would, and solve nothing.
 
-    Raises `InputError` for whatever `fit` would refuse, or `simulate` for one scan with every rate given.
-    For a cohort file it has a line for each fault of each patient.
+    Parameters
+    ----------
+    case : path or mapping
+        A TOML case file, or its tables as a mapping, in which an image may be a nibabel image. Lengths are in mm,
+        times in days, volumes in mL and doses in Gy. docs/case-file.md has every key.
+    out : path, optional
+        A folder for the case's images on the first scan's grid, and a picture of them.
+    overwrite : bool
+        Whether to replace what feglio wrote in `out` before. Your own files there are kept.
+
+    Returns
+    -------
+    Findings
+        What was understood, and what deserves a second look.
+
+    Raises
+    ------
+    InputError
+        For whatever `fit` would refuse, or `simulate` for one scan with every rate given. For a cohort, the message
+        has a line for each fault of each patient.
+
+    Examples
+    --------
+    >>> feglio.check({"scan": [{"day": 0, "volume": 20}]}).notes[-1]
+    'scan[1]: day 0, a size of 20 mL'
     """
     if is_cohort(case):
         if out is not None:
@@ -96,7 +119,7 @@ def _check_study(study: Study) -> Findings:
 
 
 def check_all(case: CaseLike, workers: Workers) -> Findings:
-    """Raises one `InputError`, with a line for each fault of each patient."""
+    """Check every patient, and raise one `InputError` with a line for each fault."""
     patients = read_patients(case, log := Log())
     faults = []
     for patient, outcome in zip(patients, read_each(patients, _check_patient, workers)):

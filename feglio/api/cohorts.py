@@ -36,9 +36,41 @@ def cohort(
     petsc_options: Options = None,
     progress: Say | None = None,
 ) -> Cohort:
-    """Fit each patient of a cohort file in one of `jobs` workers. A patient who fails has a row that says why.
+    """Fit every patient of a cohort, each in a worker process.
 
-    With `resume`, only those are fitted whose result is missing, or whose inputs have changed.
+    Parameters
+    ----------
+    case : path or mapping
+        A cohort file, or its tables as a mapping. [cohort] names a table of scans, which may be a data frame, or a
+        BIDS study. docs/cohorts.md has the columns.
+    out : path, optional
+        The folder to write. Without it, nothing is written.
+    overwrite : bool
+        Whether to replace what feglio wrote in `out` before. Your own files there are kept.
+    resume : bool
+        Whether to fit only the patients whose result in `out` is missing, or whose inputs have changed.
+    jobs : int, optional
+        The number of worker processes. By default there is one for each core, or for each MPI rank.
+    petsc_options : mapping, optional
+        Options for PETSc during this call, such as {"inverse_tao_max_it": 20}.
+    progress : callable, optional
+        A function that gets each line of progress, such as `print`.
+
+    Returns
+    -------
+    Cohort
+        A row for each patient. That of a patient who was refused or failed says why.
+
+    Raises
+    ------
+    InputError
+        If a fault concerns all patients, or `out` holds results already.
+
+    Examples
+    --------
+    >>> fitted = feglio.cohort({"cohort": {"scans": "scans.csv"}}, jobs=1)
+    >>> [(row["patient"], row["status"]) for row in fitted.rows]
+    [('A', 'done'), ('B', 'done'), ('C', 'done')]
     """
     work = partial(fit_all, case, out, overwrite=overwrite, resume=resume, petsc_options=petsc_options)
     return run_with_workers(work, jobs, progress)
@@ -103,7 +135,10 @@ def run_patients(
 
 
 def _claim_folder(out: Path, may_replace: bool, folders: Mapping[str, str]) -> Destination:
-    """The folder exists from the start, since each patient's result appears in it as soon as it is whole."""
+    """Claim the cohort's folder.
+
+    The folder exists from the start, since each patient's result appears in it as soon as it is whole.
+    """
     with contextlib.suppress(OSError):  # which `Destination` meets too, and explains
         out.expanduser().mkdir(parents=True, exist_ok=True)
     destination = Destination(out, INDEX)

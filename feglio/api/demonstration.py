@@ -32,9 +32,35 @@ def demo(
     petsc_options: Options = None,
     progress: Say | None = None,
 ) -> Any:
-    """Fit a synthetic patient of one `kind`. The summary also has `truth`, and `out` gets the case as a template.
+    """Make up a patient with a known truth, and fit that patient.
 
-    It returns a `Result`, or a `Cohort` for that kind.
+    Parameters
+    ----------
+    out : path, optional
+        The folder to write, which also gets the case file as a template.
+    kind : str
+        One of "concentrations", "outlines", "treated", "one-scan", "course" and "cohort".
+    overwrite : bool
+        Whether to replace what feglio wrote in `out` before. Your own files there are kept.
+    petsc_options : mapping, optional
+        Options for PETSc during this call, such as {"inverse_tao_max_it": 20}.
+    progress : callable, optional
+        A function that gets each line of progress, such as `print`.
+
+    Returns
+    -------
+    Result or Cohort
+        The result, whose summary also has the `truth`, or a `Cohort` for that kind.
+
+    Raises
+    ------
+    InputError
+        If there is no such kind, or `out` holds a result already.
+
+    Examples
+    --------
+    >>> "truth" in feglio.demo(kind="course").summary
+    True
     """
     if kind not in KINDS:
         raise InputError(f'kind: there is no demo "{kind}"; give one of {", ".join(KINDS)}')

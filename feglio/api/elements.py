@@ -29,7 +29,7 @@ type Loss = Callable[[list[Any]], tuple[float, Sequence[Any]]]
 
 
 class FiniteElementModel:
-    """The growth model w dc/dt = div(K grad c) + w rho f(c), with no flux out of the mesh.
+    """Solve the growth model w dc/dt = div(K grad c) + w rho f(c), with no flux out of the mesh.
 
     It takes Strang's steps (Eq. 42) and their exact adjoint, as every fit does. DOLFINx distributes the mesh, and every
     rank makes the same calls. A coefficient may be changed in place between two calls.

@@ -38,7 +38,51 @@ def forecast(
     petsc_options: Options = None,
     progress: Say | None = None,
 ) -> Any:
-    """A result, or a result folder, with further `days` and the treatment of a `plan`. Nothing is fitted again."""
+    """Add days or a plan of treatment to a result, without fitting again.
+
+    Parameters
+    ----------
+    result : Result or path
+        A result, its folder, or the folder of a whole cohort.
+    days : sequence of float
+        Further days, on the case's own count. With dates, day 0 is the first scan's.
+    out : path, optional
+        The folder to write. Without it, nothing is written.
+    after : sequence of float
+        Further days, counted from the last fitted scan.
+    dates : sequence of dates or of text
+        Further dates, if the scans have dates.
+    plan : path or mapping, optional
+        Tables of surgery, radiotherapy or chemotherapy, from the last scan on.
+    overwrite : bool
+        Whether to replace what feglio wrote in `out` before. Your own files there are kept.
+    jobs : int, optional
+        The number of worker processes. By default there is one for each core, or for each MPI rank.
+    petsc_options : mapping, optional
+        Options for PETSc during this call, such as {"inverse_tao_max_it": 20}.
+    progress : callable, optional
+        A function that gets each line of progress, such as `print`.
+
+    Returns
+    -------
+    Result or Cohort
+        The result with the new days as well as the old, or for a cohort's folder, a row for each patient.
+
+    Raises
+    ------
+    InputError
+        If a key or a file cannot be used, or `out` holds a result already. The message names the cause and the mend.
+    SolverError
+        If a diffusion solve fails.
+
+    Examples
+    --------
+    >>> scans = [{"day": 0, "volume": 20}, {"day": 365, "volume": 25}]
+    >>> plan = {"radiotherapy": {"day": 400, "fractions": 28, "total_dose": 50.4}}
+    >>> later = feglio.forecast(feglio.fit({"scan": scans}), after=[365], plan=plan)
+    >>> later.days, "no_further_treatment" in later.summary
+    ([0, 365, 730], True)
+    """
     wanted = {"days": as_list(days), "after": as_list(after) or None, "dates": as_list(dates)}
     folder = None if isinstance(result, Result) else Path(result or "").expanduser().absolute()
     if folder and (folder / INDEX).exists() and not (folder / SUMMARY).exists():

@@ -37,7 +37,7 @@ def fit_growth_model(run: Run[Study], checkpoint: dict[str, Any]) -> dict[str, A
 
 
 def calibrate(run: Run[Study], study: Study, checkpoint: dict[str, Any], *, seeds: bool = True) -> Fitted:
-    """The growth model of the run's study, or of a part of it."""
+    """Fit the growth model to the run's study, or to a part of it."""
     case, last_scan = study.case, study.scans[-1].day
     settings = Settings(**case.fit.model_dump(exclude={"estimate"}), time_step=case.mesh.time_step, seeds=seeds)
     rates = {name: rate for name, rate in study.starting_rates().items() if name in case.rate_names_before(last_scan)}

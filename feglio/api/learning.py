@@ -20,23 +20,55 @@ from feglio.figures.words import judge_population
 from feglio.imaging.log import Log
 from feglio.study.history import build_history
 
-FEWEST_PATIENTS = 3
+FEWEST_PATIENTS = 3  # the fewest that show a spread
 
 
 @dataclass(frozen=True)
 class Learnt:
-    """What `learn` returns."""
+    """This is a learnt population with its scores. `learn` returns one."""
 
     text: str
-    """The population's TOML file."""
+    """This is the population's TOML file."""
     summary: dict[str, Any]
-    """The scores of the `learnt` and the `built_in` population under cross-validation, and whether it is `better`."""
+    """These are the scores of the `learnt` and the `built_in` population under cross-validation,
+    and whether it is `better`.
+    """
 
 
 def learn(
     case: CaseLike, out: Out = None, *, overwrite: bool = False, jobs: int | None = None, progress: Say | None = None
 ) -> Learnt:
-    """From the sizes of a cohort's scans. The file `out` serves as any case's model.population."""
+    """Learn a population from the sizes of a cohort's scans, and test it against the built-in one.
+
+    Parameters
+    ----------
+    case : path or mapping
+        A cohort file, or its tables as a mapping. [cohort] names a table of scans, which may be a data frame, or a
+        BIDS study. docs/cohorts.md has the columns.
+    out : path, optional
+        The TOML file to write, which serves as any case's model.population.
+    overwrite : bool
+        Whether to replace what feglio wrote in `out` before. Your own files there are kept.
+    jobs : int, optional
+        The number of worker processes. By default there is one for each core, or for each MPI rank.
+    progress : callable, optional
+        A function that gets each line of progress, such as `print`.
+
+    Returns
+    -------
+    Learnt
+        The file's text, and its scores under cross-validation.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used, or fewer than three patients have two scans.
+
+    Examples
+    --------
+    >>> "radial_speed" in feglio.learn({"cohort": {"scans": "scans.csv"}}, jobs=1).text
+    True
+    """
 
     def work(workers: Workers) -> Learnt:
         if out is not None:
@@ -56,7 +88,7 @@ def learn(
 
 
 def _read_histories(patients: list[Patient], workers: Workers, log: Log) -> tuple[dict[str, History], Any, list[Any]]:
-    """By name; with the population that the cohort names, and the faults of the patients who are left out."""
+    """Return the histories by name, the population that the cohort names, and the faults of those who are left out."""
     histories, faults, choice = {}, [], None
     for patient, outcome in zip(patients, read_each(patients, _read_history, workers)):
         if outcome.status != DONE:

@@ -43,7 +43,7 @@ type RatesOrMaps = Mapping[str, float | Array]
 
 
 class Model:
-    """Untreated growth in a case's anatomy, for your own loss, optimiser or sampler.
+    """Grow an untreated tumour in a case's anatomy, for your own loss, optimiser or sampler.
 
     It runs in one process, on the fast kernel unless the case asks for another. Every map is an array on its grid.
 
@@ -284,7 +284,7 @@ class Model:
 
     @property
     def _placement(self) -> tuple[Array, Array]:
-        """The box's lowest corner in the coordinates of a DOLFINx mesh, and its axes there, one a row."""
+        """Return the box's lowest corner in the coordinates of a DOLFINx mesh, and its axes there, one a row."""
         directions, corner = self._frame.directions, self._frame.origin + self._box.corner @ self._frame.directions
         return (corner, directions) if self._box.dimension == 3 else (directions @ corner, np.eye(2))
 

@@ -45,10 +45,13 @@ MAPS = (
 
 
 class Output:
-    """Every rank makes the same calls, and rank 0 speaks and writes. It alone has a `destination`, if any has."""
+    """An output takes a run's progress, its checkpoints and its result.
+
+    Every rank makes the same calls, and rank 0 speaks and writes. It alone has a `destination`, if any has.
+    """
 
     archive: Archive
-    """Of the case, once that is stored."""
+    """This is the copy of the case, once that is stored."""
 
     def __init__(self, comm: "MPI.Intracomm", progress: Say | None, patient: str | None = None) -> None:
         self.comm, self._progress, self._patient = comm, progress, patient

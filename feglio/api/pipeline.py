@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from feglio.study.study import Study
 
 type StoredModel = dict[str, Any]
-"""The contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
+"""This is the contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
 
 
 @contextlib.contextmanager

@@ -15,18 +15,23 @@ from feglio.version import __version__
 
 
 class Earlier(Enum):
-    """Whatever resumes leaves this very fit as it is, if that has converged."""
+    """These are the ways to treat an earlier run in the same folder.
+
+    Resuming leaves the same, converged fit as it is.
+    """
 
     REFUSE = auto()
     REPLACE = auto()
     RESUME = auto()
     RESUME_OR_REPLACE = auto()
     REFRESH = auto()
-    """For a cohort: this very fit stays even if it has not converged, and a checkpoint of other inputs is dropped."""
+    """This serves a cohort: the same fit stays even if unconverged, and a checkpoint of other inputs is dropped."""
 
 
 def find_earlier_run(earlier: Earlier, output: Output) -> dict[str, Any] | Path:
-    """The checkpoint to go on from, which may be a new one, or the folder if it holds this very fit, finished."""
+    """Return the checkpoint to go on from, which may be a new one, or the folder if it holds
+    this very fit, finished.
+    """
     found = run_on_root(output.comm, lambda: _read_earlier_run(earlier, output.destination, output.archive))
     return found or new_checkpoint(output.archive)
 

@@ -24,7 +24,10 @@ AFTER_THE_FIT = ("forecast", "margins", "output")  # the tables that no fit depe
 
 
 class Archive:
-    """`settings` is the case with every default filled in, and its images named as their copies are."""
+    """An archive is the copy of a case that a result keeps.
+
+    `settings` is the case with every default filled in, and its images named as their copies are.
+    """
 
     def __init__(self, case: Case) -> None:
         self._contents: dict[str, Path | bytes] = {}
@@ -41,13 +44,13 @@ class Archive:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with anything that a fit depends on."""
+        """Return a hash that changes with anything that a fit depends on."""
         deciding = {name: table for name, table in self.settings.items() if name not in AFTER_THE_FIT}
         return hashlib.sha256(json.dumps([deciding, [entry["sha256"] for entry in self.inputs]]).encode()).hexdigest()
 
     @property
     def originals(self) -> list[Path]:
-        """The user's own files that are copied."""
+        """Return the user's own files that are copied."""
         return [content for content in self._contents.values() if isinstance(content, Path)]
 
     def require_same(self, summary: Mapping[str, Any], case_name: str) -> None:
@@ -95,7 +98,7 @@ class Archive:
         return self._keep_files(source, stem)
 
     def _keep_files(self, source: Source, stem: str) -> str:
-        """An image's file, or both files of a pair."""
+        """Keep an image's file, or both files of a pair."""
         for holder in nib.load(source.image).file_map.values():
             if (path := Path(holder.filename)).exists():
                 self._keep(source.key, stem + _ending(path), path)

@@ -10,11 +10,14 @@ from feglio.case.values import Count, Date, Day
 IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen", "walls"}
 IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "pet", "image", "cavity", "dose"}
 TABLES: dict[str, type["Table"]] = {}
-"""By their headings in a file. The schema fills it in."""
+"""These are the tables by their headings in a file. The schema fills them in."""
 
 
 class Table(BaseModel):
-    """A frozen table of a case. Its checks raise `ValueError`, which `reading` turns into one message."""
+    """A table is one frozen part of a case, such as [model].
+
+    Its checks raise `ValueError`, which `reading` turns into one message.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -34,22 +37,22 @@ class Table(BaseModel):
         return {key: value for key, value in table.items() if value is not None}
 
     def given(self, *keys: str) -> list[str]:
-        """Those of the keys that have a value."""
+        """Return those of the keys that have a value."""
         return [key for key in keys if getattr(self, key) is not None]
 
     @property
     def given_images(self) -> dict[str, Any]:
-        """By their keys. A drug's `dose` is a number, and `walls` may be true or false."""
+        """Return the table's images by their keys. A drug's `dose` is a number, and `walls` may be true or false."""
         return {key: value for key, value in self if key in IMAGE_KEYS and not isinstance(value, float | bool | None)}
 
     def one_of(self, *keys: str) -> str:
-        """The one key of these that has a value."""
+        """Return the one key of these that has a value."""
         if len(found := self.given(*keys)) != 1:
             raise ValueError(f"has {' and '.join(found) or 'none of the keys it needs'}; give one of {', '.join(keys)}")
         return found[0]
 
     def refuse(self, beside: str, *keys: str) -> None:
-        """None of the keys may stand `beside` that one."""
+        """Refuse any of the keys that stands `beside` that one."""
         if found := self.given(*keys):
             raise ValueError(f"{found[0]} does not go with {beside}; remove it")
 
@@ -59,13 +62,13 @@ class Table(BaseModel):
 
 
 class Dated(Table):
-    """A table with a place in time."""
+    """A dated table has a place in time."""
 
     day: Day | None = None
     date: Date | None = None
 
 
 class Attached(Table):
-    """Its images move with one of the scans."""
+    """An attached table has images that move with one of the scans."""
 
     scan: Count | None = None

@@ -24,7 +24,7 @@ SEPARATOR = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 
 
 def read_case(case: CaseLike) -> Case:
-    """From a TOML file or a mapping. No image is read yet."""
+    """Read a case from a TOML file or a mapping. No image is read yet."""
     if isinstance(case, Case):
         return case
     tables, folder, name = read_tables(case, "the case")
@@ -34,7 +34,7 @@ def read_case(case: CaseLike) -> Case:
 
 
 def add_plan(case: Case, plan: CaseLike) -> Case:
-    """The case with a plan's further treatment."""
+    """Return the case with a plan's further treatment."""
     tables, folder, name = read_tables(plan, "the plan")
     if others := set(tables) - set(KINDS):
         raise InputError(f"{name}: has {min(others)}, but a plan holds only [[{']], [['.join(KINDS)}]]; remove it")
@@ -57,7 +57,7 @@ def add_plan(case: Case, plan: CaseLike) -> Case:
 
 
 def validate_case(tables: dict[str, Any], folder: Path, name: str) -> Case:
-    """From tables whose paths start at `folder`. Messages call them by `name`."""
+    """Return the case of these tables, whose paths start at `folder`. Messages call them by `name`."""
     return _validate(Case, tables, folder, name)
 
 
@@ -69,7 +69,7 @@ def _validate[T: Table](schema: type[T], tables: dict[str, Any], folder: Path, n
 
 
 def find_faults(schema: type[Table], table: Any, folder: Path, key: str) -> list[str]:
-    """One message for each key that is wrong in a single table, which is called `key`."""
+    """Return one message for each key that is wrong in a single table, which is called `key`."""
     try:
         schema.model_validate(table, context={"folder": folder})
     except ValidationError as error:
@@ -85,7 +85,7 @@ def is_cohort(given: CaseLike) -> bool:
 
 
 def read_tables(given: CaseLike, name: str) -> tuple[dict[str, Any], Path, str]:
-    """The tables, the folder that their paths start from, and what to call them."""
+    """Return the tables, the folder that their paths start from, and what to call them."""
     if isinstance(given, Case):
         return given.model_dump(), Path.cwd(), name
     if isinstance(given, Mapping):
@@ -139,6 +139,8 @@ def _explain(errors: list[Any]) -> str:
 
 
 def _name_key(location: tuple[Any, ...]) -> str:
-    """As in scan[2].threshold, counting from 1 and leaving out pydantic's names for the arms of a union."""
+    """Return a key as in scan[2].threshold, counting from 1 and leaving out pydantic's names
+    for the arms of a union.
+    """
     parts = [part for part in location if isinstance(part, int) or re.fullmatch(r"[a-z0-9_]+", part)]
     return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")

@@ -45,7 +45,7 @@ MOST_SCANS = 500
 
 
 class Plan(Table):
-    """Treatment tables."""
+    """A plan holds tables of treatment."""
 
     surgery: Annotated[list[Surgery] | None, OneOrMany] = None
     radiotherapy: Annotated[list[Radiotherapy] | None, OneOrMany] = None
@@ -53,12 +53,12 @@ class Plan(Table):
 
     @property
     def entries(self) -> dict[str, Entry]:
-        """By their keys, as in surgery[1]."""
+        """Return the treatments by their keys, as in surgery[1]."""
         return {f"{kind}[{n}]": entry for kind in KINDS for n, entry in enumerate(getattr(self, kind) or (), start=1)}
 
 
 class Scheduled(NamedTuple):
-    """A treatment table, with the days on which it acts."""
+    """A scheduled treatment is its table, with the days on which it acts."""
 
     key: str
     entry: Entry
@@ -70,7 +70,10 @@ class Scheduled(NamedTuple):
 
 
 class Case(Plan):
-    """A whole case, whose tables agree with each other. With dates, day 0 is that of the earliest scan."""
+    """A case is all the tables of one patient, which agree with each other.
+
+    With dates, day 0 is that of the earliest scan.
+    """
 
     anatomy: Anatomy | None = None
     dti: Dti | None = None
@@ -196,28 +199,28 @@ class Case(Plan):
 
     @property
     def first_scan(self) -> int:
-        """The number of the earliest that is an image, counted from 1 in the order of the file."""
+        """Return the number of the earliest scan that is an image, counted from 1 in the order of the file."""
         return self.scan_number(min(self.outline_days or self.scan_days))
 
     @property
     def outlines(self) -> dict[int, ScanEntry]:
-        """The scans that are images and no sizes, by their numbers."""
+        """Return the scans that are images and no sizes, by their numbers."""
         return {number: scan for number, scan in enumerate(self.scan, start=1) if scan.size is None}
 
     @property
     def outline_days(self) -> list[float]:
-        """Of those of them that are not held out."""
+        """Return the days of the scans that are images and are not held out."""
         return [self.day_of_entry(scan) for scan in self.outlines.values() if not scan.held_out]
 
     @property
     def first_size_key(self) -> str | None:
-        """As in scan[2].volume, if any scan is a size."""
+        """Return the first key that gives a size, as in scan[2].volume, if there is one."""
         sizes = (f"scan[{n}].{scan.size_key}" for n, scan in enumerate(self.scan, start=1) if scan.size is not None)
         return next(sizes, None)
 
     @property
     def keys_that_need_a_map(self) -> list[str]:
-        """Those that are given."""
+        """Return the given keys that only a map can serve."""
         keys = [*self.organs, *(f"output.{key}" for key, wanted in self.output if wanted)]
         keys += [f"scan[{n}] with no day" for n, scan in enumerate(self.scan, start=1) if scan.is_undated]
         keys += [f"margins.{key}" for key, value in self.margins if value != getattr(MarginsTable(), key)]
@@ -225,47 +228,50 @@ class Case(Plan):
 
     @property
     def alpha_beta(self) -> float:
-        """In Gy."""
+        """Return the alpha over beta of the linear-quadratic law, in Gy."""
         return self.model.alpha_beta or ALPHA_BETA
 
     @property
     def has_population(self) -> bool:
-        """Whether a fit samples the tumour's size from a population. If not, the growth model's own is the forecast."""
+        """Tell whether a fit samples the tumour's size from a population.
+
+        If not, the growth model's own is the forecast.
+        """
         if self.first_size_key or self.model.population == NO_POPULATION:
             return bool(self.first_size_key)
         drawn = any(scan.segmentation is not None and not scan.held_out for scan in self.scan)
         return drawn and bool(self.estimated) and self.has_time_scale
 
     def scan_number(self, day: float) -> int:
-        """Of the scan on that day, counted from 1 in the order of the file."""
+        """Return the number of the scan on that day, counted from 1 in the order of the file."""
         return [self.day_of_entry(scan) for scan in self.scan].index(day) + 1
 
     @property
     def organs(self) -> dict[str, Organ]:
-        """By their keys, as in organ[1]."""
+        """Return the organs by their keys, as in organ[1]."""
         return {f"organ[{number}]": organ for number, organ in enumerate(self.organ or (), start=1)}
 
     @property
     def attached(self) -> dict[str, Attached]:
-        """The tables whose images move with a scan, by their keys."""
+        """Return the tables whose images move with a scan, by their keys."""
         tables = {"anatomy": self.anatomy, "dti": self.dti, **self.entries, **self.organs}
         return {key: table for key, table in tables.items() if isinstance(table, Attached) and table.given_images}
 
     @property
     def files(self) -> list[Path]:
-        """All that it names."""
+        """Return every file that the case names."""
         tables = [*self.attached.values(), *self.scan]
         return [file for table in tables for file in table.given_images.values() if isinstance(file, Path)]
 
     def with_table(self, key: str, changes: dict[str, Any]) -> Self:
-        """With changes to one table, such as dti or scan[2]. They are not validated."""
+        """Return the case with changes to one table, such as dti or scan[2]. They are not validated."""
         name, _, number = key.removesuffix("]").partition("[")
         tables = list(getattr(self, name)) if number else [getattr(self, name)]
         tables[int(number or 1) - 1] = tables[int(number or 1) - 1].model_copy(update=changes)
         return self.model_copy(update={name: tables if number else tables[0]})
 
     def transform_of(self, table: Attached | ScanEntry) -> Array | None:
-        """From the world of a table's images to that of the first scan."""
+        """Return the transform from the world of a table's images to that of the first scan."""
         scan = table if isinstance(table, ScanEntry) else self.scan[(table.scan or self.first_scan) - 1]
         return np.array(scan.transform) if scan.transform else None
 
@@ -276,14 +282,17 @@ class Case(Plan):
 
     @property
     def has_time_scale(self) -> bool:
-        """Whether anything says how fast the tumour grows. One image alone does not, unless a population is named."""
+        """Tell whether anything says how fast the tumour grows.
+
+        One image alone does not, unless a population is named.
+        """
         drawn = any(scan.segmentation is not None and not scan.held_out for scan in self.scan)
         named = drawn and self.model.population not in (None, NO_POPULATION)
         return len(self.scan_days) > 1 or self.has_given_speed or named or bool(self.first_size_key)
 
     @property
     def has_given_speed(self) -> bool:
-        """Whether [model] fixes the speed of the front, or a rate that does."""
+        """Tell whether [model] fixes the speed of the front, or a rate that does."""
         return bool(self.model.front_speed or self._fixed_growth)
 
     def require_fittable(self) -> None:
@@ -303,12 +312,14 @@ class Case(Plan):
 
     @property
     def scan_days(self) -> list[float]:
-        """Of those that are not held out, in the order of the file."""
+        """Return the days of the scans that are not held out, in the order of the file."""
         return [self.day_of_entry(scan) for scan in self.scan if not scan.held_out]
 
     @property
     def map_days(self) -> list[float]:
-        """Those of the images, the last scan and the forecast; and of held-out scans, if anything can be forecast."""
+        """Return the days of the images, the last scan and the forecast, and of any held-out
+        scan that can be forecast.
+        """
         held_out = [
             self.day_of_entry(scan)
             for scan in self.scan
@@ -323,11 +334,11 @@ class Case(Plan):
 
     @property
     def rate_names(self) -> list[str]:
-        """Those that the model needs, in the order of their unknowns."""
+        """Return the names of the rates that the model needs, in the order of their unknowns."""
         return self.rate_names_before(math.inf)
 
     def rate_names_before(self, day: float) -> list[str]:
-        """Those that have had an effect by that day."""
+        """Return the names of the rates that have had an effect by that day."""
         kinds = {type(item.entry) for item in self.treatments if item.days[0] < day}
         treated = [RADIOSENSITIVITY] * (Radiotherapy in kinds) + [CHEMOSENSITIVITY] * (Chemotherapy in kinds)
         fibres = [] if self.dti is None else [FIBRE, ISOTROPIC] if self.dti.weighting == "von-mises" else [FIBRE]
@@ -335,12 +346,12 @@ class Case(Plan):
 
     @property
     def given_rates(self) -> Rates:
-        """Those in [model], be they fixed or where an estimate starts."""
+        """Return the rates in [model], whether they are fixed or are where an estimate starts."""
         return {name: getattr(self.model, name) for name in self.model.given(*self.rate_names)}
 
     @property
     def estimated(self) -> list[str]:
-        """The names of the unknown rates. A treatment's is unknown whenever it is left out."""
+        """Return the names of the unknown rates. A treatment's is unknown whenever it is left out."""
         left_out = [name for name in self.rate_names if name not in self.given_rates]
         if self.fit.estimate is None:
             return left_out
@@ -352,7 +363,7 @@ class Case(Plan):
 
     @property
     def treatments(self) -> list[Scheduled]:
-        """In the order in which they begin."""
+        """Return the treatments in the order in which they begin."""
         found = [
             Scheduled(key, entry, tuple(self.day_of_entry(entry) + offset for offset in entry.offsets()))
             for key, entry in self.entries.items()
@@ -373,7 +384,7 @@ class Case(Plan):
         return self.day_of(entry.date) if entry.date else entry.day or 0
 
     def when(self, scan: ScanEntry) -> str:
-        """Its day and any date, for a note."""
+        """Return a table's day and any date, for a note."""
         if scan.is_undated:
             return "held out, with no date"
         date = f" ({scan.date})" if scan.date else ""

@@ -39,7 +39,7 @@ SIZE_KEYS = ("day", "date", "volume", "diameter", "held_out")  # all that a scan
 
 
 class TissueLabels(Table):
-    """The labels of each tissue in a label map."""
+    """This table names the labels of each tissue in a label map."""
 
     white: Annotated[list[int], OneOrMany]
     grey: Annotated[list[int], OneOrMany] = Field(default_factory=list)
@@ -66,7 +66,7 @@ class Anatomy(Attached):
 
     @property
     def knows_its_parts(self) -> bool:
-        """Whether it says where the hemispheres and the hindbrain lie. Then it has walls by default."""
+        """Tell whether the anatomy says where the hemispheres and the hindbrain lie. Then it has walls by default."""
         return bool(self.atlas) or self.image is not None or self.labels == "freesurfer"
 
     @property
@@ -207,19 +207,19 @@ class ScanEntry(Dated):
 
     @property
     def size(self) -> float | None:
-        """In mL, if the scan is a size and no image."""
+        """Return the volume in mL, if the scan is a size and no image."""
         if self.diameter is None:
             return self.volume
         return math.prod(self.diameter) ** (3 // len(self.diameter)) / 2000
 
     @property
     def is_undated(self) -> bool:
-        """Whether it is a held-out image with no day, which scores the targets and the risk alone."""
+        """Tell whether it is a held-out image with no day, which scores the targets and the risk alone."""
         return bool(self.held_out) and self.size is None and not self.given("day", "date")
 
     @property
     def size_key(self) -> str:
-        """The key that holds the size."""
+        """Return the key that holds the size."""
         return "volume" if self.diameter is None else "diameter"
 
     @field_validator("volume")

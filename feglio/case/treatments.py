@@ -17,7 +17,9 @@ OTHER_NAMES = dict.fromkeys(("tmz", "temodal", "temodar"), TEMOZOLOMIDE) | {"ccn
 
 
 class Planned(Dated, Attached):
-    """Its map may lie on a planning CT, which a `transform` or the registration of that `image` carries onto a scan."""
+    """A planned treatment's map may lie on a CT, which a `transform` or the registration of that `image` carries onto a
+    scan.
+    """
 
     transform: Transform = None
     image: Image = None
@@ -35,7 +37,7 @@ class Surgery(Planned):
     cavity: Image = None
 
     def offsets(self) -> list[float]:
-        """The days from its start on which it acts."""
+        """Return the days from its start on which it acts."""
         return [0]
 
     def describe(self) -> str:
@@ -62,7 +64,10 @@ class Radiotherapy(Planned):
         return self
 
     def offsets(self) -> list[float]:
-        """Monday to Friday. Without a date, the course starts on a Monday."""
+        """Return the day of each fraction from the start, Monday to Friday.
+
+        Without a date, the course starts on a Monday.
+        """
         weekday = self.date.weekday() if self.date else 0
         working = (day for day in itertools.count() if day == 0 or (weekday + day) % 7 < 5)
         repeated = (day for day in working for _ in range(self.fractions_a_day or 1))

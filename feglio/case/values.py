@@ -42,7 +42,7 @@ def _whole_if_whole(day: float) -> float:
 
 
 def locate_file(value: Any, info: ValidationInfo) -> Any:
-    """An image in memory as it is, and a path made absolute from the case's folder."""
+    """Return an image in memory as it is, and a path made absolute from the case's folder."""
     if hasattr(value, "affine") and hasattr(value, "dataobj"):
         return value
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
@@ -76,7 +76,7 @@ def _switch_or_image(value: Any, info: ValidationInfo) -> Any:
 
 
 def _read_population(value: Any, info: ValidationInfo) -> str | Path:
-    """A built-in one by its name, or else a file."""
+    """Return a built-in population's name, or else the path of a file."""
     if isinstance(value, str):
         name = re.sub(r"[ _]", "-", value.strip().lower())
         if name in POPULATIONS:
@@ -92,7 +92,7 @@ def _read_population(value: Any, info: ValidationInfo) -> str | Path:
 
 
 def _number_if_digits(label: Any) -> Any:
-    """The keys of a TOML table are all text."""
+    """Return a label as a number if it is all digits, since the keys of a TOML table are all text."""
     return int(label) if isinstance(label, str) and re.fullmatch(r"-?[0-9]+", label) else label
 
 

@@ -31,7 +31,7 @@ PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
 
 def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-    """The verb's arguments, under the names of its Python function, and PETSc's words."""
+    """Return the verb's arguments, under the names of its Python function, and PETSc's words."""
     own: list[str] = []
     petsc: list[str] = []
     may_be_value = False

@@ -24,14 +24,17 @@ if TYPE_CHECKING:
 
 
 class Console:
-    """Warnings go to the error stream. Every rank but the first is `silent`."""
+    """A console prints what the command has to say.
+
+    Warnings go to the error stream. Every rank but the first is `silent`.
+    """
 
     def __init__(self, silent: bool) -> None:
         self.silent = silent
 
     @contextlib.contextmanager
     def progress(self) -> Iterator[Callable[[str], None]]:
-        """Gives the function that shows each line of progress, with the seconds so far."""
+        """Yield the function that shows each line of progress, with the seconds so far."""
         started = time.perf_counter()
 
         def stamped(text: str) -> str:
@@ -53,7 +56,7 @@ class Console:
         self._print("the case is valid" + (f"; look at {out}/alignment.png" if out else ""))
 
     def of_many_patients(self, found: "Cohort | Backtest | Learnt", out: str) -> int:
-        """What a cohort, a backtest or a learnt population shows. Gives the exit status."""
+        """Print what a cohort, a backtest or a learnt population shows. Gives the exit status."""
         from feglio.cohorts.workers import DONE, exit_status
 
         summary = getattr(found, "summary", None) or vars(found) | {"faults": getattr(found, "rows", ())}
@@ -78,7 +81,7 @@ class Console:
         self._print(f"wrote {out}, with {len(cohort.rows)} of {len(cohort.rows) + len(cohort.unread)} results")
 
     def result(self, result: "Result", out: str) -> None:
-        """The rates, the volumes, any scores, and the warnings."""
+        """Print the rates, the volumes, any scores, and the warnings."""
         summary = result.summary
         truth = summary.get("truth", {})
         rows = [(name, value, result.intervals.get(name)) for name, value in result.parameters.items() if name in UNITS]

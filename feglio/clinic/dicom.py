@@ -26,7 +26,10 @@ LONGEST_CAUSE = 150  # characters: a library may quote a whole contour
 
 @contextlib.contextmanager
 def explain_dicom_errors(source: Source) -> Iterator[None]:
-    """Scanners break the standard in many harmless ways. What cannot be read at all gets one message."""
+    """Turn pydicom's failures into one message, and silence its warnings.
+
+    Scanners break the standard in many harmless ways. What cannot be read at all gets one message.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -38,18 +41,18 @@ def explain_dicom_errors(source: Source) -> Iterator[None]:
 
 
 def read_header(file: Path) -> Any:
-    """Without the pixels. Some systems leave out the file's preamble."""
+    """Read a file's header, without its pixels. Some systems leave out the file's preamble."""
     return _header(file, (status := file.stat()).st_mtime_ns, status.st_size)
 
 
 @functools.lru_cache(maxsize=2000)
 def _header(file: Path, _changed: int, _size: int) -> Any:
-    """A case's date is read before its images are, from the same files."""
+    """Read a header once, since a case's date is read from the same files before its images are."""
     return pydicom.dcmread(file, stop_before_pixels=True, force=True)
 
 
 def read_pixels(source: Source, header: Any) -> Array:
-    """As they are stored, by frame, row and column."""
+    """Return the pixels as they are stored, by frame, row and column."""
     whole = pydicom.dcmread(header.filename, force=True)
     if "TransferSyntaxUID" not in whole.file_meta:
         implicit, little = whole.original_encoding
@@ -69,17 +72,20 @@ def read_pixels(source: Source, header: Any) -> Array:
 
 
 def frame_hash(frame: Any) -> str:
-    """Of a frame of reference. A result keeps these, since the identifier itself could be traced to a patient."""
+    """Return the hash of a frame of reference.
+
+    A result keeps these, since the identifier itself could be traced to a patient.
+    """
     return hashlib.sha256(str(frame).encode()).hexdigest()[:16]
 
 
 def frames_of(header: Any) -> set[str]:
-    """The hash of an image's frame of reference, if it names one."""
+    """Return the hash of an image's frame of reference, if it names one."""
     return {frame_hash(frame)} if (frame := header.get("FrameOfReferenceUID")) else set()
 
 
 def date_of(header: Any) -> datetime.date | None:
-    """That of the acquisition, or else of the study: a series' own may be that of later processing."""
+    """Return the date of the acquisition, or else of the study, since a series' own may be that of later processing."""
     derived = header.get("Modality") in ("RTSTRUCT", "SEG")
     keys = ("StudyDate",) if derived else ("AcquisitionDate", "AcquisitionDateTime", "StudyDate", "SeriesDate")
     text = next((str(header.get(key)) for key in keys if header.get(key)), None)
@@ -87,7 +93,10 @@ def date_of(header: Any) -> datetime.date | None:
 
 
 def affine_of(orientation: Any, spacing: Any, position: Any, step: Array) -> Array:
-    """From column, row and slice to NIfTI's world. A PixelSpacing gives the distance between rows first."""
+    """Return the affine from column, row and slice to NIfTI's world.
+
+    A PixelSpacing gives the distance between rows first.
+    """
     along_row, along_column = np.reshape(np.array(orientation, float), (2, 3))
     affine = np.eye(4)
     affine[:3] = np.column_stack([along_row * float(spacing[1]), along_column * float(spacing[0]), step, position])
@@ -95,6 +104,6 @@ def affine_of(orientation: Any, spacing: Any, position: Any, step: Array) -> Arr
 
 
 def normal_of(orientation: Any) -> Array:
-    """Of a slice, in DICOM's world."""
+    """Return the normal of a slice, in DICOM's world."""
     normal = np.cross(*np.reshape(np.array(orientation, float), (2, 3)))
     return normal / np.linalg.norm(normal)

@@ -14,7 +14,10 @@ OUTLINES = ("RTSTRUCT", "SEG")
 
 
 class Export:
-    """The headers of all that a source's file or folder holds. A localiser counts only if there is nothing else."""
+    """An export holds the headers of all DICOM objects in a file or a folder.
+
+    A localiser counts only if there is nothing else.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source, path = source, source.image
@@ -37,7 +40,9 @@ class Export:
     def one_series(
         self, chosen: str | None = None, named: Sequence[str] = (), frames: set[str] | None = None
     ) -> list[Any]:
-        """The one that is `chosen` by the user, or else `named` by an outline, or else in one of its `frames`."""
+        """Return the series that is `chosen` by the user, or else `named` by an outline, or else in one of its
+        `frames`.
+        """
         if not self.series:
             kinds = sorted({str(header.get("Modality", "unknown")) for header in self.headers})
             only = f", only {list_names(kinds)}" if kinds else ""
@@ -56,13 +61,14 @@ class Export:
         if len(found) != 1:
             cause = f'has {len(found)} series "{chosen}" among its' if chosen else "holds"
             raise InputError(
-                f"{self.source}: {cause} {len(self.series)} series ({list_names(map(_describe_series, self.series.values()))}); "
+                f"{self.source}: {cause} {len(self.series)} series "
+                f"({list_names(map(_describe_series, self.series.values()))}); "
                 "choose one by ending the path in # and its number or its description"
             )
         return found[0]
 
     def one_outline(self, names: Sequence[str], series: Sequence[str] = ()) -> Any | None:
-        """The structure set or SEG that has all these `names`, and was drawn on one of those `series`."""
+        """Return the structure set or SEG that has all these `names`, and was drawn on one of those `series`."""
         wanted = {name.strip().casefold() for name in names}
         found = _narrow_down(
             self.of_kind(*OUTLINES), lambda header: wanted <= {name.casefold() for name in _structures(header)}
@@ -76,13 +82,15 @@ class Export:
         return found[0] if found else None
 
     def name_of(self, header: Any) -> str:
-        """Of its file, from the export's folder on."""
+        """Return the name of an object's file, from the export's folder on."""
         path, file = self.source.image, Path(header.filename)
         return str(file.relative_to(path)) if path.is_dir() else file.name
 
 
 def series_named_by(outline: Any, frame: str | None = None) -> list[str]:
-    """Those that a structure set or a SEG was drawn on, within one `frame` of reference if that is given."""
+    """Return the series that a structure set or a SEG was drawn on, within one `frame` of
+    reference if that is given.
+    """
     items = list(outline.get("ReferencedSeriesSequence", ())) if outline.get("Modality") == "SEG" else []
     for own in outline.get("ReferencedFrameOfReferenceSequence", ()):
         for study in (
@@ -93,7 +101,7 @@ def series_named_by(outline: Any, frame: str | None = None) -> list[str]:
 
 
 def find_drawn_series(outline: Any, names: Sequence[str] = ()) -> tuple[list[str], set[str]]:
-    """The series and the frames of reference of an outline's structures of these `names`, or else of all."""
+    """Return the series and the frames of reference of an outline's structures of these `names`, or else of all."""
     rois = list(outline.get("StructureSetROISequence", ()))
     wanted = {name.strip().casefold() for name in names}
     rois = _narrow_down(rois, lambda roi: str(roi.get("ROIName", "")).strip().casefold() in wanted)
@@ -105,7 +113,7 @@ def find_drawn_series(outline: Any, names: Sequence[str] = ()) -> tuple[list[str
 
 
 def date_of_a_scan(image: Source, chosen: str | None, outline: Source | None) -> datetime.date | None:
-    """That of the series that a scan would read from an export, or else of the export's outline."""
+    """Return the date of the series that a scan would read from an export, or else of the export's outline."""
     export = Export(image)
     with dicom.explain_dicom_errors(image):
         if not export.series:
@@ -117,7 +125,7 @@ def date_of_a_scan(image: Source, chosen: str | None, outline: Source | None) ->
 
 
 def _narrow_down[T](found: list[T], suits: Callable[[T], bool]) -> list[T]:
-    """Those that suit, unless none does."""
+    """Return the candidates that suit, or all of them if none does."""
     return [each for each in found if suits(each)] or found
 
 

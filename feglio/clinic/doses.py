@@ -29,7 +29,10 @@ MEND = "export the whole course's dose in Gy"
 
 
 def read(export: Export, log: Log, *, fractions: int, total_is_given: bool) -> tuple[Any, set[str]]:
-    """The image, and its frame of reference. A given total is held against it later, and vouches for a doubtful one."""
+    """Return the image, and its frame of reference.
+
+    A given total is held against it later, and vouches for a doubtful one.
+    """
     source, headers = export.source, _choose_doses(export, log, total_is_given)
     _require_fractions(export, headers, fractions)
     if len({frame for header in headers for frame in dicom.frames_of(header)}) > 1:
@@ -89,8 +92,8 @@ def _require_fractions(export: Export, doses: list[Any], fractions: int) -> None
 
 def _several_doses_error(export: Export, doses: list[Any]) -> InputError:
     return InputError(
-        f"{export.source}: holds {len(doses)} doses ({list_names(map(export.name_of, doses))}); name one's file, and give "
-        "a boost a [[radiotherapy]] table of its own"
+        f"{export.source}: holds {len(doses)} doses ({list_names(map(export.name_of, doses))}); name one's file, "
+        "and give a boost a [[radiotherapy]] table of its own"
     )
 
 
@@ -114,7 +117,7 @@ def _choose_plan_dose(export: Export, absolute: list[Any], log: Log, total_is_gi
 
 
 def _require_all_beams(export: Export, beams: list[Any], log: Log, total_is_given: bool) -> list[Any]:
-    """Their plan says how many there are, if the export holds it."""
+    """Return the beams, once their plan, if the export holds it, has confirmed that none is missing."""
     source, references = export.source, [item for beam in beams for item in beam.get("ReferencedRTPlanSequence", ())]
     plans = {str(item.get("ReferencedSOPInstanceUID")) for item in references}
     numbers = [number for item in references for number in _beams_of(item.get("ReferencedFractionGroupSequence", ()))]
@@ -134,7 +137,10 @@ def _require_all_beams(export: Export, beams: list[Any], log: Log, total_is_give
 
 
 def _beams_of(groups: Any, *, dosing: bool = False) -> list[int]:
-    """With `dosing`, the beams that only set the patient up are left out."""
+    """Return the numbers of the beams in these groups.
+
+    With `dosing`, the beams that only set the patient up are left out.
+    """
     beams = [beam for group in groups for beam in group.get("ReferencedBeamSequence", ())]
     if dosing:
         beams = [beam for beam in beams if beam.get("BeamMeterset") or beam.get("BeamDose")] or beams
@@ -142,7 +148,10 @@ def _beams_of(groups: Any, *, dosing: bool = False) -> list[int]:
 
 
 def _read_dose_grid(source: Source, header: Any) -> Volume:
-    """The planes' offsets start at 0, or are their own z. Uneven ones are interpolated."""
+    """Return one object's doses in Gy.
+
+    The planes' offsets start at 0, or are their own z. Uneven ones are interpolated.
+    """
     frames, normal = int(header.get("NumberOfFrames") or 1), dicom.normal_of(header.ImageOrientationPatient)
     offsets = np.atleast_1d(np.array(header.get("GridFrameOffsetVector") or 0, float))
     position = np.array(header.ImagePositionPatient, float)

@@ -15,7 +15,7 @@ from feglio.imaging.volume import LARGEST_IMAGE, Source
 
 
 def read(source: Source) -> tuple[Any, Structures | None]:
-    """The image, with any layers or components on a fourth axis, and its segments if it names any."""
+    """Return the image, with any layers or components on a fourth axis, and its segments if it names any."""
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(source.image))
     try:
@@ -43,7 +43,7 @@ def read(source: Source) -> tuple[Any, Structures | None]:
 
 
 def values_of(image: Any) -> Array:
-    """With the voxel axes first, in the order of the file."""
+    """Return an ITK image's values with the voxel axes first, in the order of the file."""
     values = sitk.GetArrayFromImage(image)
     if values.dtype.itemsize == 8:
         values = values.astype(np.float32)
@@ -52,7 +52,7 @@ def values_of(image: Any) -> Array:
 
 
 def affine_of(image: Any) -> Array:
-    """From an ITK image's voxels to NIfTI's world."""
+    """Return the affine from an ITK image's voxels to NIfTI's world."""
     dimension = image.GetDimension()
     affine = np.eye(4)
     edges = np.reshape(image.GetDirection(), (dimension, dimension)) * image.GetSpacing()

@@ -26,7 +26,7 @@ def is_itk(path: Path) -> bool:
 
 
 def is_dicom(path: Path) -> bool:
-    """By its contents, whatever its name. A folder is taken for an export."""
+    """Tell by its contents whether a path holds DICOM, whatever its name. A folder is taken for an export."""
     if not path.is_file():
         return path.is_dir()
     try:
@@ -40,7 +40,7 @@ def is_dicom(path: Path) -> bool:
 
 
 def split_choice(path: Path) -> tuple[Path, str | None]:
-    """A path may end in #name, to choose one structure or series. Both may hold further #s."""
+    """Split a path from any #name at its end, which chooses one structure or series. Both may hold further #s."""
     text = str(path)
     for at in (at for at, letter in enumerate(text) if letter == "#") if not os.path.exists(path) else ():
         if os.path.exists(file := Path(text[:at])) and (is_itk(file) or is_dicom(file)) and not text[:at].endswith("/"):
@@ -49,13 +49,16 @@ def split_choice(path: Path) -> tuple[Path, str | None]:
 
 
 def list_names(names: Iterable[str], most: int = 25, between: str = ", ") -> str:
-    """For a message, which a planning system's hundreds of structures would drown."""
+    """List a few names for a message, which a planning system's hundreds of structures would drown."""
     names = list(names)
     return between.join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most) or "none"
 
 
 def as_image(values: Array, affine: Array, origin: str) -> Any:
-    """A NIfTI image that has no header but its affine, rounded as a file would. Messages call it by its `origin`."""
+    """Return a NIfTI image that has no header but its affine, rounded as a file would.
+
+    Messages call it by its `origin`.
+    """
     image = nib.Nifti1Image(values, affine.astype(np.float32).astype(float), extra={"origin": origin})
     image.header.set_xyzt_units("mm")
     return image
@@ -63,7 +66,7 @@ def as_image(values: Array, affine: Array, origin: str) -> Any:
 
 @dataclass(frozen=True)
 class Structure:
-    """Its `number` is the ROI's, the segment's, or the label's value."""
+    """A structure has a name and a `number`, which is the ROI's, the segment's, or the label's value."""
 
     name: str
     number: int
@@ -72,7 +75,7 @@ class Structure:
 
 @dataclass(frozen=True)
 class Structures:
-    """Named masks on one grid, which may overlap. A mask is made only when it is asked for."""
+    """Structures are named masks on one grid, which may overlap. A mask is made only when it is asked for."""
 
     source: Source
     origin: str
@@ -82,7 +85,7 @@ class Structures:
     """Each is a function of no arguments."""
 
     def find(self, label: int | str) -> Structure:
-        """By its name, in any letter case, or else by its number."""
+        """Find a structure by its name, in any letter case, or else by its number."""
         for matches in (
             lambda each: each.name == str(label),
             lambda each: each.name.strip().casefold() == str(label).strip().casefold(),
@@ -100,5 +103,5 @@ class Structures:
         return list_names(f'"{each.name}" ({each.number})' for each in self.masks)
 
     def placed(self, affine: Array) -> "Structures":
-        """The same voxels, in another world."""
+        """Return the same voxels, in another world."""
         return replace(self, affine=affine)

@@ -18,13 +18,13 @@ SAME_PLACE = 0.01  # mm
 
 @dataclass(frozen=True)
 class Plane:
-    """The frame of that `number` in an object, counted from 0."""
+    """A plane is the frame of that `number` in an object, counted from 0."""
 
     header: Any
     number: int
 
     def get(self, group: str, key: str) -> Any:
-        """From the frame's own functional group, or the shared one, or the object itself."""
+        """Return an attribute from the frame's own functional group, or the shared one, or the object itself."""
         own = self.header.get("PerFrameFunctionalGroupsSequence") or ()
         groups = [*([own[self.number]] if own else []), *(self.header.get("SharedFunctionalGroupsSequence") or ())]
         holders = [*(item for each in groups for item in each.get(group) or ()), self.header]
@@ -36,20 +36,20 @@ class Plane:
 
     @property
     def layout(self) -> Array:
-        """The orientation, the spacing of rows and columns, and their numbers."""
+        """Return the orientation, the spacing of rows and columns, and their numbers."""
         orientation = self.get("PlaneOrientationSequence", "ImageOrientationPatient")
         spacing = self.get("PixelMeasuresSequence", "PixelSpacing")
         return np.array([*orientation, *spacing, self.header.Rows, self.header.Columns], float)
 
     @property
     def stated_steps(self) -> list[float]:
-        """What its tags say of the distance to the next. They are often missing, rounded or wrong."""
+        """Return what its tags say of the distance to the next. They are often missing, rounded or wrong."""
         tags = (self.get("PixelMeasuresSequence", key) for key in ("SpacingBetweenSlices", "SliceThickness"))
         return [abs(float(tag)) for tag in tags if tag]
 
 
 class Stack:
-    """Parallel planes, in order along their normal. Neither file names nor instance numbers can be trusted for that."""
+    """A stack holds parallel planes in order along their normal, since file names and instance numbers can mislead."""
 
     def __init__(self, source: Source, headers: Sequence[Any]) -> None:
         self._source = source
@@ -71,7 +71,10 @@ class Stack:
         self.heights = (self.positions - self.positions[0]) @ self.normal
 
     def placed(self, step: float, first: float = 0) -> Array:
-        """The affine of planes `step` mm apart, from the height `first` on. Under a tilted gantry they are sheared."""
+        """Return the affine of planes `step` mm apart, from the height `first` on.
+
+        Under a tilted gantry they are sheared.
+        """
         span = self.heights[-1]
         along = (self.positions[-1] - self.positions[0]) / span if span > SAME_PLACE else self.normal
         off_line = np.linalg.norm(self.positions - self.positions[0] - np.outer(self.heights, along), axis=1)
@@ -80,7 +83,10 @@ class Stack:
         return dicom.affine_of(self.layout[:6], self.layout[6:8], self.positions[0] + first * along, step * along)
 
     def shape(self, slices: int) -> tuple[int, int, int]:
-        """Of so many. One that is past the limit is refused, before any pixel is read."""
+        """Return the shape of an image of so many planes.
+
+        One that is past the limit is refused, before any pixel is read.
+        """
         shape = (int(self.layout[9]), int(self.layout[8]), slices)
         if math.prod(shape) > LARGEST_IMAGE:
             size = " x ".join(map(str, shape))
@@ -89,7 +95,7 @@ class Stack:
 
 
 def whole_steps(heights: Array, step: float) -> float | None:
-    """The step near that one of which all these `heights` are multiples, if there is one."""
+    """Return the step near that one of which all these `heights` are multiples, if there is one."""
     counts = np.concatenate([[0], np.cumsum(np.rint(np.diff(heights) / step))])
     if not counts[-1]:
         return step if heights[-1] - heights[0] < SAME_PLACE else None

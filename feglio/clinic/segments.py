@@ -18,7 +18,7 @@ THICKEST_SLICE = 10.0  # mm: planes that are farther apart have empty ones betwe
 
 
 def read(source: Source, header: Any, grid: Grid | None, of_another_series: bool) -> Structures:
-    """On the `grid` of its image where there is one, and else on its own."""
+    """Read a SEG's segments, on the `grid` of its image where there is one, and else on its own."""
     stack = Stack(source, [header])
     step = _step(source, stack, grid, of_another_series)
     places = np.rint(stack.heights / step).astype(int)
@@ -48,7 +48,10 @@ def read(source: Source, header: Any, grid: Grid | None, of_another_series: bool
 
 
 def _step(source: Source, stack: Stack, grid: Grid | None, of_another_series: bool) -> float:
-    """Its image's, if it lies on that one's slices; else the least between its planes. A tag only settles a doubt."""
+    """Return the step of its image's slices if the SEG lies on those, and else the least between its planes.
+
+    A tag only settles a doubt.
+    """
     heights = stack.heights[np.r_[True, np.diff(stack.heights) > SAME_PLACE]]
     stated, gaps = stack.planes[0].stated_steps, np.diff(heights)
     least = [float(gaps.min())] if gaps.size else []
@@ -66,7 +69,7 @@ def _step(source: Source, stack: Stack, grid: Grid | None, of_another_series: bo
 
 
 def _across(stack: Stack, grid: Grid) -> tuple[int, Array]:
-    """The axis of a grid that crosses the planes, and its step along their normal's side."""
+    """Return the axis of a grid that crosses the planes, and its step along their normal's side."""
     rises = (LPS @ grid.affine)[:3, :3].T @ stack.normal
     axis = int(np.abs(rises / grid.voxel_size).argmax())
     return axis, grid.affine[:, axis] * np.sign(rises[axis])

@@ -18,7 +18,7 @@ ORIGIN = "a DICOM series"  # no path: one often holds a name or an identifier
 
 @dataclass(frozen=True)
 class Series:
-    """`slices` has the header of each slice of the `image`, if each is a file of its own."""
+    """A series is an `image`, with the header of each of its `slices` if each is a file of its own."""
 
     image: Any
     header: Any
@@ -26,7 +26,7 @@ class Series:
 
 
 def read(source: Source, headers: list[Any], log: Log) -> Series:
-    """Slices of two spacings are interpolated onto the finer."""
+    """Read a series as one image. Slices of two spacings are interpolated onto the finer."""
     stack = Stack(source, headers)
     first, heights = stack.planes[0], stack.heights
     if len(heights) == 1 and source.image.is_file() and _has_siblings(source, first.header):
@@ -54,7 +54,7 @@ def read(source: Source, headers: list[Any], log: Log) -> Series:
 
 
 def interpolate_slices(values: Array, heights: Array, places: Array) -> Array:
-    """Linearly, from planes at rising `heights` along the last axis to those at other `places`."""
+    """Interpolate linearly, from planes at rising `heights` along the last axis to those at other `places`."""
     index = np.interp(places, heights, np.arange(len(heights)))
     below = np.minimum(index.astype(int), len(heights) - 2)
     share = (index - below).astype(np.float32)
@@ -62,7 +62,10 @@ def interpolate_slices(values: Array, heights: Array, places: Array) -> Array:
 
 
 def _even_places(source: Source, heights: Array, gaps: Array) -> Array:
-    """A change of spacing goes on for some slices. A lone gap that is wider than those beside it is a lost slice."""
+    """Return evenly spaced heights for the slices.
+
+    A change of spacing goes on for some slices. A lone gap that is wider than those beside it is a lost slice.
+    """
     step = whole_steps(heights, float(np.median(gaps)))
     if step and round(heights[-1] / step) == gaps.size:
         return step * np.arange(len(heights))

@@ -23,7 +23,10 @@ SAMPLING = 0.5  # mm between the points of a contour by which its nearest edge i
 
 
 class Solid:
-    """The `contours` are points in mm, one a row. With `exclusive` they combine by exclusive or, and else as drawn."""
+    """A solid is the region within some contours.
+
+    The `contours` are points in mm, one a row. With `exclusive` they combine by exclusive or, and else as drawn.
+    """
 
     def __init__(self, contours: Sequence[Array], *, exclusive: bool = False) -> None:
         self._exclusive, self._points = exclusive, np.concatenate(contours)
@@ -33,7 +36,7 @@ class Solid:
         self._axes[:, 2] *= np.sign(self._axes[np.abs(self._axes[:, 2]).argmax(), 2])
         flat = sorted((points @ self._axes for points in contours), key=lambda points: points[:, 2].mean())
         self.is_flat = all(np.ptp(points[:, 2]) < 1 for points in flat)
-        """Whether every contour lies in a plane that is parallel to the others'."""
+        """This says whether every contour lies in a plane that is parallel to the others'."""
         self._planes: list[tuple[float, list[Array]]] = []
         for points in flat:
             if not self._planes or points[:, 2].mean() - self._planes[-1][0] > ONE_PLANE:
@@ -83,12 +86,12 @@ class Solid:
         return len(self._planes) < 3
 
     def is_cut_by(self, grid: Grid) -> bool:
-        """Whether any contour lies beyond the grid."""
+        """Tell whether any contour lies beyond the grid."""
         index = nib.affines.apply_affine(np.linalg.inv(grid.affine), self._points)
         return bool(((index < -0.75) | (index > np.array(grid.shape) - 0.25)).any())
 
     def _sheets(self, slice_step: float) -> list[tuple[float, list[Array]]]:
-        """The planes, and an empty one a step beyond each that has no neighbour. Too few take `slice_step`."""
+        """Return the planes, and an empty one a step beyond each that has no neighbour. Too few take `slice_step`."""
         gaps = np.diff([height for height, _ in self._planes])
         usual = float(np.quantile(gaps, 0.5, method="lower")) if gaps.size > 1 else slice_step
         usual = usual if usual <= WIDEST_STEP else min(slice_step, WIDEST_STEP)
@@ -105,7 +108,10 @@ class Solid:
         return sheets
 
     def _distance(self, points: Array, contours: list[Array], most: float) -> Array:
-        """From the region's edge: negative inside it, and at `most` so large. A contour within another is a hole."""
+        """Return the distance from the region's edge: negative inside it, and at `most` so large.
+
+        A contour within another is a hole.
+        """
         if not contours:
             return np.full(len(points), most)
         covering = np.zeros(len(points), int)
@@ -118,7 +124,7 @@ class Solid:
 
 
 def area_of(points: Array) -> Array:
-    """A polygon's area, along its normal."""
+    """Return a polygon's area, along its normal."""
     return np.cross(points - points[0], np.roll(points, -1, axis=0) - points[0]).sum(axis=0) / 2
 
 
@@ -129,7 +135,7 @@ def _encloses(contour: Array, points: Array) -> Array:
 
 
 def _lies_within(contour: Array, other: Array) -> bool:
-    """It may touch the other's edge."""
+    """Tell whether a contour lies within another, whose edge it may touch."""
     if (contour.min(axis=0) < other.min(axis=0) - ON_THE_LINE).any() or (
         contour.max(axis=0) > other.max(axis=0) + ON_THE_LINE
     ).any():
@@ -139,13 +145,13 @@ def _lies_within(contour: Array, other: Array) -> bool:
 
 
 def _is_a_copy(contour: Array, other: Array) -> bool:
-    """Whatever its first point and its direction."""
+    """Tell whether two contours are the same, whatever their first points and their directions."""
     ends = [np.r_[each.min(axis=0), each.max(axis=0)] for each in (contour, other)]
     return bool(np.abs(ends[0] - ends[1]).max() < 0.1 and _from_the_edges(contour, [other], 1).max() < 0.1)
 
 
 def _from_the_edges(points: Array, contours: list[Array], most: float) -> Array:
-    """The distance of each point from the nearest, up to `most`."""
+    """Return the distance of each point from the nearest, up to `most`."""
     starts, ends = np.concatenate(contours), np.concatenate([np.roll(contour, -1, axis=0) for contour in contours])
     counts = (np.linalg.norm(ends - starts, axis=1) / SAMPLING).astype(int) + 1
     edges = np.repeat(np.arange(len(starts)), counts)

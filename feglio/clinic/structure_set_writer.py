@@ -31,7 +31,7 @@ STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
 
 @dataclass(frozen=True)
 class Reference:
-    """All that a structure set needs of a series: whose it is, and the identifiers of its slices in order."""
+    """A reference is all that a structure set needs of a series: whose it is, and its slices' identifiers in order."""
 
     owner: dict[str, str]
     series: str
@@ -44,7 +44,7 @@ class Reference:
 
     @classmethod
     def of_structure_set(cls, content: bytes) -> "Reference":
-        """From one that feglio wrote."""
+        """Read the reference from a structure set that feglio wrote."""
         earlier = pydicom.dcmread(io.BytesIO(content))
         series = (
             earlier.ReferencedFrameOfReferenceSequence[0].RTReferencedStudySequence[0].RTReferencedSeriesSequence[0]
@@ -54,13 +54,16 @@ class Reference:
 
 
 def _owner(header: Any) -> dict[str, str]:
-    """A value that is too long for the standard is cut, but for the patient's own."""
+    """Return the attributes of the patient and the study.
+
+    A value that is too long for the standard is cut, but for the patient's own.
+    """
     found = {key: str(header.get(key) or "") for key in COPIED}
     return found | {key: found[key][: MAX_VALUE_LEN["SH"]] for key in ("StudyID", "AccessionNumber")}
 
 
 def write_structure_set(masks: Mapping[str, Array], affine: Array, reference: Reference) -> bytes:
-    """The `masks` lie on the series' own grid, which has this affine."""
+    """Return a structure set's bytes. The `masks` lie on the series' own grid, which has this affine."""
     with warnings.catch_warnings(action="ignore"):  # of values that the series itself has wrong
         images = [_item(ReferencedSOPClassUID=kind, ReferencedSOPInstanceUID=own) for kind, own in reference.slices]
         whole = _header(reference, images)
@@ -148,7 +151,10 @@ def _area(ring: Array) -> float:
 
 
 def _join_holes(rings: list[Array]) -> Array:
-    """One polygon, in which a channel of no width leads to each hole. Not every reader subtracts a separate one."""
+    """Return one polygon, in which a channel of no width leads to each hole.
+
+    Not every reader subtracts a separate one.
+    """
     outline, *holes = rings
     for hole in holes:
         gaps = np.linalg.norm(outline[:, None] - hole, axis=-1)

@@ -18,7 +18,10 @@ CONTOUR_DATA = 0x30060050
 
 
 def read(source: Source, header: Any, grid: Grid, placement: Callable[[Any], Array], log: Log) -> Structures:
-    """On a `grid`. `placement` gives the transform from a structure's world to the grid's, or refuses it."""
+    """Read a structure set's masks on a `grid`.
+
+    `placement` gives the transform from a structure's world to the grid's, or refuses it.
+    """
     drawn = {
         int(roi.ReferencedROINumber): roi.get("ContourSequence") or () for roi in header.get("ROIContourSequence", ())
     }
@@ -48,7 +51,7 @@ def _plane_step(structures: Iterable[Any], solid: Solid) -> float | None:
 
 
 def _solids(source: Source, name: str, contours: Any) -> list[Solid]:
-    """One for each direction that the structure was drawn in."""
+    """Return a solid for each direction that the structure was drawn in."""
     kinds = [str(contour.get("ContourGeometricType", "")) for contour in contours]
     closed = [
         points
@@ -72,7 +75,10 @@ def _solids(source: Source, name: str, contours: Any) -> list[Solid]:
 
 
 def _points(contour: Any) -> Array:
-    """In NIfTI's world. Data of over 64 kB are stored as plain bytes, where the value's kind is explicit."""
+    """Return a contour's points in NIfTI's world.
+
+    Data of over 64 kB are stored as plain bytes, where the value's kind is explicit.
+    """
     element = contour.get_item(CONTOUR_DATA)
     numbers = element.value if element is not None else None
     if isinstance(numbers, bytes):

@@ -15,14 +15,17 @@ from feglio.imaging.volume import Source
 
 @dataclass(frozen=True)
 class Link:
-    """`onto` is the frame of reference that the `matrix` leads to, if the file names one."""
+    """A link is a transform's `matrix`, with the frame of reference that it leads `onto` if the file names one."""
 
     matrix: Array
     onto: str | None = None
 
 
 def read(source: Source, moved: Collection[str], onto: Collection[str]) -> Link:
-    """From one of the `moved` frames of reference onto one of the others. Either may be unknown, and then is empty."""
+    """Read a transform from one of the `moved` frames of reference onto one of the others.
+
+    Either may be unknown, and then is empty.
+    """
     if not source.image.exists():
         raise InputError(f"{source}: this path does not exist; name a registration's file, relative to the case file")
     link = _read_dicom(source, set(moved), list(onto)) if is_dicom(source.image) else Link(_read_itk(source))
@@ -32,7 +35,10 @@ def read(source: Source, moved: Collection[str], onto: Collection[str]) -> Link:
 
 
 def _read_itk(source: Source) -> Array:
-    """ITK's files serve resampling, so they take points of the fixed image to those of the moving one, in LPS."""
+    """Read an ITK transform.
+
+    ITK's files serve resampling, so they take points of the fixed image to those of the moving one, in LPS.
+    """
     import SimpleITK as sitk
 
     try:
@@ -51,7 +57,10 @@ def _read_itk(source: Source) -> Array:
 
 
 def _read_dicom(source: Source, moved: set[str], onto: list[str]) -> Link:
-    """Each of its matrices leads from one frame to the registration's own, so the frames settle the direction."""
+    """Read a DICOM registration.
+
+    Each of its matrices leads from one frame to the registration's own, so the frames settle the direction.
+    """
     from feglio.clinic import dicom
     from feglio.clinic.dicom_folder import Export
 
@@ -79,7 +88,7 @@ def _read_dicom(source: Source, moved: set[str], onto: list[str]) -> Link:
 
 
 def _matrix(registration: Any) -> Array:
-    """Several apply in the order in which they stand."""
+    """Return the product of a registration's matrices, which apply in the order in which they stand."""
     whole = np.eye(4)
     for item in registration.MatrixRegistrationSequence[0].MatrixSequence:
         whole = np.reshape(np.array(item.FrameOfReferenceTransformationMatrix, float), (4, 4)) @ whole

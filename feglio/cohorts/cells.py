@@ -18,7 +18,7 @@ TWO_DIAMETERS = re.compile(r"[1-9]\d+,[1-9]\d")  # 46,40 is two diameters, or on
 
 @dataclass(frozen=True)
 class Unreadable:
-    """A cell whose value the file does not hold. It must not pass for an empty one."""
+    """This stands for a cell whose value the file does not hold. It must not pass for an empty one."""
 
     cause: str
 
@@ -28,7 +28,7 @@ def is_empty(cell: Any) -> bool:
 
 
 def read_text(cell: Any) -> str:
-    """As a spreadsheet shows it."""
+    """Return a cell's text as a spreadsheet shows it."""
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return str(cell.date())
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
@@ -41,7 +41,7 @@ def read_truth(cell: Any) -> bool:
 
 
 def find_decimal_mark(cells: Iterable[Any]) -> str | None:
-    """The one that a table's numbers use: "" if none of them tells, and None if they use both."""
+    """Return the decimal mark that a table's numbers use: "" if none of them tells, and None if they use both."""
     marks = set()
     for cell in (_plain(cell) for cell in cells if isinstance(cell, str)):
         found = re.fullmatch(r"[+-]?[\d.,]*([.,])\d+(?:e[+-]?\d+)?\D*", cell)
@@ -51,7 +51,7 @@ def find_decimal_mark(cells: Iterable[Any]) -> str | None:
 
 
 def read_number(cell: Any, mark: str | None, units: Sequence[str] = (), *, whole: bool = False) -> float:
-    """With a table's decimal `mark`. One of its `units` may follow, and it is `whole` in most tables."""
+    """Read a number, with a table's decimal `mark`. One of its `units` may follow, and it is `whole` in most tables."""
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return cell
     digits = re.sub(f"({'|'.join(units)})$", "", _plain(read_text(cell)))
@@ -70,7 +70,7 @@ def read_number(cell: Any, mark: str | None, units: Sequence[str] = (), *, whole
 
 
 def read_numbers(cell: Any, mark: str | None, units: Sequence[str]) -> list[float]:
-    """One, or several as in 46 x 40 x 38."""
+    """Read one number, or several as in 46 x 40 x 38."""
     if isinstance(cell, list | tuple):
         return [read_number(part, mark, units) for part in cell]
     if mark != "," and TWO_DIAMETERS.fullmatch(read_text(cell)):
@@ -84,6 +84,6 @@ def read_numbers(cell: Any, mark: str | None, units: Sequence[str]) -> list[floa
 
 
 def _plain(cell: str) -> str:
-    """Without spaces, or the apostrophes of Swiss thousands."""
+    """Return a number's text without spaces, or the apostrophes of Swiss thousands."""
     cell = unicodedata.normalize("NFKC", cell).casefold().replace("\u2212", "-").replace("\u2013", "-").strip()
     return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))|(?<=\d) +(?=[a-z])", "", cell)

@@ -17,7 +17,10 @@ MEND = "write it as year-month-day, as in 2024-03-01"
 
 
 class DateColumn:
-    """The dates of one column. `title` may show their order, and a spreadsheet counts its days from `epoch`."""
+    """This reads the dates of one column.
+
+    `title` may show their order, and a spreadsheet counts its days from `epoch`.
+    """
 
     def __init__(self, cells: Sequence[Any], title: str, epoch: datetime.date) -> None:
         self._cells, self._epoch = cells, epoch

@@ -38,31 +38,34 @@ class CohortTable(Table):
 
 @dataclass(frozen=True)
 class Patient:
-    """The `tables` of a case whose paths start at `base`. `places` has the row of each, by keys such as scan[2]."""
+    """A patient has the `tables` of a case, whose paths start at `base`.
+
+    `places` has the row of each, by keys such as scan[2].
+    """
 
     name: str
     tables: dict[str, Any]
     base: Path
     places: dict[str, Place] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
-    """Those of single cells and rows."""
+    """These are the faults of single cells and rows."""
 
     @property
     def has_images(self) -> bool:
         return any(IMAGE_KEYS.intersection(scan) for scan in self.tables.get("scan", ()))
 
     def case(self) -> Case:
-        """Raises `InputError`, with a line for each fault."""
+        """Return the patient's case, or raise `InputError` with a line for each fault."""
         if self.faults:
             raise InputError("\n".join(self.faults))
         return validate_case(self.tables, self.base, "")
 
     def fault(self, status: str, cause: str) -> dict[str, Any]:
-        """The row that says why this patient has no result, or an unconverged one."""
+        """Return the row that says why this patient has no result, or an unconverged one."""
         return {"patient": self.name, "status": status, "cause": " | ".join(self.located(cause).splitlines())}
 
     def located(self, message: str) -> str:
-        """With the file, row and column in place of each key that came from a table."""
+        """Return a message with the file, row and column in place of each key that came from a table."""
 
         def place(found: re.Match[str]) -> str:
             if found[1] not in self.places:
@@ -77,7 +80,10 @@ class Patient:
 
 
 def read_patients(given: CaseLike, log: Log) -> list[Patient]:
-    """In the order of the scans' table. A fault that is one patient's stays with that patient, and any other raises."""
+    """Return the patients in the order of the scans' table.
+
+    A fault that is one patient's stays with that patient, and any other raises.
+    """
     shared, base, name = read_tables(given, "the cohort")
     if "cohort" not in shared:
         raise InputError(f'{name}: has no [cohort] table; add one with scans = "scans.csv", or use fit for one case')
@@ -149,12 +155,12 @@ def _read_scans(cohort: CohortTable, shared: dict[str, Any], name: str, log: Log
 
 
 def drop_map_tables(tables: dict[str, Any]) -> dict[str, Any]:
-    """Without the tables that ask for maps, which serve the patients who have an outline."""
+    """Return the tables without the tables that ask for maps, which serve the patients who have an outline."""
     return {name: table for name, table in tables.items() if name not in ("margins", "organ", "output")}
 
 
 def _require_shared(shared: dict[str, Any], base: Path, name: str) -> None:
-    """A fault in a table that serves every patient is told once."""
+    """Check the tables that serve every patient, so that a fault in one is told once."""
     if "scan" in shared:
         raise InputError(
             f"{name}: has [[scan]], but a cohort's come from cohort.scans; put shared keys in [cohort.scan]"
@@ -183,7 +189,7 @@ def _require_a_column(place: Place, header_row: int, template: Mapping[str, Any]
 
 
 def _refuse_unscanned(treatments: list[TableRow], scanned: list[str], log: Log) -> Patient:
-    """Most likely a misspelling, which leaves another patient without that treatment."""
+    """Return the fault of a name with treatment and no scan. It is most likely a misspelling of another patient's."""
     name = treatments[0].patient
     alike = [other for other in scanned if loose_name(other) == loose_name(name)]
     mend = f'did you mean "{alike[0]}", who is fitted without it?' if alike else "correct the name, or remove the row"
@@ -233,7 +239,10 @@ def _build_patient(
 
 
 def _build_scan(record: TableRow, template: dict[str, Any]) -> dict[str, Any]:
-    """A row that is a size takes no key of an image from the template, and a row's own labels replace its levels."""
+    """Return the keys of one row's scan.
+
+    A row that is a size takes no key of an image from the template, and a row's own labels replace its levels.
+    """
     own = record.values
     if "volume" in own or "diameter" in own:
         template = {key: value for key, value in template.items() if key in SIZE_KEYS}

@@ -25,7 +25,7 @@ COUNTS = re.compile("age|grade|visit|session|number|kps|ecog|year|month")  # Tit
 
 @dataclass(frozen=True)
 class Place:
-    """A row of a table. `titles` has its columns' own spellings, by their keys."""
+    """A place is one row of a table. `titles` has its columns' own spellings, by their keys."""
 
     sheet: str
     row: int
@@ -38,7 +38,7 @@ class Place:
 
 @dataclass
 class TableRow:
-    """One scan or treatment. `texts` has every cell that can be read, by the `spelling` of its title."""
+    """A row is one scan or one treatment. `texts` has every cell that can be read, by the `spelling` of its title."""
 
     patient: str
     place: Place
@@ -54,7 +54,9 @@ def read_rows(sheet: Sheet, keys: Collection[str], wanted: Collection[str], log:
 
 
 class _RowReader:
-    """It first learns a table's habits from its whole columns: the units, the decimal mark and the order of dates."""
+    """The reader first learns a table's habits from its whole columns: the units, the decimal mark and the order of
+    dates.
+    """
 
     def __init__(self, sheet: Sheet, keys: Collection[str], wanted: Collection[str], log: Log) -> None:
         self._sheet, self._log, self._wanted = sheet, log, wanted

@@ -11,7 +11,7 @@ from feglio.model.rates import DAYS_A_YEAR
 AHEAD = 2  # scans that each fit forecasts
 SMALLEST = 0.1  # mL: any less counts as this, so that nothing seen has a logarithm
 MISS_PENALTY = 20  # 2 / 0.1, which makes the interval score of a 90% band proper (Gneiting and Raftery, 2007)
-RESAMPLES = 2000
+RESAMPLES = 2000  # so many put the ends of a 90% interval within about half a centile
 PROMISED = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 SPANS = {"up to 6 months": 0.5, "6 to 12 months": 1, "1 to 2 years": 2, "over 2 years": np.inf}  # years
 OF_OUTLINES = (
@@ -28,7 +28,10 @@ type Forecast = Mapping[str, Any]
 
 
 def origins(days: Sequence[float], operations: Sequence[float]) -> Iterator[tuple[int, list[float]]]:
-    """How many scans a fit is given, and the days that it forecasts. No forecast could know what surgery will leave."""
+    """Yield how many scans each fit is given, and the days that it forecasts.
+
+    No forecast could know what surgery will leave.
+    """
     for given in range(1, len(days)):
         operated = min((day for day in operations if day >= days[given - 1]), default=np.inf)
         if later := [day for day in days[given : given + AHEAD] if day <= operated]:
@@ -36,7 +39,7 @@ def origins(days: Sequence[float], operations: Sequence[float]) -> Iterator[tupl
 
 
 def terms(forecasts: Sequence[Forecast]) -> dict[str, Array]:
-    """Each forecast's part in each score that is a mean. It is NaN where a forecast has none."""
+    """Return each forecast's part in each score that is a mean. It is NaN where a forecast has none."""
 
     def column(key: str) -> Array:
         return np.array([row.get(key, np.nan) for row in forecasts], float)
@@ -68,7 +71,7 @@ def terms(forecasts: Sequence[Forecast]) -> dict[str, Array]:
 
 
 def score(forecasts: Sequence[Forecast]) -> dict[str, Any]:
-    """The means, and the median ratio of the bands' ends."""
+    """Return the means, and the median ratio of the bands' ends."""
     parts = terms(forecasts)
     scores = {name: float(np.nanmean(part)) for name, part in parts.items() if name != "band_width"}
     if "band_width" in parts:
@@ -79,7 +82,7 @@ def score(forecasts: Sequence[Forecast]) -> dict[str, Any]:
 
 
 def summary(forecasts: Sequence[Forecast]) -> dict[str, Any]:
-    """The scores with their intervals, by how far ahead, and the coverage that was promised and found."""
+    """Return the scores with their intervals, by how far ahead, and the coverage that was promised and found."""
     years = np.array([row.get("days_ahead", np.nan) for row in forecasts]) / DAYS_A_YEAR
     spans = np.searchsorted(list(SPANS.values()), years)  # a scan with no date lies in none
     by_time = {name: [row for row, at in zip(forecasts, spans) if at == n] for n, name in enumerate(SPANS)}
@@ -108,7 +111,10 @@ def reliability(classes: Sequence[Mapping[str, Sequence[float]]]) -> list[dict[s
 
 
 def intervals(forecasts: Sequence[Forecast]) -> dict[str, list[float]]:
-    """Of 90%, from resampling patients, since one patient's forecasts err together. One patient gives none."""
+    """Return each score's 90% interval from resampling patients, since one patient's forecasts err together.
+
+    One patient gives none.
+    """
     if len({row["patient"] for row in forecasts}) < 2:
         return {}
     means = {
@@ -120,7 +126,10 @@ def intervals(forecasts: Sequence[Forecast]) -> dict[str, list[float]]:
 
 
 def resample_patients(part: Array, forecasts: Sequence[Forecast]) -> Array:
-    """The mean of the forecasts' `part` in each resample of their patients. The resamples are the same every time."""
+    """Return the mean of the forecasts' `part` in each resample of their patients.
+
+    The resamples are the same every time.
+    """
     names, owner = np.unique([row["patient"] for row in forecasts], return_inverse=True)
     draws = np.random.default_rng(0).multinomial(names.size, np.full(names.size, 1 / names.size), RESAMPLES)
     sums, counts = (draws @ np.bincount(owner, values) for values in (np.nan_to_num(part), np.isfinite(part)))

@@ -35,12 +35,15 @@ PATIENT_TITLES = (
 )
 
 type Cells = dict[int, Any]
-"""The cells of a row that hold anything, by their columns' positions."""
+"""These are the cells of a row that hold anything, by their columns' positions."""
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Each of the `rows` below the header has its number, as a spreadsheet shows it. No row is empty."""
+    """A sheet is a table's header and its cells.
+
+    Each of the `rows` below the header has its number, as a spreadsheet shows it. No row is empty.
+    """
 
     name: str
     header_row: int
@@ -49,14 +52,14 @@ class Sheet:
     rows: list[tuple[int, Cells]]
     separator: str | None = None
     epoch: datetime.date = datetime.date(1899, 12, 30)
-    """The day from which a date that has lost its format counts."""
+    """This is the day from which a date that has lost its format counts."""
 
     def describe(self, column: int) -> str:
         return f'{self.name}, row {self.header_row}, column "{self.header[column]}"'
 
 
 def spelling(title: Any) -> str:
-    """What is left of a column's title without its letter case, spaces and punctuation."""
+    """Return what is left of a column's title without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(title)).casefold())
 
 
@@ -105,7 +108,7 @@ def _read_bytes(path: Path, key: str) -> bytes:
 
 
 def _read_frame(frame: Any, name: str) -> Sheet:
-    """Rows are numbered by their positions, from 0. An index with a name counts as a column."""
+    """Read a data frame. Rows are numbered by their positions, from 0. An index with a name counts as a column."""
     if any(title and title not in frame.columns for title in getattr(getattr(frame, "index", None), "names", ())):
         frame = frame.reset_index()
     rows = frame.itertuples(index=False, name=None) if hasattr(frame, "itertuples") else frame.iter_rows()
@@ -136,7 +139,10 @@ def _decode(raw: bytes, name: str, log: Log) -> str:
 
 
 def _code_page(raw: bytes) -> str:
-    """Accents that stand alone among plain letters are western. Too few of them would mislead a detector."""
+    """Guess a legacy code page.
+
+    Accents that stand alone among plain letters are western. Too few of them would mislead a detector.
+    """
     import charset_normalizer
 
     as_unicode = raw.decode(errors="replace")
@@ -274,7 +280,7 @@ def _build_sheet(name: str, lines: Iterable[list[Any]], start: int = 1, *, has_p
 
 
 def _tidy(cell: Any) -> Any:
-    """Text without the spaces around it, or Excel's ="007"."""
+    """Return a cell's text without the spaces around it, or Excel's ="007"."""
     if not isinstance(cell, str):
         return cell
     text = re.sub("[\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell)).strip()

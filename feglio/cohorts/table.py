@@ -25,14 +25,14 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 
 @dataclass(frozen=True)
 class Cohort:
-    """What `table` and `cohort` return."""
+    """A cohort holds a row for each of many results. `table` and `cohort` return one."""
 
     rows: list[dict[str, Any]]
-    """One for each result that could be read, or each patient, by column. Each lacks those that do not apply."""
+    """There is a row for each result that could be read, or each patient. It lacks the columns that do not apply."""
     unread: dict[str, str]
-    """Why each other folder could not be read, or why a patient has no result."""
+    """This says why each other folder could not be read, or why a patient has no result."""
     notes: list[str] = field(default_factory=list)
-    """What was understood of a cohort's tables."""
+    """This is what was understood of a cohort's tables."""
     warnings: list[str] = field(default_factory=list)
 
     def _repr_html_(self) -> str:
@@ -40,9 +40,33 @@ class Cohort:
 
 
 def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, overwrite: bool = False) -> Cohort:
-    """Gather result folders into one row each, and write those as a CSV file `out` if it is given.
+    """Gather result folders into one row each.
 
-    Lengths are in mm, times in days, and volumes in each row's `volume_unit`.
+    Parameters
+    ----------
+    results : path or paths
+        The result folders.
+    out : path, optional
+        The CSV file to write.
+    overwrite : bool
+        Whether to replace that file.
+
+    Returns
+    -------
+    Cohort
+        The rows, with lengths in mm, times in days, and volumes in each row's `volume_unit`.
+
+    Raises
+    ------
+    InputError
+        If no folder holds a result, or `out` exists.
+
+    Examples
+    --------
+    >>> scans = [{"day": 0, "volume": 20}, {"day": 365, "volume": 25}]
+    >>> _ = feglio.fit({"scan": scans}, "result", overwrite=True)
+    >>> feglio.table(["result"]).rows[0]["last_scan_day"]
+    365
     """
     rows, unread = [], {}
     for folder in [results] if isinstance(results, str | os.PathLike) else results:
@@ -90,7 +114,7 @@ def _require_current(folder: Path) -> None:
 
 
 def make_row(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """One result's values, by column."""
+    """Return one result's values, by column."""
     last_scan, volumes = summary["scans"][-1]["day"], summary["volumes"]
     row = {"version": summary["versions"]["feglio"], "converged": summary["converged"]}
     row |= {"scans": len(summary["scans"]), "last_scan_day": last_scan, "volume_unit": summary["volume_unit"]}
@@ -137,7 +161,7 @@ def make_row(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def as_csv(rows: list[dict[str, Any]]) -> bytes:
-    """In UTF-8, with the warnings last."""
+    """Return the rows as CSV in UTF-8, with the warnings last."""
     columns = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "warnings")
     writer = csv.DictWriter(text := io.StringIO(), columns, quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
@@ -152,7 +176,7 @@ def require_free(path: Path, overwrite: bool) -> None:
 
 
 def write_file(content: bytes, path: Path, overwrite: bool) -> None:
-    """Whole or not at all."""
+    """Write a file whole or not at all."""
     require_free(path := path.expanduser(), overwrite)
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
@@ -164,6 +188,6 @@ def write_file(content: bytes, path: Path, overwrite: bool) -> None:
 
 
 def _as_text(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     dangerous = isinstance(value, str) and (value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r")))
     return f"'{value}" if dangerous else value

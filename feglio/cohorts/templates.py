@@ -29,7 +29,7 @@ def fill_blanks(value: Any, cell_of: Callable[[str], str], key: str = "") -> Any
         return value
 
     def fill(blank: re.Match[str]) -> str:
-        """BIDS's names bring their prefix, which "sub-{patient}" must not double."""
+        """Return a blank's cell. BIDS's names bring their prefix, which "sub-{patient}" must not double."""
         cell = cell_of(blank[1])
         return cell[4:] if cell[:4] in ("sub-", "ses-") and value[: blank.start()].endswith(cell[:4]) else cell
 

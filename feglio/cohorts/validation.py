@@ -14,11 +14,11 @@ from feglio.course.learning import COUNT, learn_population
 from feglio.course.population import Population
 from feglio.course.sampling import Posterior
 
-FOLDS = 5
+FOLDS = 5  # the usual number, which leaves four fifths of the patients to learn from
 
 
 def choose_likeliest(populations: Sequence[Population], histories: Sequence[History]) -> Population:
-    """The one that explains these patients best."""
+    """Return the population that explains these patients best."""
 
     def evidence(population: Population) -> float:
         return sum(Filter(population, history, COUNT, remember=False).run().log_evidence for history in histories)
@@ -27,7 +27,7 @@ def choose_likeliest(populations: Sequence[Population], histories: Sequence[Hist
 
 
 def forecast_histories(populations: Sequence[Population], histories: Mapping[str, History]) -> list[dict[str, Any]]:
-    """Those of a backtest, from the sizes alone."""
+    """Return the forecasts of a backtest, from the sizes alone."""
     rows = []
     for name, history in histories.items():
         volumes = {scan.day: history.volume(scan.radius) for scan in history.sizes}
@@ -43,7 +43,7 @@ def forecast_histories(populations: Sequence[Population], histories: Mapping[str
 def forecast_fold(
     start: Population, histories: Mapping[str, History], unseen: Sequence[str], *, keep_fast_share: bool = False
 ) -> list[dict[str, Any]]:
-    """The forecasts of the `unseen` patients, by a population that is learnt from the others."""
+    """Return the forecasts of the `unseen` patients, by a population that is learnt from the others."""
     population = learn_population(
         start, [history for name, history in histories.items() if name not in unseen], keep_fast_share=keep_fast_share
     )
@@ -51,7 +51,10 @@ def forecast_fold(
 
 
 def compare_forecasts(own: Sequence[Forecast], built_in: Sequence[Forecast]) -> dict[str, Any]:
-    """Of the same forecasts. Better is no larger an error, and a lower interval score in 19 of 20 resamples."""
+    """Compare two populations' scores on the same forecasts.
+
+    Better is no larger an error, and a lower interval score in 19 of 20 resamples.
+    """
     first, second = scores.terms(own), scores.terms(built_in)
     gain = np.nanquantile(
         scores.resample_patients(second["interval_score"] - first["interval_score"], own), [0.05, 0.95]

@@ -16,12 +16,12 @@ UNCALCULATED = Unreadable("is a formula whose value is not stored; open the work
 
 @dataclass
 class SheetLayout:
-    """What openpyxl does not tell of a sheet that it reads row by row. Rows and columns count from 1."""
+    """A layout is what openpyxl does not tell of a sheet that it reads row by row. Rows and columns count from 1."""
 
     uncalculated: set[tuple[int, int]] = field(default_factory=set)
     hidden_rows: list[int] = field(default_factory=list)
     merged_until: dict[tuple[int, int], int] = field(default_factory=dict)
-    """The last row of each merged range, by its first cell."""
+    """This is the last row of each merged range, by its first cell."""
 
 
 def read_layout(page: Any, archive: zipfile.ZipFile) -> SheetLayout:

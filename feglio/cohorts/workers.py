@@ -33,7 +33,7 @@ BAR = 20  # characters
 
 @dataclass(frozen=True)
 class Task:
-    """`work` must be a function of a module, with its arguments bound."""
+    """A task is one piece of `work`, which must be a function of a module with its arguments bound."""
 
     name: str
     work: Callable[[], Any]
@@ -46,7 +46,7 @@ class Task:
 
 @dataclass(frozen=True)
 class TaskOutcome:
-    """What a task gave, or else why it gave nothing."""
+    """An outcome is what a task gave, or else why it gave nothing."""
 
     value: Any = None
     status: str = DONE
@@ -63,19 +63,19 @@ class TaskOutcome:
         return value if isinstance(value, TaskOutcome) else cls(value)
 
     def required(self) -> Any:
-        """The value of a task that nothing can do without."""
+        """Return the value of a task that nothing can do without."""
         if self.status != DONE:
             raise ChildProcessError(self.cause)
         return self.value
 
 
 def exit_status(statuses: Sequence[str]) -> int:
-    """The lowest that is not 0."""
+    """Return the lowest exit status that is not 0, if there is one."""
     return min((STATUSES.index(status) for status in statuses if status != DONE), default=0)
 
 
 class _Worker:
-    """One process, which is started when it is needed, and again after it has died."""
+    """A worker is one process, which is started when it is needed, and again after it has died."""
 
     def __init__(self) -> None:
         self._pool: Any = None
@@ -102,7 +102,9 @@ _OF_THIS_RANK = _Worker()
 
 
 class Workers:
-    """`count` of them are this process's own, and the executor `others` hands tasks to so many further `ranks`."""
+    """These run tasks: `count` workers of this process's own, and so many further `ranks` through the executor
+    `others`.
+    """
 
     def __init__(self, count: int, say: Callable[[str], None], others: Any = None, ranks: int = 0) -> None:
         self._own, self._threads, self._say = [_Worker() for _ in range(count)], ThreadPoolExecutor(count), say
@@ -112,7 +114,10 @@ class Workers:
         self._memory = float("inf") if others else available_memory()
 
     def outcomes(self, tasks: Sequence[Task]) -> list[TaskOutcome]:
-        """In the order of the tasks. As many run at once as there are workers, and memory for."""
+        """Run the tasks, and return their outcomes in the same order.
+
+        As many run at once as there are workers, and memory for.
+        """
         waiting, idle, started = deque(enumerate(tasks)), self._lanes[::-1], time.perf_counter()
         running: dict[Future[TaskOutcome], tuple[int, Any]] = {}
         found: dict[int, TaskOutcome] = {}
@@ -138,7 +143,7 @@ class Workers:
 
 
 def read_each(patients: Sequence[Patient], read: Callable[[Patient], Any], workers: Workers) -> list[TaskOutcome]:
-    """In their order. Only a patient with images is worth a worker."""
+    """Read each patient, and return the outcomes in the same order. Only a patient with images is worth a worker."""
     with_images = [patient for patient in patients if patient.has_images]
     tasks = [Task(patient.name, partial(read, patient), has_images=True) for patient in with_images]
     outcomes = dict(zip((patient.name for patient in with_images), workers.outcomes(tasks)))
@@ -146,7 +151,10 @@ def read_each(patients: Sequence[Patient], read: Callable[[Patient], Any], worke
 
 
 def run_with_workers[T](work: Callable[[Workers], T], jobs: int | None, say: Callable[[str], None] | None) -> T:
-    """Under MPI the first rank does the `work`, and every rank gets its value or its exception."""
+    """Call `work` with workers.
+
+    Under MPI the first rank does the `work`, and every rank gets its value or its exception.
+    """
     if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, int) or jobs < 1):
         raise InputError(f"--jobs {jobs}: is no number of workers; give 1 or more, or leave it out for one a core")
     say = say or (lambda _: None)
@@ -172,7 +180,9 @@ def _run_over_ranks[T](work: Callable[[Workers], T], say: Callable[[str], None])
 
 @contextlib.contextmanager
 def _ending_the_job_if_stopped() -> Iterator[None]:
-    """Ranks that a signal reaches at different moments would wait for each other for ever."""
+    """End the whole job on a signal, since ranks that it reaches at different moments would wait for each other for
+    ever.
+    """
 
     try:
         yield
@@ -190,7 +200,7 @@ def _run_on_this_rank(work: Callable[[], Any]) -> TaskOutcome:
 
 
 def _begin(parent: int) -> None:
-    """In a new worker. Its parent alone hears Ctrl-C, and it does not outlive that parent."""
+    """Set up a new worker's process. Its parent alone hears Ctrl-C, and it does not outlive that parent."""
     for name in [name for name in os.environ if name.startswith(LAUNCHERS)]:
         del os.environ[name]
     process.prepare([])

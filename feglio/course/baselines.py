@@ -9,14 +9,14 @@ from feglio.model.size import radial_speed
 
 
 def nearest(history: History, day: float) -> Size:
-    """The scan that "no change" repeats: the last, or for a day between two, the nearer."""
+    """Return the scan that "no change" repeats: the last, or for a day between two, the nearer."""
     return min(history.sizes, key=lambda scan: abs(scan.day - day))
 
 
 def uniform_radius(history: History, day: float, lone_speed: float = 0) -> float:
-    """Between two scans, the straight line. After the last, growth at `untreated_speed`, which any doses pause.
+    """Return the radius under uniform growth, which between two scans is the straight line.
 
-    One scan has the `lone_speed`, in mm a day.
+    After the last, growth at `untreated_speed`, which any doses pause. One scan has the `lone_speed`, in mm a day.
     """
     days, radii = np.array(history.sizes).T
     if day <= history.last_day:
@@ -27,7 +27,10 @@ def uniform_radius(history: History, day: float, lone_speed: float = 0) -> float
 
 
 def untreated_speed(history: History) -> float:
-    """In mm a day, between the last two scans before any dose, or else the last two. Shrinkage is not carried on."""
+    """Return the radial speed in mm a day, between the last two scans before any dose, or else the last two.
+
+    Shrinkage is not carried on.
+    """
     first_dose = history.doses[0].day if history.doses else np.inf
     legs = [
         (earlier, later)

@@ -25,7 +25,7 @@ MOMENT = 1e-3  # days that surgery takes
 
 
 def steps_between(days: Array, history: History) -> list[float]:
-    """Those days, and a moment for each operation among them."""
+    """Return those days, and a moment for each operation among them."""
     cuts = (each.day + offset for each in history.removals if days[0] <= each.day < days[-1] for offset in (0, MOMENT))
     return sorted({*days.tolist(), *(day for day in cuts if day < days[-1])})
 
@@ -46,7 +46,10 @@ def advance(tumours: Tumours, history: History, start: float, end: float, random
 
 
 class _Leg(NamedTuple):
-    """From one scan to the next, for the tumours that the later scan kept. Each array has a row a day."""
+    """A leg holds the way from one scan to the next, for the tumours that the later scan kept.
+
+    Each array has a row a day.
+    """
 
     days: list[float]
     means: Array
@@ -56,17 +59,20 @@ class _Leg(NamedTuple):
 
 @dataclass
 class Filter:
-    """After `run`, the `tumours` are equally likely on the last scan's day."""
+    """The filter weighs tumours by one scan after another.
+
+    After `run`, the `tumours` are equally likely on the last scan's day.
+    """
 
     population: Population
     history: History
     count: int = COUNT
     remember: bool = True
-    """Whether the way that each tumour came is kept, for `past`."""
+    """This says whether the way that each tumour came is kept, for `past`."""
     log_evidence: float = 0.0
-    """Of all scans but the first."""
+    """This is the logarithm of the likelihood of all scans but the first."""
     speed_moments: list[tuple[float, float]] = field(default_factory=list)
-    """The mean and the mean square of the speed's scores after each scan."""
+    """This is the mean and the mean square of the speed's scores after each scan."""
     _legs: list[_Leg] = field(default_factory=list)
 
     def run(self) -> "Filter":
@@ -91,7 +97,9 @@ class Filter:
         return self
 
     def past(self, which: Array) -> tuple[list[float], Array]:
-        """Days up to the last scan's, and on each the radius of these tumours, drawn backward from their last."""
+        """Return the days up to the last scan's, and on each the radius of these tumours, drawn backward from their
+        last.
+        """
         random = np.random.default_rng(1)
         days, rows = [self.history.last_day], [self.tumours.radius[which]]
         for leg in reversed(self._legs):

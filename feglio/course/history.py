@@ -10,14 +10,14 @@ RADIATION = ""  # stands where a drug's name would, and is none
 
 
 class Size(NamedTuple):
-    """One scan. A radius of 0 mm is nothing seen."""
+    """A size is the equivalent radius on one scan. A radius of 0 mm is nothing seen."""
 
     day: float
     radius: float
 
 
 class Exposure(NamedTuple):
-    """A drug's relative dose, or the exposure of one fraction of `RADIATION` in Gy."""
+    """An exposure is a drug's relative dose, or the exposure of one fraction of `RADIATION` in Gy."""
 
     day: float
     agent: str
@@ -25,7 +25,7 @@ class Exposure(NamedTuple):
 
 
 class Removal(NamedTuple):
-    """Surgery, with the share of the volume that it leaves if that is known."""
+    """A removal is an operation, with the share of the volume that it leaves if that is known."""
 
     day: float
     left: float | None = None
@@ -33,7 +33,10 @@ class Removal(NamedTuple):
 
 @dataclass(frozen=True)
 class History:
-    """Each list is in the order of its days. An event on a scan's day follows the scan."""
+    """A history holds a patient's sizes, doses and operations, each in the order of their days.
+
+    An event on a scan's day follows the scan.
+    """
 
     sizes: tuple[Size, ...]
     doses: tuple[Exposure, ...] = ()
@@ -46,18 +49,18 @@ class History:
 
     @property
     def agents(self) -> list[str]:
-        """In the order of their first doses."""
+        """Return the drugs and radiation in the order of their first doses."""
         return list(dict.fromkeys(dose.agent for dose in self.doses))
 
     def treated_before(self, day: float) -> "History":
-        """With no treatment from that day on."""
+        """Return the history with no treatment from that day on."""
         doses = tuple(dose for dose in self.doses if dose.day < day)
         return replace(self, doses=doses, removals=tuple(each for each in self.removals if each.day < day))
 
     def volume(self, radius: Any) -> Any:
-        """In mL, or mm2 for a slice."""
+        """Return the volume of that radius in mL, or the area in mm2 for a slice."""
         return ball_volume(radius, self.dimension) / UNIT_VOLUMES[self.dimension]
 
     def radius(self, volume: Any) -> Any:
-        """The inverse of `volume`."""
+        """Return the inverse of `volume`."""
         return equivalent_radius(volume * UNIT_VOLUMES[self.dimension], self.dimension)

@@ -17,7 +17,7 @@ WEIGHT_OF_THE_START = 3.0  # patients: the fewest that show a spread, so a cohor
 
 
 def learn_population(start: Population, histories: Sequence[History], *, keep_fast_share: bool = False) -> Population:
-    """The traits that make these histories likeliest, shrunk toward `start`.
+    """Return the traits that make these histories likeliest, shrunk toward `start`.
 
     A patient whose scans say nothing of a trait gives back the population's own median and spread, and so changes
     neither. A trait that the scans hardly show therefore stays near its start.
@@ -52,7 +52,7 @@ def _learn_fast_share(population: Population, histories: Sequence[History]) -> P
 
 
 def _log_moments(population: Population, history: History) -> dict[str, tuple[float, float]]:
-    """The mean and the variance of the logarithm of each trait that has acted on this patient."""
+    """Return the mean and the variance of the logarithm of each trait that has acted on this patient."""
     found = Filter(population, history, COUNT, remember=False).run()
     of_scores = {name: (scores.mean(), np.mean(scores**2)) for name, scores in found.tumours.scores.items()}
     del of_scores[FAST_SPEED]  # it is the published one, since a record seldom says whether a patient had surgery

@@ -24,7 +24,10 @@ OTHER_DRUG = "other"
 
 
 class Meaning(NamedTuple):
-    """Of a trait. No patient's value is taken beyond `highest`."""
+    """A meaning gives a trait's unit, its greatest value and its description.
+
+    No patient's value is taken beyond `highest`.
+    """
 
     unit: str
     highest: float
@@ -53,7 +56,7 @@ DRUG_TRAITS = {
 
 
 class Trait(NamedTuple):
-    """A log-normal distribution over patients. `spread` is the deviation of the logarithm."""
+    """A trait is a log-normal distribution over patients. `spread` is the deviation of the logarithm."""
 
     median: float
     spread: float
@@ -67,13 +70,13 @@ OPTIONAL_TRAITS = {FAST_SPEED: Trait(40, 0)} | dict.fromkeys(
 
 @dataclass(frozen=True)
 class Population:
-    """A drug's traits are named as in pcv.sensitivity."""
+    """A population gives each trait's distribution. A drug's traits are named as in pcv.sensitivity."""
 
     name: str
     traits: Mapping[str, Trait]
 
     def trait(self, name: str) -> Trait:
-        """A drug that the population does not know has the traits of any other."""
+        """Return a trait by its name. A drug that the population does not know has the traits of any other."""
         known = self.traits.get(name) or OPTIONAL_TRAITS.get(name)
         return known or self.traits[name_drug_trait(OTHER_DRUG, name.rpartition(".")[2])]
 
@@ -88,7 +91,7 @@ class Population:
         return cls(stored["name"], {name: Trait(*pair) for name, pair in stored["traits"].items()})
 
     def to_toml(self, heading: str) -> str:
-        """With the lines of `heading` as a comment."""
+        """Return the population's file, with the lines of `heading` as a comment."""
         import tomli_w
 
         def line(key: str, name: str) -> str:
@@ -106,7 +109,7 @@ class Population:
 
 
 def name_drug_trait(drug: str, trait: str) -> str:
-    """The name of one of a drug's traits."""
+    """Return the name of one of a drug's traits."""
     return f"{drug}.{trait}"
 
 
@@ -120,14 +123,14 @@ def read_built_in(name: str) -> Population:
 
 
 def list_candidates(choice: str | Path | None) -> list[Population]:
-    """The one that a case names, or else all that are built in."""
+    """Return the population that a case names, or else all that are built in."""
     if isinstance(choice, Path):
         return [read(choice)]
     return [read_built_in(name) for name in ([choice] if choice else BUILT_IN)]
 
 
 def read(path: Path) -> Population:
-    """From a file that `learn` wrote, or one like it."""
+    """Read a population from a file that `learn` wrote, or one like it."""
     try:
         with path.open("rb") as file:
             return _parse_population(tomllib.loads(file.read(LARGEST_FILE).decode("utf-8-sig")), "learnt")

@@ -16,7 +16,7 @@ STRAY = 4.0  # usual errors off the course, which chance alone all but never bri
 
 
 class Prognosis:
-    """Up to the day `until`. Volumes are in mL, or mm2 for a slice."""
+    """A prognosis holds the sampled courses up to the day `until`. Volumes are in mL, or mm2 for a slice."""
 
     def __init__(self, posterior: Posterior, history: History, until: float, paths: Paths | None = None) -> None:
         """The courses are grown under the `history`'s treatment, unless their `paths` are given."""
@@ -40,15 +40,18 @@ class Prognosis:
         return [scan for scan, radius in zip(self.history.sizes, expected) if abs(scan.radius - radius) > STRAY * usual]
 
     def volumes(self, days: Sequence[float] | Array) -> Array:
-        """The 5th, 50th and 95th centile of what a scan would measure on each day, each a row."""
+        """Return the 5th, 50th and 95th centile of what a scan would measure on each day, each a row."""
         return self.history.volume(self.paths.measured(days))
 
     def volume(self, day: float) -> float:
-        """The median of what a scan would measure."""
+        """Return the median of what a scan would measure."""
         return float(self.volumes([day])[1, 0])
 
     def centile(self, day: float, volume: float) -> float:
-        """The share of the scans on that day that would measure less. Those that would measure as much count half."""
+        """Return the share of the scans on that day that would measure less.
+
+        Those that would measure as much count half.
+        """
         radii, radius = (self.paths.on([day])[0] + self.paths.scan_errors).clip(0), self.history.radius(volume)
         return float(np.mean(radii < radius) + np.mean(radii == radius) / 2)
 

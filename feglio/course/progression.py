@@ -17,11 +17,14 @@ type Span = tuple[float, float]
 
 @dataclass(frozen=True)
 class Milestones:
-    """Of each of many courses, from the day `since` on. A day that a course does not reach is infinite."""
+    """These are the milestones of each of many courses, from the day `since` on.
+
+    A day that a course does not reach is infinite.
+    """
 
     since: float
     least_volumes: Array
-    """Before the progression."""
+    """These are the least volumes before the progression."""
     least_days: Array
     progression_days: Array
 
@@ -59,11 +62,11 @@ class Milestones:
         return float(np.quantile(self.progression_days, chance, method="nearest"))
 
     def chances(self, days: Array) -> Array:
-        """Of progression by each of these days."""
+        """Return the chance of progression by each of these days."""
         return np.searchsorted(np.sort(self.progression_days), days, "right") / self.progression_days.size
 
     def summary(self, last_day: float) -> dict[str, Any]:
-        """Each milestone's median and 90% interval. A day is None where it lies beyond `last_day`."""
+        """Return each milestone's median and 90% interval. A day is None where it lies beyond `last_day`."""
 
         def entry(values: Array, decimals: int, most: float) -> dict[str, Any]:
             centiles = np.quantile(values, [0.5, 0.05, 0.95], method="nearest").tolist()

@@ -24,7 +24,7 @@ def wander_variance(tumours: Tumours, days: float) -> Array:
 
 
 def swelling_variance(tumours: Tumours, history: History, start: float, end: float) -> Array:
-    """What an operation or a course of radiation adds from one day to another. It adds less and less."""
+    """Return what an operation or a course of radiation adds from one day to another. It adds less and less."""
     injuries = [(each.day, 1.0) for each in history.removals if each.day < end]
     injuries += [
         (day, dose / FULL_RADIOTHERAPY) for day, agent, dose in history.doses if agent == RADIATION and day < end
@@ -37,7 +37,7 @@ def swelling_variance(tumours: Tumours, history: History, start: float, end: flo
 
 
 def jumps(tumours: Tumours, days: float) -> tuple[Array, Array]:
-    """The chance of any jump within so many days, and the variance of their sum if there is one.
+    """Return the chance of any jump within so many days, and the variance of their sum if there is one.
 
     Jumps were learnt from treated tumours, whose oedema comes and goes. A fast one is untreated, and only grows.
     """
@@ -47,19 +47,19 @@ def jumps(tumours: Tumours, days: float) -> tuple[Array, Array]:
 
 
 def error_variances(tumours: Tumours) -> Array:
-    """Of a scan, with a row for each of `ERROR_CHANCES`."""
+    """Return the error variances of a scan, with a row for each of `ERROR_CHANCES`."""
     usual = tumours[SCAN_ERROR] ** 2
     return np.array([usual, OTHER_RULE**2 * usual, usual + SLIP**2])
 
 
 def scan_errors(tumours: Tumours, random: np.random.Generator) -> Array:
-    """One for each tumour."""
+    """Draw a scan's error for each tumour."""
     kind = np.searchsorted(np.cumsum(ERROR_CHANCES)[:-1], random.random(tumours.count))
     return np.sqrt(error_variances(tumours)[kind, np.arange(tumours.count)]) * random.standard_normal(tumours.count)
 
 
 def share_left_by_surgery(removal: Removal, dimension: int) -> tuple[float, float]:
-    """The mean and the deviation of the radius after surgery, as shares of that before."""
+    """Return the mean and the deviation of the radius after surgery, as shares of that before."""
     if removal.left is None:
         return LEFT_BY_SURGERY, SURGERY_SPREAD
     return removal.left ** (1 / dimension), CAVITY_SPREAD

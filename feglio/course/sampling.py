@@ -15,7 +15,7 @@ from feglio.course.history import History
 from feglio.course.population import DORMANT_SHARE, FAST_SHARE, OPTIONAL_TRAITS, RECOVERY_TIME, SPEED, Population, Trait
 from feglio.course.tumours import LARGEST, SMALLEST, Tumours, share_of_speed
 
-SAMPLES = 4000
+SAMPLES = 4000  # courses: a band's ends are then good to a third of a centile
 FIRST_STEP, STEP_GROWTH = 5.0, 0.02  # days, and the share of the time since the last scan that a later step may take
 KNOWN_SPEED = 0.3  # the deviation of a given speed's logarithm: half that between patients, as it too drifts
 MOST_TRUST = 0.95  # as for a scan, of which one in twenty errs grossly
@@ -24,7 +24,7 @@ BAND = (0.05, 0.5, 0.95)
 
 @dataclass(frozen=True)
 class Paths:
-    """Equally likely courses. `radii` has a row for each of `days`, and a column for each course, in mm.
+    """Paths are equally likely courses. `radii` has a row for each of `days`, and a column for each course, in mm.
 
     A radius below 0 is a tumour that has faded from sight.
     """
@@ -32,42 +32,46 @@ class Paths:
     days: Array
     radii: Array
     trend: Array
-    """The radii without the wander, the jumps and the swelling since the last scan, which are no growth."""
+    """This is the radii without the wander, the jumps and the swelling since the last scan, which are no growth."""
     scan_errors: Array
-    """Of a scan of each."""
+    """These are the errors that a scan of each course would make."""
 
     def on(self, days: Sequence[float] | Array) -> Array:
-        """The radii on any days within their span."""
+        """Return the radii on any days within their span."""
         place = np.interp(days, self.days, np.arange(self.days.size))
         before = np.minimum(place.astype(int), max(self.days.size - 2, 0))
         after, share = np.minimum(before + 1, self.days.size - 1), (place - before)[:, None]
         return self.radii[before] * (1 - share) + self.radii[after] * share
 
     def measured(self, days: Sequence[float] | Array) -> Array:
-        """The 5th, 50th and 95th centile of the radius that a scan would measure, each a row."""
+        """Return the 5th, 50th and 95th centile of the radius that a scan would measure, each a row."""
         return np.quantile((self.on(days) + self.scan_errors).clip(0, LARGEST), BAND, axis=1)
 
 
 class FittedGrowth(NamedTuple):
-    """What the growth model's fit to several outlines says of the tumour after the last."""
+    """This is what the growth model's fit to several outlines says of the tumour after the last."""
 
     speed: float
-    """Of the radius in mm a year, were all cells alive."""
+    """This is the speed of the radius in mm a year, were all cells alive."""
     error: float
-    """Of the speed's logarithm."""
+    """This is the deviation of the speed's logarithm."""
     proliferation: float
-    """In 1/day. Living cells take the place of damaged ones at this rate."""
+    """Living cells take the place of damaged ones at this rate, in 1/day."""
 
     @property
     def trust(self) -> float:
-        """The chance that it is right, before the sizes are weighed. It halves once the error equals the drift."""
+        """Return the chance that the fit is right, before the sizes are weighed.
+
+        It halves once the error equals the drift.
+        """
         return MOST_TRUST / (1 + (self.error / KNOWN_SPEED) ** 4)
 
 
 class Posterior:
-    """Each population counts as far as it explains the scans. Treatment from the last scan on plays no part.
+    """The posterior holds tumours of each population, as many as that population explains the scans.
 
-    With a `growth`, each population comes twice: as it is, and centred on that. The sizes then judge between the two.
+    Treatment from the last scan on plays no part. With a `growth`, each population comes twice: as it is, and centred
+    on that. The sizes then judge between the two.
     """
 
     def __init__(self, populations: Sequence[Population], history: History, growth: FittedGrowth | None = None) -> None:
@@ -91,7 +95,7 @@ class Posterior:
         counts = np.diff(np.rint(SAMPLES * np.cumsum([0, *weights]))).astype(int)
         chosen = [(each, np.arange(count) * each.count // count) for each, count in zip(filters, counts) if count]
         self.groups: list[Tumours] = [each.tumours.taken(which) for each, which in chosen]
-        """The tumours of each population on the last scan's day."""
+        """These are the tumours of each population on the last scan's day."""
         pasts = [each.past(which) for each, which in chosen]
         self._days, self._radii = pasts[0][0], np.hstack([radii for _, radii in pasts])
 
@@ -101,11 +105,11 @@ class Posterior:
 
     @property
     def chance_of_transformation(self) -> float:
-        """The share of the tumours that turned fast between the first scan and the last."""
+        """Return the share of the tumours that turned fast between the first scan and the last."""
         return float(np.concatenate([group.transformed for group in self.groups]).mean())
 
     def paths(self, history: History, until: float) -> Paths:
-        """From the first scan to at least that day, under the treatment of a `history`.
+        """Return courses from the first scan to at least that day, under the treatment of a `history`.
 
         The steps and their random numbers are counted from the last scan. A course is therefore the same however far
         it is followed, and up to any treatment that is added.

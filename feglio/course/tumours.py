@@ -51,13 +51,16 @@ KEPT_OF_A_TRAIT = 0.95  # by `Tumours.diversify`; Liu and West (2001) advise 0.9
 
 
 def traits_of(agent: str) -> list[str]:
-    """Those that begin to matter with an agent's first dose."""
+    """Return the traits that begin to matter with an agent's first dose."""
     own = [name_drug_trait(agent, SENSITIVITY), name_drug_trait(agent, RESISTANCE), RESISTANT_SPEED]
     return [*([RADIOSENSITIVITY] if agent == RADIATION else own), CLEARANCE_TIME, RECOVERY_TIME]
 
 
 class Tumours:
-    """Each array has one entry a tumour. A trait is held as its `scores`, in spreads from the median."""
+    """These are many tumours of one population, and each array has one entry a tumour.
+
+    A trait is held as its `scores`, in spreads from the median.
+    """
 
     STATE = ("radius", "damaged", "by_drugs", "setback", "fast", "awake", "transformed")
 
@@ -65,25 +68,25 @@ class Tumours:
         self.population, self.count, self.dimension = population, count, dimension
         self.radius = np.full(count, max(radius, SMALLEST), np.float32)
         self.damaged: Array = np.zeros(count, np.float32)
-        """As a share of the volume."""
+        """This is the share of the volume that is damaged."""
         self.by_drugs = np.zeros(count, np.float32)
-        """The share of the damaged cells that drugs damaged."""
+        """This is the share of the damaged cells that drugs damaged."""
         self.setback: Array = np.zeros(count, np.float32)
-        """The growth that resistant cells may still win back, in mm of a plane front."""
+        """This is the growth that resistant cells may still win back, in mm of a plane front."""
         self.resistant: dict[str, Array] = {}
-        """By drug, as a share of the living cells."""
+        """This is the share of the living cells that resist each drug."""
         self.scores: dict[str, Array] = {}
         self._values: dict[str, Array] = {}
         self._draw([SPEED, WANDER, JUMPS, SCAN_ERROR, FAST_SPEED])
         kind = np.random.default_rng(3).random(count)
         self.fast = (kind < population.trait(FAST_SHARE).median).astype(np.float32)
-        """The share of the fast cells that treatment has left."""
+        """This is the share of the fast cells that treatment has left."""
         self.awake = kind < 1 - population.trait(DORMANT_SHARE).median
         self.transformed = np.zeros(count, bool)
-        """Whether it gained its fast cells after the first scan."""
+        """This says whether it gained its fast cells after the first scan."""
 
     def __getitem__(self, name: str) -> Array:
-        """A trait's value in each tumour."""
+        """Return a trait's value in each tumour."""
         if name not in self._values:
             self._draw([name])
             median, spread = self.population.trait(name)
@@ -91,7 +94,7 @@ class Tumours:
         return self._values[name]
 
     def taken(self, which: Array) -> "Tumours":
-        """Copies of the tumours with these indices."""
+        """Return copies of the tumours with these indices."""
         other = copy.copy(self)
         other.count = len(which)
         for name in self.STATE:
@@ -170,11 +173,11 @@ class Tumours:
         return np.maximum(advantage * resistant, 0)
 
     def move_to(self, radius: Array) -> None:
-        """The shares of the cells stay as they are."""
+        """Set the radii, and leave the shares of the cells as they are."""
         self.radius = np.clip(radius, SMALLEST, LARGEST).astype(np.float32, copy=False)
 
     def _survivors(self, drug: str, amount: float) -> Array:
-        """The share of the living cells that a drug leaves, while it damages some and turns others resistant."""
+        """Return the share of the living cells that a drug leaves, while it damages some and turns others resistant."""
         resistant = self.resistant.get(drug, np.zeros_like(self.radius))
         damage, conversion = self[name_drug_trait(drug, SENSITIVITY)], self[name_drug_trait(drug, RESISTANCE)]
         sensitive = (1 - resistant) * np.exp(-amount * (damage + conversion))
@@ -183,7 +186,10 @@ class Tumours:
         return np.minimum(sensitive + resistant, 1)
 
     def _draw(self, names: Iterable[str]) -> None:
-        """Each trait has its own stream of numbers, so a treatment that is added changes nothing before it."""
+        """Draw these traits.
+
+        Each trait has its own stream of numbers, so a treatment that is added changes nothing before it.
+        """
         for name in names:
             if name not in self.scores:
                 random = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))

@@ -18,12 +18,14 @@ TIGHT_TOLERANCE = 1e-5  # for any other solver, whose errors do not average out 
 
 
 def needs_entries() -> bool:
-    """Whether the preconditioner that the options choose reads more of the matrix than a diagonal."""
+    """Tell whether the preconditioner that the options choose reads more of the matrix than a diagonal."""
     return PETSc.Options(PREFIX).getString("pc_type", "jacobi") not in ("jacobi", "none")
 
 
 class Shell:
-    """The Python context of a symmetric PETSc matrix known only by `product(x, y)`, which writes A x into y."""
+    """A shell is the Python context of a symmetric PETSc matrix known only by `product(x, y)`,
+    which writes A x into y.
+    """
 
     def __init__(self, product: Callable[[Array, Array], object]) -> None:
         self.product = product
@@ -34,7 +36,7 @@ class Shell:
     multTranspose = mult
 
     def as_matrix(self, size: int, comm: MPI.Intracomm) -> Any:
-        """With `size` rows on this rank."""
+        """Return the PETSc matrix, with `size` rows on this rank."""
         matrix = PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -42,7 +44,7 @@ class Shell:
 
 
 class Krylov:
-    """Conjugate gradients with a diagonal preconditioner, unless the options say otherwise."""
+    """This solves by conjugate gradients with a diagonal preconditioner, unless the options say otherwise."""
 
     def __init__(self, size: int, comm: MPI.Intracomm, tolerance: float) -> None:
         self.comm = comm
@@ -59,7 +61,7 @@ class Krylov:
         if self.ksp.getType() == "cg" and not given("ksp_norm_type"):
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # CG has this norm already: one reduction fewer
         self.natural = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL and self.ksp.getPC().getType() == "jacobi"
-        """Whether residuals are measured as changes are, in the norm of the mass."""
+        """This says whether residuals are measured as changes are, in the norm of the mass."""
         self._absolute = self.ksp.getTolerances()[1]
         self.load, self.solution = (PETSc.Vec().createMPI((size, None), comm=comm) for _ in range(2))
 

@@ -9,10 +9,10 @@ from feglio.runtime.petsc import MPI
 
 
 class HalfStep(Protocol):
-    """One Crank-Nicolson half step (Eq. 43), with S = sum of a_j S_j and a_j = dt k_j / 4."""
+    """This is one Crank-Nicolson half step (Eq. 43), with S = sum of a_j S_j and a_j = dt k_j / 4."""
 
     def change(self, state: Array, source: Array | None = None, guess: Array | None = None) -> Array:
-        """The e that solves (M + S) e = S state + source: the midpoint is state - e, and the end state - 2 e.
+        """Return the e that solves (M + S) e = S state + source: the midpoint is state - e, and the end state - 2 e.
 
         A `guess` at e may be used, and overwritten. Single precision asks for a rough answer, good to about 1% at
         the finest scales; it may come as a stack of states, one a row.
@@ -21,7 +21,7 @@ class HalfStep(Protocol):
 
 
 class FullMassStep(abc.ABC):
-    """A half step whose mass matrix need not be diagonal. Its discretisation's `mass` is then 1."""
+    """This is a half step whose mass matrix need not be diagonal. Its discretisation's `mass` is then 1."""
 
     @abc.abstractmethod
     def transposed(self, dual: Array) -> tuple[Array, Array]:
@@ -29,7 +29,8 @@ class FullMassStep(abc.ABC):
 
 
 class Discretisation(Protocol):
-    """A diagonal mass M, and a symmetric stiffness S_j for each term of K, on this rank's share of a box.
+    """A discretisation is a diagonal mass M, and a symmetric stiffness S_j for each term of K, on this rank's share of
+    a box.
 
     A state is a flat array over this rank's points. Methods that say so take a stack of them too.
     """
@@ -37,25 +38,25 @@ class Discretisation(Protocol):
     medium: Medium
     comm: MPI.Intracomm
     axes: tuple[Array, ...]
-    """The coordinates of a grid along each axis, in mm. This rank's points are all or some of that grid's."""
+    """These are the coordinates of a grid along each axis, in mm. This rank's points are all or some of that grid's."""
     planes: slice
-    """This rank's cells along the box's first axis."""
+    """These are this rank's cells along the box's first axis."""
     mass: Array
     living: Array
-    """The proliferation at each point relative to rho: 1 in the brain, 0 in the fictitious domain."""
+    """This is the proliferation at each point relative to rho: 1 in the brain, 0 in the fictitious domain."""
     storage: type
-    """The precision in which trajectories are worth keeping."""
+    """This is the precision in which trajectories are worth keeping."""
 
     def assemble(self) -> None:
         """Build the operator now, which otherwise waits until a step needs it."""
         ...
 
     def half_step(self, coefficients: Array) -> HalfStep:
-        """For S the sum of the terms' stiffnesses, each times its coefficient: k dt / 4, in mm2."""
+        """Return the half step whose S sums the terms' stiffnesses, each times its coefficient k dt / 4 in mm2."""
         ...
 
     def stiffness(self, term: int, state: Array) -> Array:
-        """S_j state."""
+        """Return S_j state."""
         ...
 
     def sensitivity(self, left: Array, right: Array) -> Array:
@@ -63,23 +64,23 @@ class Discretisation(Protocol):
         ...
 
     def from_grid(self, values: Array) -> Array:
-        """The state, or the stack, of flat values on the whole grid of `axes`."""
+        """Return the state, or the stack, of flat values on the whole grid of `axes`."""
         ...
 
     def to_grid(self, state: Array) -> Array:
-        """The transpose of `from_grid`."""
+        """Return the transpose of `from_grid`."""
         ...
 
     def means(self, state: Array) -> Array:
-        """The mean of a state, or of each in a stack, over each of this rank's cells, flat."""
+        """Return the mean of a state, or of each in a stack, over each of this rank's cells, flat."""
         ...
 
     def means_adjoint(self, cells: Array) -> Array:
-        """The transpose of `means`."""
+        """Return the transpose of `means`."""
         ...
 
     def state_from(self, cells: Array) -> Array:
-        """A state whose means are close to this rank's flat `cells`, with the same mass."""
+        """Return a state whose means are close to this rank's flat `cells`, with the same mass."""
         ...
 
     def close(self) -> None:

@@ -16,7 +16,7 @@ L_CURVE_FILE = "l_curve.png"
 
 
 def plot_convergence(summary: Mapping[str, Any]) -> Figure:
-    """What was left to gain at each iterate, with a line for each round."""
+    """Plot what was left to gain at each iterate, with a line for each round."""
     figure, axes = new_chart("iterate", "log10 of the Newton decrement")
     history = summary["history"]
     left = np.log10([max(entry["decrement"], 1e-4) for entry in history])
@@ -32,7 +32,7 @@ def plot_convergence(summary: Mapping[str, Any]) -> Figure:
 
 
 def plot_l_curve(summary: Mapping[str, Any]) -> Figure:
-    """With its corner marked."""
+    """Plot the L-curve, with its corner marked."""
     figure, axes = new_chart("log10 of the misfit's norm", "log10 of the solution's norm")
     points = np.log10([[point["misfit"], max(point["norm"], 1e-12)] for point in summary["l_curve"]])
     axes.plot(*points.T, "o-", color=BLUE)

@@ -14,16 +14,19 @@ WAYS = {"R": ("to the left", "to the right"), "A": ("backward", "forward"), "S":
 
 @dataclass
 class Scene:
-    """Each array lies on `box`, but for `head`. Dictionaries go by day, and the targets by name."""
+    """A scene is what the figures draw.
+
+    Each array lies on `box`, but for `head`. Dictionaries go by day, and the targets by name.
+    """
 
     box: Box
     anatomy: dict[float, Array]
-    """For each day, a picture on `box` of the patient's MRI or else of the tissue: 0 is black, and 1 light grey."""
+    """Each day has a picture on `box` of the MRI or else of the tissue, in which 0 is black and 1 light grey."""
     head_box: Box
     head: Array
-    """The same picture of the whole brain, perhaps on coarser cells."""
+    """This is the same picture of the whole brain, perhaps on coarser cells."""
     directions: str
-    """The letter of R, A and S that each axis points to."""
+    """This is the letter of R, A and S that each axis points to."""
     concentration: dict[float, Array]
     observed: dict[float, Array]
     thresholds: dict[float, float]
@@ -31,13 +34,13 @@ class Scene:
     chance_visible: dict[float, Array] = field(default_factory=dict)
     targets: dict[str, Array] = field(default_factory=dict)
     cavities: dict[float, Array] = field(default_factory=dict)
-    """The tissue that surgery has removed, on each day on which there is any."""
+    """This is the tissue that surgery has removed, on each day on which there is any."""
     held_out: dict[float, Array] = field(default_factory=dict)
     titles: dict[float, str] = field(default_factory=dict)
     risk: Array | None = None
 
     def outline(self, day: float) -> Array | None:
-        """What a scan showed on that day, be it fitted or held out."""
+        """Return what a scan showed on that day, be it fitted or held out."""
         return self.observed.get(day, self.held_out.get(day))
 
     def title(self, day: float) -> str:
@@ -55,7 +58,9 @@ class Scene:
 
     @property
     def centre(self) -> tuple[int, ...]:
-        """Where the first scan's tumour is richest, or after surgery, what is left on the last."""
+        """Return the cell where the first scan's tumour is richest, or after surgery, where
+        most is left on the last.
+        """
         last = max(self.observed)
         day = last if last in self.cavities and self.observed[last].any() else min(self.observed)
         return richest_cell(self.concentration[day] ** 2)
@@ -66,7 +71,7 @@ class Scene:
 
 
 def richest_cell(tumour: Array) -> tuple[int, ...]:
-    """The cell whose slices show most: along each axis in turn, the one richest in tumour."""
+    """Return the cell whose slices show most: along each axis in turn, the one richest in tumour."""
     centre = []
     while tumour.ndim:
         centre.append(int(np.argmax(tumour.reshape(len(tumour), -1).sum(axis=1))))
@@ -75,16 +80,16 @@ def richest_cell(tumour: Array) -> tuple[int, ...]:
 
 
 def planes_of(box: Box) -> list[tuple[int, int]]:
-    """The axes that run across and up in each view: axial, coronal, sagittal."""
+    """Return the axes that run across and up in each view: axial, coronal, sagittal."""
     return [(0, 1), (0, 2), (1, 2)] if box.dimension == 3 else [(0, 1)]
 
 
 def tissue_picture(white: Array, grey: Array) -> Array:
-    """0 outside the brain, and up to 1 in white matter."""
+    """Return a picture that is 0 outside the brain, and up to 1 in white matter."""
     return np.clip(white + np.float32(0.55) * grey, 0, 1)
 
 
 def mri_picture(values: Array) -> Array:
-    """Windowed between two centiles, from 0 to 1."""
+    """Return an MRI windowed between two centiles, from 0 to 1."""
     low, high = np.percentile(values[(slice(None, None, 2),) * values.ndim], [1, 99.5])
     return np.clip((values - low) / (high - low or 1), 0, 1)

@@ -22,7 +22,7 @@ COLOURS = colormaps["inferno"](np.linspace(0.25, 1, 256))[:, :3]
 
 
 def write(scene: Scene, path: Path) -> None:
-    """All panels share one pair of axes, which draws several times faster than a grid of them."""
+    """Write the figure. All panels share one pair of axes, which draws several times faster than a grid of them."""
     days = list(scene.concentration)
     if len(days) > MOST_DAYS:
         days = sorted(

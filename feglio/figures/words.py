@@ -75,7 +75,8 @@ def describe_progression(summary: Any) -> list[str]:
     response, last = summary["response"], summary["volumes"][-1]
     until, name = response.get("followed_until", summary["days"][-1]), "progression"
     lines = [
-        f"Progression, counted from day {response['since']:.10g}: {describe_milestone(response['day_of_progression'], until)}."
+        f"Progression, counted from day {response['since']:.10g}: "
+        f"{describe_milestone(response['day_of_progression'], until)}."
     ]
     if response.get("already_progressed"):
         day, name = response["day_of_progression"]["value"], "further_progression"
@@ -94,7 +95,7 @@ def describe_progression(summary: Any) -> list[str]:
 
 
 def describe_milestone(entry: dict[str, Any], last_day: float) -> str:
-    """A day of the response, with its interval. None lies beyond the last day that was followed."""
+    """Return a day of the response, with its interval. None lies beyond the last day that was followed."""
 
     def day(value: float | None) -> str:
         return f"after day {last_day:.0f}" if value is None else f"day {value:.0f}"
@@ -104,7 +105,7 @@ def describe_milestone(entry: dict[str, Any], last_day: float) -> str:
 
 
 def describe_held_out(row: dict[str, Any]) -> str:
-    """One row of scores, in a line."""
+    """Return one row of scores, in a line."""
     parts = []
     if "dice" in row:
         names = ("no_change", "uniform_growth") if "dice_no_change" in row else ()
@@ -123,7 +124,7 @@ def describe_held_out(row: dict[str, Any]) -> str:
 
 
 def compare_with_no_change(scores: dict[str, Any]) -> str:
-    """What a backtest shows, in a sentence."""
+    """Return what a backtest shows, in a sentence."""
     if "error" not in scores:
         return compare_with_standard_plan(scores)
     if "over_no_change" not in scores:
@@ -161,7 +162,7 @@ def compare_with_standard_plan(scores: dict[str, Any]) -> str:
 
 
 def judge_population(comparison: dict[str, Any]) -> list[str]:
-    """What the cross-validation of a learnt population shows, in three lines."""
+    """Return what the cross-validation of a learnt population shows, in three lines."""
     lines = [
         f"{name}: error {scores['error']:.3f}, {scores['in_band']:.0%} in the band, "
         f"interval score {scores['interval_score']:.2f}"

@@ -17,7 +17,7 @@ from feglio.model.treatment import CLEARANCE, Survival, clear_damaged_cells
 
 @dataclass(frozen=True)
 class _Pointwise:
-    """A map of each point's living and damaged cells. Its record is the cells before it."""
+    """This is a map of each point's living and damaged cells. Its record is the cells before it."""
 
     space: Discretisation
     controls: Controls
@@ -77,7 +77,7 @@ class _Pointwise:
 
 @dataclass(frozen=True)
 class Damage(_Pointwise):
-    """Doses: all but the product of the `survivals` of the living cells become damaged."""
+    """This gives doses, after which all but the product of the `survivals` of the living cells are damaged."""
 
     survivals: tuple[Survival, ...]
     classes: Array
@@ -91,7 +91,7 @@ class Damage(_Pointwise):
 
     @functools.cached_property
     def _slopes(self) -> Array:
-        """Of the table by each entry of the kinetics."""
+        """Return the derivatives of the table by each entry of the kinetics."""
         return complex_step_slopes(self._table, self._kinetics)
 
     def _apply(self, living: Array, damaged: Array) -> Cells:
@@ -115,23 +115,25 @@ class Damage(_Pointwise):
 
 @dataclass(frozen=True)
 class Clear(_Pointwise):
-    """The exact flow of du/dt = -rho u v and dv/dt = -v / tau, over so many `days`, which are a `share` of a leg."""
+    """This is the exact flow of du/dt = -rho u v and dv/dt = -v / tau, over so many `days`, which are a `share` of a
+    leg.
+    """
 
     leg: int
     share: float
     days: float
     growth: Array
-    """rho at each point, relative to the leg's own."""
+    """This is rho at each point, relative to the leg's own."""
 
     def _terms(self) -> tuple[float, float, float]:
         return clear_damaged_cells(float(self._kinetics[CLEARANCE]), self.days)
 
     def _crowding(self) -> Array:
-        """The exponent that a unit of damaged cells would take from the living, were they not cleared."""
+        """Return the exponent that a unit of damaged cells would take from the living, were they not cleared."""
         return self.growth * float(self.share * self.controls.integrals[self.leg, 0])
 
     def _gain(self, damaged: Array) -> Array:
-        """What that leaves of the living."""
+        """Return what that crowding leaves of the living cells."""
         return logistic.gain_of(-self._terms()[1] * self._crowding() * damaged.astype(self.growth.dtype, copy=False))
 
     def _apply(self, living: Array, damaged: Array) -> Cells:
@@ -179,12 +181,12 @@ class Clear(_Pointwise):
 
 
 def relative_growth(space: Discretisation, controls: Controls, precision: type) -> Array:
-    """After the first leg."""
+    """Return each leg's proliferation over that of the first leg."""
     return (space.living * (1.0 if controls.patches is None else 1 + controls.patches)).astype(precision)
 
 
 class Resect:
-    """Surgery: the cells at points that no brain touches any longer are removed, and `after` takes over."""
+    """This is surgery, which removes the cells at points that no brain touches any longer. `after` then takes over."""
 
     def __init__(self, before: Discretisation, after: Discretisation) -> None:
         self._kept = after.living

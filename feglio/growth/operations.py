@@ -20,7 +20,7 @@ from feglio.model.reactions import LOGISTIC, Reaction
 
 @dataclass
 class Curvature:
-    """What an adjoint needs to become the derivative of an adjoint along `direction`: the full Newton terms."""
+    """This is what an adjoint needs to become the derivative of an adjoint along `direction`: the full Newton terms."""
 
     direction: Controls
     tangent_record: Any
@@ -28,26 +28,29 @@ class Curvature:
 
 
 class Operation(Protocol):
-    """One map from cells to cells. Each field is flat over the points, or for a stack (directions, points)."""
+    """An operation is one map from cells to cells.
+
+    Each field is flat over the points, or for a stack (directions, points).
+    """
 
     def forward(self, cells: Cells, trend: Trend) -> tuple[Cells, Any]:
-        """The next state, and the record that the derivatives need."""
+        """Return the next state, and the record that the derivatives need."""
         ...
 
     def tangent(self, record: Any, change: Cells, direction: Controls) -> tuple[Cells, Any]:
-        """The change in the next state, and the tangent record."""
+        """Return the change in the next state, and the tangent record."""
         ...
 
     def adjoint(
         self, record: Any, dual: Cells, gradient: Controls, trend: Trend, curvature: Curvature | None = None
     ) -> tuple[Cells, Any]:
-        """The adjoint state before, and the adjoint record. This rank's part is added to `gradient`."""
+        """Return the adjoint state before, and the adjoint record. This rank's part is added to `gradient`."""
         ...
 
 
 @dataclass(frozen=True)
 class OnLiving:
-    """An `Operation` made of one that knows the living cells alone."""
+    """This is an `Operation` made of one that knows the living cells alone."""
 
     inner: "Diffuse | _Flow"
 
@@ -69,7 +72,7 @@ class OnLiving:
 
 
 class Diffuse:
-    """A Crank-Nicolson half step, one of `halves` in its leg.
+    """This is a Crank-Nicolson half step, one of `halves` in its leg.
 
     Derivatives are taken by the `varied` terms of K alone. Its record has each one's flux S_j m at the midpoint m, so
     that no later sweep needs a product for them. The tangent's and the adjoint's records are their own midpoints.
@@ -121,7 +124,7 @@ class Diffuse:
         return dual, midpoint
 
     def _advance(self, state: Array, source: Array | None, trend: Trend) -> tuple[Array, Array, Array]:
-        """The state afterwards, that at the midpoint, and the change from each to the one before."""
+        """Return the state afterwards, that at the midpoint, and the change from each to the one before."""
         change = self.step.change(state, source, trend.guess(self))
         if change.dtype == np.float64:
             trend.note(change)
@@ -138,7 +141,7 @@ class Diffuse:
 
 
 class _Flow:
-    """A reaction's flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
+    """This is a reaction's flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
 
     def __init__(self, space: Discretisation, exponent: Array, reaction: Reaction = LOGISTIC) -> None:
         self.space, self.exponent, self.reaction, self.flow = space, exponent, reaction, reaction.flow(exponent)
@@ -150,7 +153,7 @@ class _Flow:
         raise NotImplementedError
 
     def _add_cross_terms(self, gradient: Controls, by_exponent: Array, direction: Controls) -> None:
-        """The second derivatives of the exponent itself, if it has any."""
+        """Add the second derivatives of the exponent itself, if it has any."""
 
     def forward(self, state: Array, trend: Trend) -> tuple[Array, tuple[Array, Array]]:
         after, slope = self.flow(state)
@@ -189,7 +192,7 @@ class _Flow:
 
 
 class React(_Flow):
-    """Proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
+    """This is proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
 
     def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: float, reaction: Reaction) -> None:
         self.leg = leg
@@ -227,7 +230,7 @@ class React(_Flow):
 
 
 class Shift(_Flow):
-    """`Controls.shift`: the logistic flow adds its exponent to the logit."""
+    """This applies `Controls.shift`, by a logistic flow that adds its exponent to the logit."""
 
     def _exponent_change(self, direction: Controls) -> Array | None:
         return direction.shift

@@ -8,7 +8,10 @@ from feglio.model.medium import Medium
 
 
 def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: float = 0) -> Array:
-    """A mean over the brain in the space's cells around each point, flat. A sharp one is that of the nearest brain."""
+    """Return a mean over the brain in the space's cells around each point, flat.
+
+    A sharp one is that of the nearest brain.
+    """
     box, kernels = medium.box, []
     for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
         gaps = np.abs(points[:, None] - centres)

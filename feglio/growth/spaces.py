@@ -22,7 +22,10 @@ COARSE_CELLS = 45_000  # the coarse mesh has at most this many, which stay in th
 
 
 class Mesh:
-    """A treated medium on one set of cells. `stages` has its discretisation before any resection, and after each."""
+    """A mesh is a treated medium on one set of cells.
+
+    `stages` has its discretisation before any resection, and after each.
+    """
 
     def __init__(self, stages: Sequence[Discretisation], medium: Medium, treatment: Treatment, own_steps: bool) -> None:
         self.stages = stages
@@ -32,11 +35,11 @@ class Mesh:
         self.therapy = Therapy(treatment, medium, stages, own_steps) if treatment else None
 
     def timeline(self, steps: Sequence[int], days: Sequence[float]) -> Timeline:
-        """With so many steps in the leg that ends on each day."""
+        """Return the timeline with so many steps in the leg that ends on each day."""
         return Timeline(self.space, steps, self.therapy, days)
 
     def treated(self, treatment: Treatment) -> "Mesh":
-        """On the same discretisations, with a treatment that stops earlier."""
+        """Return the mesh on the same discretisations, with a treatment that stops earlier."""
         return Mesh(self.stages, self._medium, treatment, self._own_steps)
 
     def close(self) -> None:
@@ -52,7 +55,7 @@ class Mesh:
 
 @dataclass(frozen=True)
 class Spaces:
-    """It builds meshes from a site's `media`, which are those before any resection and after each.
+    """This builds meshes from a site's `media`, which are those before any resection and after each.
 
     Where `front` gives rates, finite elements are corrected to carry a front of those at its true speed.
     """
@@ -61,12 +64,15 @@ class Spaces:
     operator: Literal["stencil", "assembled"]
     comm: MPI.Intracomm
     own_steps: bool = True
-    """Whether the case leaves the time steps to feglio."""
+    """This says whether the case leaves the time steps to feglio."""
 
     def full(
         self, media: Sequence[Medium], treatment: Treatment, front: Rates | None, tolerance: float = FIT_TOLERANCE
     ) -> Mesh:
-        """On the medium's own cells, dealt to the ranks. `tolerance` is that of each diffusion solve."""
+        """Return the mesh on the medium's own cells, which are shared among the ranks.
+
+        `tolerance` is that of each diffusion solve.
+        """
 
         def discretised(stage: Medium) -> Discretisation:
             if self.method == "spectral":
@@ -83,7 +89,7 @@ class Spaces:
         return self.full(media, treatment, front, MAP_TOLERANCE if self.own_steps else STUDY_TOLERANCE)
 
     def coarse(self, media: Sequence[Medium], treatment: Treatment, front: Rates | None) -> Mesh:
-        """For warm starts, weights and covariances. Every rank has the whole of it."""
+        """Return the coarse mesh, for warm starts, weights and covariances. Every rank has the whole of it."""
         operator: Operator = "closed form" if self.method == "spectral" else "stencil"
         coarse = [stage.coarsened(coarsening(media[0].box)) for stage in media]
         coarse = [correct_front_speed(stage, front) if front else stage for stage in coarse]
@@ -91,7 +97,9 @@ class Spaces:
         return Mesh(stages, media[0], treatment, self.own_steps)
 
     def mean(self, media: Sequence[Medium], treatment: Treatment, where: Array) -> Mesh:
-        """The paper's preconditioner: the coarse cells, with K replaced by its mean over the cells in `where`."""
+        """Return the paper's preconditioner: the coarse cells, with K replaced by its mean
+        over the cells in `where`.
+        """
         from feglio.discretisation.spectral.mean import MeanDiffusivity
 
         factor = coarsening(media[0].box)
@@ -101,5 +109,5 @@ class Spaces:
 
 
 def coarsening(box: Box) -> int:
-    """How many times as wide as those of `box` the cells of the coarse mesh are."""
+    """Return how many times as wide as those of `box` the cells of the coarse mesh are."""
     return math.ceil((box.cells / COARSE_CELLS) ** (1 / box.dimension))

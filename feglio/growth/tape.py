@@ -7,7 +7,7 @@ type Advance = Callable[[int, Any], tuple[Any, Any]]
 
 
 class Tape:
-    """Runs `advance(n, state) -> (state, record)` for each of `length` operations; `tape[n]` is then record n.
+    """A tape runs `advance(n, state) -> (state, record)` for each of `length` operations; `tape[n]` is then record n.
 
     One segment of records is held at a time, with the state at the start of every segment. Reading them all in
     either direction costs at most one more sweep.

@@ -27,7 +27,7 @@ KILL_A_STEP = 0.4  # of the log survival, at a typical sensitivity
 
 @dataclass(frozen=True)
 class Stretch:
-    """Equal steps within a leg."""
+    """A stretch is a run of equal steps within a leg."""
 
     start: float
     end: float
@@ -35,12 +35,15 @@ class Stretch:
 
 
 class Therapy:
-    """`spaces` has the discretisation of each stage. Without `own_steps`, courses take no more steps than asked for."""
+    """A therapy is a treatment on a mesh, where `spaces` has the discretisation of each stage.
+
+    Without `own_steps`, courses take no more steps than asked for.
+    """
 
     def __init__(self, treatment: Treatment, medium: Medium, spaces: Sequence[Discretisation], own_steps: bool) -> None:
         self.treatment, self.spaces, self._own_steps = treatment, spaces, own_steps
         self.classes = np.zeros(1, np.intp)
-        """Of each point; a single one if every dose is uniform."""
+        """This is each point's class of exposure. There is a single one if every dose is uniform."""
         tables: list[Array] = []
         for regimen in treatment.regimens:
             if not isinstance(regimen.exposure, np.ndarray):
@@ -60,15 +63,15 @@ class Therapy:
         )
 
     def space_on(self, day: float) -> Discretisation:
-        """As a scan on that day sees it."""
+        """Return the discretisation as a scan on that day sees it."""
         return self.spaces[self.treatment.stage(day)]
 
     def between(self, start: float, end: float) -> list[Dose]:
-        """From `start` on, and before `end`."""
+        """Return the doses from `start` on, and before `end`."""
         return [dose for dose in self.doses if start <= dose.day < end]
 
     def stretches(self, start: float, end: float, steps: int) -> list[Stretch]:
-        """Of a leg that would take so many `steps` untreated."""
+        """Return the stretches of a leg that would take so many `steps` untreated."""
         courses = [[day for day in regimen.days if start <= day < end] for regimen in self.treatment.regimens]
         breaks = {day for days in courses if days for day in (days[0], days[-1])}
         breaks |= {each.day for each in self.treatment.resections if start <= each.day < end}
@@ -83,7 +86,7 @@ class Therapy:
         return stretches
 
     def split(self, start: float, end: float) -> tuple[Survival, Survival] | None:
-        """What the doses of one step leave at its start, and at its end."""
+        """Return what the doses of one step leave at its start, and at its end."""
         if not (doses := self.between(start, end)):
             return None
         waits = np.diff([start, *(dose.day for dose in doses), end]) / (end - start)
@@ -98,6 +101,6 @@ class Therapy:
         return at_start, lambda kinetics: so_far(kinetics)[-1] / at_start(kinetics)
 
     def living_share(self, day: float) -> Survival | None:
-        """Of the cells on a first scan, if any dose precedes it."""
+        """Return the living share of the cells on a first scan, if any dose precedes it."""
         doses = self.between(-math.inf, day)
         return functools.partial(living_share, doses, day) if doses else None

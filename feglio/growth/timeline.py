@@ -18,24 +18,24 @@ from feglio.model.treatment import Survival
 
 @dataclass(frozen=True)
 class Timeline:
-    """A row of legs on one mesh. The first leads up to the first scan, and is never treated."""
+    """A timeline is a row of legs on one mesh. The first leads up to the first scan, and is never treated."""
 
     space: Discretisation
     steps: Sequence[int]
-    """In each leg, were it untreated."""
+    """This is the number of steps in each leg, were it untreated."""
     therapy: Therapy | None = None
     days: Sequence[float] = ()
-    """On which each leg ends. Only a therapy needs them."""
+    """Each leg ends on one of these days. Only a therapy needs them."""
     reaction: Reaction = LOGISTIC
     by_field: bool = False
-    """Whether an adjoint sweep also gives the gradient by K as a field."""
+    """This says whether an adjoint sweep also gives the gradient by K as a field."""
 
     def space_after(self, leg: int) -> Discretisation:
-        """The discretisation at the end of a leg, which a resection may have changed."""
+        """Return the discretisation at the end of a leg, which a resection may have changed."""
         return self.therapy.space_on(self.days[leg]) if self.therapy else self.space
 
     def operations(self, leg: int, controls: Controls, varied: Array) -> list[Operation]:
-        """Derivatives will be taken by the `varied` integrals."""
+        """Return the operations of the steps. Derivatives will be taken by the `varied` integrals."""
         if self.therapy and leg:
             return list(self._treated(self.therapy, leg, controls, varied))
         operations = (
@@ -50,14 +50,17 @@ class Timeline:
         return operations
 
     def _treated(self, therapy: Therapy, leg: int, controls: Controls, varied: Array) -> Iterator[Operation]:
-        """A step is Damage, Clear, Strang's three, Clear and Damage. Neighbours of one kind are merged."""
+        """Return the operations of a treated leg.
+
+        A step is Damage, Clear, Strang's three, Clear and Damage. Neighbours of one kind are merged.
+        """
         start, end = self.days[leg - 1], self.days[leg]
         space = self.space_after(leg - 1)
         growth = relative_growth(space, controls, space.storage)
         uncleared, pending = 0.0, list[Survival]()
 
         def due(*, until_next_step: float = 0) -> Iterator[Operation]:
-            """What is left of the last step, and the first half of the next one's clearance."""
+            """Return what is left of the last step, and the first half of the next one's clearance."""
             nonlocal uncleared, pending
             spans = [uncleared, until_next_step] if pending else [uncleared + until_next_step]
             for n, days in enumerate(spans):

@@ -19,10 +19,11 @@ TAPE_BYTES = 2**30  # on each rank; a longer trajectory is checkpointed
 
 
 class Trajectory:
-    """`states` holds the concentration at the end of each leg, and `cells` its living and damaged parts.
+    """A trajectory is one forward solve.
 
-    `varied` marks the integrals that derivatives will be taken by. Without it nothing is kept for derivatives.
-    With `legs`, the controls' initial cells are those at the start of the first of them, and other legs change nothing.
+    `states` holds the concentration at the end of each leg, and `cells` its living and damaged parts. `varied` marks
+    the integrals that derivatives will be taken by. Without it nothing is kept for derivatives. With `legs`, the
+    controls' initial cells are those at the start of the first of them, and other legs change nothing.
     """
 
     def __init__(
@@ -58,12 +59,14 @@ class Trajectory:
 
     @property
     def shares_tangents(self) -> bool:
-        """Whether several threads may take single-precision tangents at once: they need no PETSc, MPI or replay."""
+        """Tell whether several threads may take single-precision tangents at once: they need
+        no PETSc, MPI or replay.
+        """
         whole_tape = self._segment == len(self._operations)
         return whole_tape and self.space.storage is np.float32 and self.space.comm.size == 1
 
     def tangent(self, direction: Controls, *, keep: bool = False) -> "Tangent":
-        """How the states change along one direction or a stack of them. `keep` serves a full Newton product."""
+        """Return how the states change along one direction or a stack of them. `keep` serves a full Newton product."""
         operations, tape = self._operations, self._records()
         changes, kept = self._sweep(
             lambda n, change: operations[n].tangent(tape[n], change, direction), Cells(direction.initial), keep=keep
@@ -72,13 +75,13 @@ class Trajectory:
         return Tangent(direction, [change.total(zero) for change in changes], kept)
 
     def adjoint(self, loads: Sequence[Array]) -> Controls:
-        """The gradient of the sum of loads . states: the transpose of `tangent`."""
+        """Return the gradient of the sum of loads . states: the transpose of `tangent`."""
         return self._reverse([loads], None)[0]
 
     def adjoint_change(
         self, loads: Sequence[Array], load_changes: Sequence[Array], tangent: "Tangent"
     ) -> list[Controls]:
-        """`adjoint(loads)` and its derivative along a kept tangent, as the loads change by `load_changes`."""
+        """Return `adjoint(loads)` and its derivative along a kept tangent, as the loads change by `load_changes`."""
         return self._reverse([loads, load_changes], tangent)
 
     def _records(self) -> Tape:
@@ -134,7 +137,7 @@ def _stored(record: Array | tuple[Array, ...] | None, precision: type) -> Any:
 
 @dataclass(frozen=True)
 class Tangent:
-    """The change in each leg's final state along a `direction`, and the records if they were kept."""
+    """A tangent is the change in each leg's final state along a `direction`, and the records if they were kept."""
 
     direction: Controls
     states: list[Array]

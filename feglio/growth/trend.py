@@ -6,7 +6,10 @@ from feglio.arrays import Array
 
 
 class Trend:
-    """The last changes of one sweep. Half steps alternate between following a reaction and following each other."""
+    """A trend holds the last changes of one sweep.
+
+    Half steps alternate between following a reaction and following each other.
+    """
 
     def __init__(self) -> None:
         self._step: object = None
@@ -16,7 +19,7 @@ class Trend:
         self._changes = []
 
     def guess(self, step: object) -> Array | None:
-        """With three changes d1, d2 and d3 behind it, d3 + (d2 - d1). The caller may overwrite it."""
+        """Guess the next change as d3 + (d2 - d1), from the last three. The caller may overwrite it."""
         if step is not self._step:  # it may have another length
             self._step, self._changes = step, []
         if len(self._changes) < 3:

@@ -16,7 +16,7 @@ FREE_WATER = 3.0  # its ADC at body temperature, in 1e-3 mm2/s
 
 @dataclass(frozen=True)
 class Adc:
-    """An ADC map in 1e-3 mm2/s on the grid of its `outlines`, and the voxels in which it is read."""
+    """This is an ADC map in 1e-3 mm2/s on the grid of its `outlines`, and the voxels in which it is read."""
 
     source: Source
     outlines: Scan
@@ -44,11 +44,14 @@ class Adc:
         return cls(source, outlines, values / np.float32(unit), measured)
 
     def lowest(self) -> float:
-        """The first centile, since the very lowest voxel is noise."""
+        """Return the first centile, since the very lowest voxel is noise."""
         return float(np.percentile(self.values[self.measured], 1))
 
     def scan(self, water: float, packed: float, log: Log) -> Scan:
-        """Cellularity falls linearly from 1 at the ADC of `packed` cells to 0 at that of `water`."""
+        """Return the scan of concentrations.
+
+        Cellularity falls linearly from 1 at the ADC of `packed` cells to 0 at that of `water`.
+        """
         if packed >= water:
             raise InputError(
                 f"{self.source}: adc_min is not below adc_water; give both in mm2/s, as in 0.0006 and 0.003"

@@ -21,14 +21,14 @@ SURE = 4.0
 
 @dataclass(frozen=True)
 class Convention:
-    """How a tool stores a tensor: the order of its components, and the axes that they lie along."""
+    """A convention is how a tool stores a tensor: the order of its components, and the axes that they lie along."""
 
     name: str
     order: str
     frame: str
-    """world: RAS. voxel: the voxel axes. fsl: those, with x negated when the affine's determinant is positive."""
+    """The axes are RAS (world), the voxels' (voxel), or those with x negated if the determinant is positive (fsl)."""
     flip: str | None = None
-    """The axis of that frame, x, y or z, along which the gradients were negated."""
+    """These are the axis of that frame, x, y or z, along which the gradients were negated."""
 
     @classmethod
     def named(cls, name: str, is_5d: bool, frame: str | None = None, flip: str | None = None) -> "Convention":
@@ -37,7 +37,7 @@ class Convention:
         return cls(name, LAYOUTS[name][0], frame or LAYOUTS[name][1], flip)
 
     def to_world(self, stored: Array, grid: Grid) -> Array:
-        """From stored components of shape (6, ...) to packed ones along world RAS."""
+        """Convert from stored components of shape (6, ...) to packed ones along world RAS."""
         packed = stored[[self.order.split().index(part) for part in LAYOUTS["fsl"][0].split()]]
         axes = np.eye(3) if self.frame == "world" else grid.axes
         if self.frame == "fsl" and np.linalg.det(axes) > 0:
@@ -77,7 +77,7 @@ def likelier_convention(stored: Volume, named: Convention) -> str | None:
 
 
 def _bend(stored: Volume, convention: Convention, voxels: Array) -> Array:
-    """The squared sine between each voxel's fibre and the fibre a step along it."""
+    """Return the squared sine between each voxel's fibre and the fibre a step along it."""
     grid = stored.grid
 
     def direction(at: Array) -> Array:
@@ -91,6 +91,6 @@ def _bend(stored: Volume, convention: Convention, voxels: Array) -> Array:
 
 
 def mrtrix_components(water: Array) -> Array:
-    """Tensors in world RAS and 1e-3 mm2/s, as MRtrix stores them: last, in its order, and in mm2/s."""
+    """Return tensors in world RAS and 1e-3 mm2/s, as MRtrix stores them: last, in its order, and in mm2/s."""
     order = [LAYOUTS["fsl"][0].split().index(part) for part in LAYOUTS["mrtrix"][0].split()]
     return np.moveaxis(water[order], 0, -1) * np.float32(1e-3)

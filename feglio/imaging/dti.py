@@ -18,7 +18,7 @@ EIGEN_PARTS = ("L1", "L2", "L3", "V1", "V2", "V3")
 
 
 def read_tensor_file(source: Source, name: str, frame: str | None, log: Log, flip: str | None = None) -> Volume:
-    """Packed tensors of shape (6, x, y, z), cropped to where there are any. `name` is the convention's."""
+    """Read packed tensors of shape (6, x, y, z), cropped to where there are any. `name` is the convention's."""
     stored = read(source, log, 6, keep_non_finite=True)
     is_5d = open_image(source).shape[3] == 1
     convention = Convention.named(name, is_5d, frame, flip)
@@ -28,7 +28,7 @@ def read_tensor_file(source: Source, name: str, frame: str | None, log: Log, fli
 
 
 def read_eigen_files(prefix: Source, frame: str | None, log: Log, flip: str | None = None) -> Volume:
-    """FSL's PREFIX_L1 to PREFIX_V3."""
+    """Read FSL's PREFIX_L1 to PREFIX_V3."""
     parts = [read(part, log, 3 if "V" in part.key[-2:] else 1, keep_non_finite=True) for part in eigen_files(prefix)]
     grid = parts[0].grid
     if any(
@@ -42,7 +42,7 @@ def read_eigen_files(prefix: Source, frame: str | None, log: Log, flip: str | No
 
 
 def eigen_files(prefix: Source) -> list[Source]:
-    """The six files that a prefix stands for."""
+    """Return the six files that a prefix stands for."""
     files = []
     for part in EIGEN_PARTS:
         choices = [Path(f"{prefix.image}_{part}{ending}") for ending in (".nii.gz", ".nii", ".hdr")]
@@ -105,7 +105,7 @@ def _fill_from_neighbours(water: Array, broken: Array, sound: Array) -> None:
 
 
 def build_fibre_tensors(brain: Volume, water: Volume, directions: Array, weighting: tensors.Weighting) -> Array:
-    """T on the grid of a `brain` mask, with its components along the mesh's `directions`."""
+    """Return T on the grid of a `brain` mask, with its components along the mesh's `directions`."""
     inside = tensors.fibre_tensor(resample(water, brain.grid)[:, brain.values], weighting)
     turned = tensors.transformed(inside, directions)
     fibres = np.zeros((len(turned), *brain.grid.shape), np.float32)

@@ -15,16 +15,19 @@ NATURAL_SPACINGS = (0.7, 2.5)  # mm: finer voxels are merged and thicker ones sp
 
 @dataclass(frozen=True)
 class Frame:
-    """How a file orders its voxels leaves no trace here, so it cannot change a result."""
+    """A frame is the mesh's axes in the world.
+
+    How a file orders its voxels leaves no trace here, so it cannot change a result.
+    """
 
     axes: Array
-    """Orthonormal world directions, one a column; in 2D the last is across the slice."""
+    """These are orthonormal world directions, one a column. In 2D the last is across the slice."""
     origin: Array
-    """The scan's lowest corner."""
+    """This is the scan's lowest corner."""
     voxel_size: Array
     dimension: int
     nearest_axes: tuple[int, ...]
-    """The world axis that each lies nearest to."""
+    """These are the world axes that the mesh's axes lie nearest to."""
 
     @classmethod
     def of(cls, scan: Grid) -> "Frame":
@@ -38,16 +41,18 @@ class Frame:
 
     @property
     def directions(self) -> Array:
-        """The mesh axes in the world, one a row."""
+        """Return the mesh axes in the world, one a row."""
         return self.axes[:, : self.dimension].T
 
     @property
     def letters(self) -> str:
-        """The one of R, A and S that each axis points to."""
+        """Return the one of R, A and S that each axis points to."""
         return "".join("RAS"[axis] for axis in self.nearest_axes)
 
     def spacing(self, resolution: float | None) -> tuple[float, ...]:
-        """Of the mesh's cells in mm: the `resolution`, or else whole multiples or parts of the scan's voxels."""
+        """Return the widths of the mesh's cells in mm: the `resolution`, or else whole multiples or parts of the scan's
+        voxels.
+        """
         sizes = self.voxel_size[: self.dimension]
         if resolution is not None:
             return (resolution,) * self.dimension
@@ -56,25 +61,25 @@ class Frame:
         return tuple(float(f"{size:.6g}") for size in natural)  # headers round to single precision
 
     def bounds(self, world: Array) -> tuple[Array, Array]:
-        """The lowest and highest mesh coordinates among world points, one a row."""
+        """Return the lowest and highest mesh coordinates among world points, one a row."""
         points = (world - self.origin) @ self.directions.T
         return points.min(axis=0), points.max(axis=0)
 
     def corners(self, low: Array, high: Array) -> Array:
-        """The world points at two corners in mesh coordinates: the inverse of `bounds`."""
+        """Return the world points at two corners in mesh coordinates: the inverse of `bounds`."""
         return self.origin + np.array([low, high]) @ self.directions
 
     def grid(self, box: Box) -> Grid:
-        """A box's cells as voxels in the world."""
+        """Return a box's cells as voxels in the world."""
         spacing = np.array([*box.spacing, self.voxel_size[2]][:3])
         first = np.array([*box.corner, 0][:3]) + spacing / 2
         return Grid(nib.affines.from_matvec(self.axes * spacing, self.origin + self.axes @ first), (*box.shape, 1)[:3])
 
     def onto(self, box: Box, volume: Volume) -> Array:
-        """A volume's values on the cells of a box."""
+        """Return a volume's values on the cells of a box."""
         return resample(volume, self.grid(box)).reshape(volume.values.shape[:-3] + box.shape)
 
     def volume(self, box: Box, cells: Array) -> Volume:
-        """Values on a box's cells as an image: the way back from `onto`."""
+        """Return values on a box's cells as an image: the way back from `onto`."""
         grid = self.grid(box)
         return Volume(cells.reshape(grid.shape), grid)

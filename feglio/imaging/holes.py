@@ -14,7 +14,7 @@ BRIDGED = 20.0  # mm: the radius of the hollows in the brain's surface that coun
 
 
 def lesion_hole(brain: Array, tumours: Sequence[Array], spacing: Sequence[float]) -> Array:
-    """The cells that are no brain because a tumour was masked out of the maps, however widely.
+    """Return the cells that are no brain because a tumour was masked out of the maps, however widely.
 
     Such a hole is a thick gap inside the head that holds most of one of the `tumours`. A ventricle that a tumour only
     overlaps is none. Where the hole runs on into other fluid, it ends as far from the tumours as its own wall lies.

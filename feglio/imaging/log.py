@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Log:
-    """Each line is kept once."""
+    """A log holds a run's notes and warnings, and keeps each line once."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -19,7 +19,7 @@ class Log:
             self.warnings.append(text)
 
     def add(self, other: "Log") -> None:
-        """All that another has."""
+        """Add all the lines of another log."""
         for line in other.notes:
             self.note(line)
         for line in other.warnings:

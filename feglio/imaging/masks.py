@@ -18,7 +18,7 @@ MOST_NAMED = 5
 
 
 def read_mask(source: Source, log: Log) -> Volume:
-    """Every label but 0, or a blurred mask cut at half its peak."""
+    """Read a mask: every label but 0, or a blurred mask cut at half its peak."""
     volume = read(source, log)
     if (cut := unblur_mask(volume, source, log)) is not None:
         return Volume(cut, volume.grid)
@@ -26,12 +26,12 @@ def read_mask(source: Source, log: Log) -> Volume:
 
 
 def read_mask_on(grid: Grid, source: Source, log: Log) -> Array:
-    """A mask from a file, on another grid."""
+    """Read a mask from a file onto another grid."""
     return resample(read_mask(source, log), grid) >= 0.5
 
 
 def unblur_mask(volume: Volume, source: Source, log: Log) -> Array | None:
-    """If these are the values of one mask after interpolation, and not of several labels, that mask."""
+    """Return the mask that these values are an interpolation of, or None if they are several labels."""
     values, counts = np.unique(volume.values[volume.values > 0], return_counts=True)
     if values.size < 2:
         return None
@@ -51,12 +51,12 @@ def unblur_mask(volume: Volume, source: Source, log: Log) -> Array | None:
 
 
 def find_touching(mask: Array) -> Array:
-    """The voxels that share a face with a mask, or are in it."""
+    """Return the voxels that share a face with a mask, or are in it."""
     return scipy.ndimage.binary_dilation(mask)
 
 
 def find_holes(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
-    """Each region that a mask encloses: a window around it, and the region within that."""
+    """Return each region that a mask encloses: a window around it, and the region within that."""
     window = bounding_window(mask, 1)
     part = mask[window]
     flat = part.reshape([n for n, whole in zip(part.shape, mask.shape) if whole > 1])

@@ -12,7 +12,7 @@ from feglio.imaging.volume import Source, Volume, read
 
 
 def add_uptake(scan: Scan, source: Source, log: Log) -> Scan:
-    """A voxel of exactly 0 was masked out, and measures nothing."""
+    """Return the scan with its PET. A voxel of exactly 0 was masked out, and measures nothing."""
     volume = read(source, log)
     region = scan.visible & ~scan.necrosis
     read_in = region & (resample(Volume(volume.values != 0, volume.grid), scan.grid) > 0.999)

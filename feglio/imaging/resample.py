@@ -10,12 +10,14 @@ from feglio.arrays import Array, Window, along_axes, block_mean, within
 from feglio.imaging.volume import Grid, Volume
 from feglio.runtime.threads import map_in_threads
 
-SLAB_SAMPLES = 1_000_000
+SLAB_SAMPLES = 1_000_000  # that one thread interpolates at a time, which bounds the memory
 ROUNDING = 0.02  # voxels: grids that differ by less are one grid
 
 
 def resample(volume: Volume, target: Grid) -> Array:
-    """Values on `target`, 0 beyond the volume: copied where voxels coincide, else interpolated and averaged."""
+    """Return the values on `target`, 0 beyond the volume: copied where voxels coincide, else
+    interpolated and averaged.
+    """
     lead = volume.values.shape[:-3]
     result = np.zeros(lead + target.shape, np.float32)
     window = overlap(target, volume.grid)
@@ -31,14 +33,14 @@ def resample(volume: Volume, target: Grid) -> Array:
 
 
 def overlap(grid: Grid, other: Grid, margin: int = 0) -> Window:
-    """The voxels of `grid` within the bounds of `other`, and `margin` more."""
+    """Return the voxels of `grid` within the bounds of `other`, and `margin` more."""
     first, last = _index_bounds(grid, other.corners())
     first = np.clip(first - margin, 0, grid.shape)
     return tuple(slice(int(a), int(b)) for a, b in zip(first, np.clip(last + margin, first, grid.shape)))
 
 
 def span(grid: Grid, points: Array) -> Window:
-    """The voxels that hold these world points, were `grid` to go on beyond its border. A slice stays one."""
+    """Return the voxels that hold these world points, were `grid` to go on beyond its border. A slice stays one."""
     bounds = zip(*_index_bounds(grid, points), grid.shape)
     return tuple(slice(int(first), int(last)) if length > 1 else slice(0, 1) for first, last, length in bounds)
 

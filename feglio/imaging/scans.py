@@ -22,7 +22,7 @@ CONTRADICTION = 0.4  # of concentration: more than the steepest front gains with
 
 @dataclass(frozen=True)
 class Scan:
-    """An `Observation` that is still on the grid of its own image."""
+    """A scan is an `Observation` that is still on the grid of its own image."""
 
     source: Source
     day: float
@@ -36,51 +36,51 @@ class Scan:
     necrosis: Array | np.bool_ = np.False_
     uptake: Array | None = None
     image: Volume | None = None
-    """That date's MRI, on a grid of its own."""
+    """This is that date's MRI, on a grid of its own."""
 
     @property
     def visible(self) -> Array:
-        """The tumour from the lowest level up."""
+        """Return the tumour from the lowest level up."""
         return self.levels[min(self.levels)]
 
     @property
     def core(self) -> Array:
-        """The tumour from the highest level up. With one level there is none."""
+        """Return the tumour from the highest level up. With one level there is none."""
         return self.levels[max(self.levels)] & (len(self.levels) > 1)
 
     @property
     def lesion(self) -> Array:
-        """The visible tumour together with any cavity."""
+        """Return the visible tumour together with any cavity."""
         return self.visible | ~self.known
 
     def cellular_core(self) -> Array:
-        """The highest level, less any necrosis."""
+        """Return the highest level, less any necrosis."""
         return self.levels[max(self.levels)] & ~self.necrosis
 
     @functools.cached_property
     def window(self) -> Window:
-        """The voxels around the visible tumour, which there must be."""
+        """Return the voxels around the visible tumour, which there must be."""
         return bounding_window(self.visible)
 
     def corners(self) -> Array:
-        """The world corners of a box around the visible tumour, and any fainter one that was measured."""
+        """Return the world corners of a box around the visible tumour, and any fainter one that was measured."""
         present = self.visible if self.values is None else self.visible | (self.values > MARGIN_CUTOFF)
         return self.grid.part(bounding_window(present)).corners() if present.any() else np.zeros((0, 3))
 
     def size(self) -> float:
-        """The visible volume in mm3, or the area in mm2 for a single slice."""
+        """Return the visible volume in mm3, or the area in mm2 for a single slice."""
         return np.count_nonzero(self.visible) * self.grid.voxel_volume
 
     def radius(self) -> float:
-        """Of a ball of the visible volume, in mm."""
+        """Return the radius of a ball of the visible volume, in mm."""
         return radius_of(self.visible, self.grid.voxel_volume, self.grid.dimension)
 
     def moved(self, transform: Array | None) -> "Scan":
-        """With its image, into the first scan's world."""
+        """Return the scan and its image, moved into the first scan's world."""
         return replace(self, grid=self.grid.moved(transform), image=self.image and self.image.moved(transform))
 
     def without(self, voxels: Array) -> "Scan":
-        """As if nothing had been seen there."""
+        """Return the scan as if nothing had been seen there."""
         if not voxels.any():
             return self
         levels = {level: reached & ~voxels for level, reached in self.levels.items()}
@@ -90,7 +90,7 @@ class Scan:
 
     @functools.cached_property
     def _is_cropped_to_the_tumour(self) -> bool:
-        """Then what lies beyond its border was seen, and was no tumour."""
+        """Tell whether the image was cropped to the tumour, so that what lies beyond its border was seen to be none."""
         if not (self.drawn and self.visible.any()):
             return False
         window = bounding_window(self.lesion, 2)
@@ -105,13 +105,15 @@ class Scan:
         return not cut_through and (all(spans) or capped)
 
     def known_on(self, grid: Grid) -> Array:
-        """The share of each voxel of another grid that the scan speaks of."""
+        """Return the share of each voxel of another grid that the scan speaks of."""
         if self._is_cropped_to_the_tumour:
             return 1 - resample(Volume(~self.known, self.grid), grid)
         return resample(Volume(self.known, self.grid), grid)
 
     def observation(self, frame: Frame, box: Box) -> Observation:
-        """On a box's cells, where each level becomes the share of a cell's known part that reaches it."""
+        """Return the scan on a box's cells, where each level becomes the share of a cell's
+        known part that reaches it.
+        """
 
         def onto(values: Array) -> Array:
             return frame.onto(box, Volume(values, self.grid))
@@ -132,7 +134,10 @@ class Scan:
 
 
 def read_concentration(source: Source, day: float, threshold: float | None, mask: Source | None, log: Log) -> Scan:
-    """Its values count within a `mask`, or else from the `threshold` up, or else everywhere."""
+    """Read a map of concentrations as a scan.
+
+    Its values count within a `mask`, or else from the `threshold` up, or else everywhere.
+    """
     volume = read(source, log)
     values = volume.values
     if values.max() > 2 or values.min() < -1:

@@ -17,9 +17,9 @@ from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
 
 type Label = int | str
 type Level = float | Literal["cavity"]
-"""The lowest concentration that a label stands for. 0 is not tumour, and nothing is observed in a cavity."""
+"""This is the lowest concentration that a label stands for. 0 is not tumour, and nothing is observed in a cavity."""
 type Meaning = Mapping[Any, Level] | str | float
-"""Each label's level, the name of a preset, or the level of a plain mask."""
+"""This is each label's level, the name of a preset, or the level of a plain mask."""
 
 PRESETS: dict[str, dict[Label, Level]] = {
     "brats2021": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 4: ENHANCING_LEVEL},
@@ -34,7 +34,7 @@ LARGE_HOLE = 0.05  # of the tumour: a smaller hole is within the error of its vo
 
 @dataclass(frozen=True)
 class Segmentation:
-    """Masks on one grid, which may overlap, and the level that each stands for."""
+    """A segmentation is masks on one grid, which may overlap, and the level that each stands for."""
 
     source: Source
     grid: Grid
@@ -44,7 +44,7 @@ class Segmentation:
 
     @classmethod
     def read(cls, source: Source, meaning: Meaning, log: Log) -> "Segmentation":
-        """From a label map, a blurred mask, or channels. A label without a meaning is refused."""
+        """Read a segmentation from a label map, a blurred mask, or channels. A label without a meaning is refused."""
         channels = components_of(source)
         if 1 < channels <= MOST_CHANNELS:
             return _from_channels(source, channels, meaning, log)
@@ -64,7 +64,7 @@ class Segmentation:
         return cls(source, volume.grid, masks, table, NECROSIS if isinstance(meaning, str) else None)
 
     def scan(self, day: float, log: Log) -> Scan:
-        """The nested masks of its levels, with unlabelled necrosis filled in."""
+        """Return the nested masks of its levels, with unlabelled necrosis filled in."""
         ladder = sorted({level for level in self.levels.values() if level != "cavity" and level})
         cavity = self._union(lambda level: level == "cavity")
         reached = {
@@ -86,7 +86,10 @@ class Segmentation:
         )
 
     def _labelled_necrosis(self, log: Log) -> Array | np.bool_:
-        """A preset names it. Otherwise it is a label of the core that the core's other labels wrap."""
+        """Return the necrosis that a preset's label names.
+
+        Otherwise it is a label of the core that the core's other labels wrap.
+        """
         if self.necrosis is not None:
             return self.masks.get(self.necrosis, np.False_)
         highest = max(level for level in self.levels.values() if level != "cavity")
@@ -117,7 +120,10 @@ class Segmentation:
         return f"label {label} {meaning} ({self.grid.describe_size(np.count_nonzero(self.masks[label]))})"
 
     def _judge_order(self, reached: dict[float, Array], log: Log) -> None:
-        """A core touches the tumour's edge in places, but does not wrap it."""
+        """Check that the levels are in a likely order.
+
+        A core touches the tumour's edge in places, but does not wrap it.
+        """
         tumour, *inner = reached.values()
         window = bounding_window(tumour, 1)
         edge = tumour[window] & find_touching(~self._union(lambda level: level != 0)[window])
@@ -134,7 +140,10 @@ class Segmentation:
         )
 
     def _fill_necrosis(self, reached: dict[float, Array], log: Log) -> None:
-        """Some tools leave necrosis as 0. A hole that the core lines is taken for that."""
+        """Fill the tumour's holes, since some tools leave necrosis as 0.
+
+        A hole that the core lines is taken for that.
+        """
         tumour = reached[min(reached)]
         core = reached[max(reached)]
         labelled = self._union(lambda _: True)
@@ -179,7 +188,7 @@ def _mend(meaning: Meaning, unexplained: int) -> str:
 
 
 def _from_channels(source: Source, count: int, meaning: Meaning, log: Log) -> Segmentation:
-    """Nested regions, as nnU-Net and MONAI write them, or one channel for each label."""
+    """Read nested regions, as nnU-Net and MONAI write them, or one channel for each label."""
     volume = read(source, log, count)
     if volume.values.min() < -0.3 or (volume.values.max() > 1.3 and len(np.unique(volume.values)) > 2):
         raise InputError(

@@ -14,7 +14,7 @@ BETTER = 0.015  # of the smaller tumour: simulated outlines in register gain not
 
 
 def apparent_shift(earlier: Array, later: Array, spacing: Array) -> float | None:
-    """In mm, the least shift that nests two masks about as well as any, if that is notably better than none."""
+    """Return the least shift in mm that nests two masks about as well as any, if that is notably better than none."""
     smaller = min(np.count_nonzero(earlier), np.count_nonzero(later))
     reach = np.ceil(FARTHEST / spacing).astype(int)
     shape = [scipy.fft.next_fast_len(int(n), True) for n in earlier.shape + reach]

@@ -36,7 +36,7 @@ LABELS: dict[str, dict[str, Sequence[int]]] = {
 
 @dataclass(frozen=True)
 class Tissue:
-    """The share of each voxel that is white matter, and grey. The two need not lie on one grid."""
+    """Tissue is the share of each voxel that is white matter, and grey. The two need not lie on one grid."""
 
     white: Volume
     grey: Volume
@@ -50,7 +50,7 @@ class Tissue:
 
 
 def read_probability_maps(white: Source, grey: Source, log: Log) -> Tissue:
-    """From maps on 0-1, 0-100 or 0-255."""
+    """Read tissue from maps on 0-1, 0-100 or 0-255."""
     volumes = [read(source, log) for source in (white, grey)]
     peaks = [float(volume.values.max()) for volume in volumes]
     if max(peaks) <= 0:
@@ -76,7 +76,7 @@ def read_probability_maps(white: Source, grey: Source, log: Log) -> Tissue:
 
 
 def read_label_map(source: Source, labels: str | Mapping[str, Sequence[int]], log: Log) -> Tissue:
-    """`labels` is a preset's name, or the numbers of white and of grey."""
+    """Read tissue from a label map. `labels` is a preset's name, or the numbers of white and of grey."""
     volume = read(source, log)
     table = LABELS[labels] if isinstance(labels, str) else labels
     if ([*table["white"]], [*table["grey"]]) == ([3], [2]) and 2 < volume.values.max() < 3.5 and _is_fractional(volume):
@@ -109,7 +109,7 @@ def read_label_map(source: Source, labels: str | Mapping[str, Sequence[int]], lo
 
 
 def _labelled(values: Array, labels: set[int]) -> Array:
-    """As np.isin, which would turn an image of Fortran's order round first."""
+    """Do what np.isin does, without first turning round an image of Fortran's order."""
     return np.isin(values.T, [*labels]).T if values.flags.f_contiguous else np.isin(values, [*labels])
 
 
@@ -119,7 +119,7 @@ def _is_fractional(volume: Volume) -> bool:
 
 
 def read_atlas(log: Log, transform: Array | None = None) -> Tissue:
-    """ICBM152 2009a at 1 mm, in its own space or carried to another."""
+    """Read ICBM152 2009a at 1 mm, in its own space or carried to another."""
     where = "the scans must be in its space" if transform is None else "it is carried into the scans' space"
     log.note(f"anatomy.atlas: ICBM152 2009a tissue at 1 mm; {where}")
     parts = map_in_threads(lambda kind: read(atlas_file(kind), Log()), ("wm", "gm"))
@@ -149,7 +149,10 @@ def _judge_order(values: Array, table: Mapping[str, Sequence[int]], source: Sour
 
 
 def _wraps_the_head(white: Array, head: Array) -> bool:
-    """Only an image that shows the head's surface all around can tell."""
+    """Tell whether the white matter forms the head's outer surface.
+
+    Only an image that shows the head's surface all around can tell.
+    """
     import scipy.ndimage
 
     border = np.ones(head.shape, bool)
@@ -162,5 +165,5 @@ def _wraps_the_head(white: Array, head: Array) -> bool:
 
 
 def _thin_out(values: Array) -> Array:
-    """Every other voxel of a large image, which is enough to judge its layout."""
+    """Return every other voxel of a large image, which is enough to judge its layout."""
     return values[(slice(None, None, 2 if values.size > 2e6 else 1),) * 3]

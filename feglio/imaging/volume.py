@@ -22,14 +22,14 @@ UNREADABLE = (OSError, EOFError, ValueError, TypeError, KeyError, OverflowError,
 
 @dataclass(frozen=True)
 class Source:
-    """A file or an image in memory, and the case key that named it."""
+    """A source is a file or an image in memory, and the case key that named it."""
 
     key: str
     image: Path | Any
 
     @property
     def origin(self) -> str | None:
-        """Its path, or what an image in memory was converted from."""
+        """Return the path, or what an image in memory was converted from."""
         return str(self.image) if isinstance(self.image, Path) else getattr(self.image, "extra", {}).get("origin")
 
     def __str__(self) -> str:
@@ -38,22 +38,22 @@ class Source:
 
 @dataclass(frozen=True)
 class Forms:
-    """What a NIfTI header says of the spaces that its two affines lead to."""
+    """This is what a NIfTI header says of the spaces that its two affines lead to."""
 
     sform_code: int
     qform_code: int
     to_qform: Array
-    """From the world that is used to the qform's, in the header's unit."""
+    """This leads from the world that is used to the qform's, in the header's unit."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Voxels in the world: `affine` takes an index to the voxel's centre, in mm of RAS."""
+    """A grid places voxels in the world: its `affine` takes an index to the voxel's centre, in mm of RAS."""
 
     affine: Array
     shape: tuple[int, ...]
     unit: str = "mm"
-    """The length unit in the header that the grid came from. `affine` is in mm whatever this is."""
+    """This is the length unit in the header that the grid came from. `affine` is in mm whatever this is."""
     forms: Forms | None = None
 
     @property
@@ -62,12 +62,15 @@ class Grid:
 
     @property
     def voxel_volume(self) -> float:
-        """In mm3, or a pixel's area in mm2 for a single slice. The axes need not be at right angles."""
+        """Return a voxel's volume in mm3, or a pixel's area in mm2 for a single slice.
+
+        The axes need not be at right angles.
+        """
         edges = self.affine[:3, :3][:, np.argsort(np.array(self.shape) == 1, kind="stable")[: self.dimension]]
         return math.sqrt(abs(np.linalg.det(edges.T @ edges)))
 
     def size(self, voxels: int | np.integer) -> float:
-        """In mL, or mm2 for a single slice."""
+        """Return the size of so many voxels in mL, or mm2 for a single slice."""
         return int(voxels) * self.voxel_volume / UNIT_VOLUMES.get(self.dimension, 1)
 
     def describe_size(self, voxels: int | np.integer) -> str:
@@ -78,27 +81,27 @@ class Grid:
 
     @property
     def voxel_size(self) -> Array:
-        """Along each voxel axis, in mm."""
+        """Return a voxel's width along each voxel axis, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def axes(self) -> Array:
-        """The rotation or reflection nearest to the directions of the voxel axes, one a column."""
+        """Return the rotation or reflection nearest to the directions of the voxel axes, one a column."""
         left, _, right = np.linalg.svd(self.affine[:3, :3] / self.voxel_size)
         return left @ right
 
     def corners(self) -> Array:
-        """The eight outer corners in the world, one a row."""
+        """Return the eight outer corners in the world, one a row."""
         index = np.array(list(np.ndindex(2, 2, 2))) * self.shape - 0.5
         return nib.affines.apply_affine(self.affine, index)
 
     def part(self, window: Window) -> "Grid":
-        """A window may reach beyond the border."""
+        """Return the grid of a window, which may reach beyond the border."""
         shift = nib.affines.from_matvec(np.eye(3), [cut.start for cut in window])
         return replace(self, affine=self.affine @ shift, shape=tuple(cut.stop - cut.start for cut in window))
 
     def moved(self, transform: Array | None) -> "Grid":
-        """The same voxels, carried to another world."""
+        """Return the same voxels, carried to another world."""
         return self if transform is None else Grid(transform @ self.affine, self.shape)
 
     def describe(self) -> str:
@@ -106,7 +109,9 @@ class Grid:
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm, {''.join(nib.aff2axcodes(self.affine))}"
 
     def image(self, values: Array, window: Window = ()) -> Any:
-        """A NIfTI image on this grid, with the unit and codes of the original header; it is 0 outside any `window`."""
+        """Return a NIfTI image on this grid, with the unit and codes of the original header; it is 0 outside any
+        `window`.
+        """
         whole = np.zeros(self.shape + values.shape[3:], np.uint8 if values.dtype == bool else values.dtype, order="F")
         whole[window] = values
         affine = self.affine.copy()
@@ -122,7 +127,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Volume:
-    """Values on a grid."""
+    """A volume is an array of values on a grid."""
 
     values: Array
     """Any components come first, then the three voxel axes."""
@@ -136,7 +141,7 @@ class Volume:
 
 
 def open_image(source: Source) -> Any:
-    """The image with its header read and its voxels not yet."""
+    """Return the image with its header read and its voxels not yet."""
     if not isinstance(source.image, Path):
         return source.image
     if not source.image.is_file():
@@ -157,13 +162,13 @@ def open_image(source: Source) -> Any:
 
 
 def grid_of(source: Source) -> Grid:
-    """From the header alone."""
+    """Return an image's grid from the header alone."""
     image = open_image(source)
     return _grid(image, (*(int(n) for n in image.shape), 1, 1)[:3], source, Log())
 
 
 def components_of(source: Source) -> int:
-    """How many values a voxel has, from the header alone."""
+    """Return how many values a voxel has, from the header alone."""
     return math.prod(open_image(source).shape[3:])
 
 
@@ -198,12 +203,12 @@ def read(source: Source, log: Log, components: int = 1, *, keep_non_finite: bool
 
 
 def read_labels(source: Source, log: Log) -> tuple[Volume, set[int]]:
-    """An image of whole numbers, however they are stored, and those that occur other than 0."""
+    """Return an image of whole numbers, however they are stored, and those that occur other than 0."""
     return whole_labels(read(source, log), source)
 
 
 def whole_labels(volume: Volume, source: Source) -> tuple[Volume, set[int]]:
-    """The volume as integers, and those that occur other than 0. Fractions are refused."""
+    """Return the volume as integers, and those that occur other than 0. Fractions are refused."""
     flat = volume.values.ravel("K")
     found = np.unique(np.append(flat[0], flat[1:][flat[1:] != flat[:-1]]))  # one of each run
     if np.abs(found - np.rint(found)).max() > 0.05:
@@ -243,7 +248,7 @@ def _grid(image: Any, shape: tuple[int, ...], source: Source, log: Log) -> Grid:
 
 
 def forms_of(image: Any) -> Forms | None:
-    """None for a header that gives no orientation, or is not NIfTI's."""
+    """Return a header's forms, or None if it gives no orientation or is not NIfTI's."""
     header = image.header
     if not isinstance(header, nib.Nifti1Header) or not (header["sform_code"] or header["qform_code"]):
         return None

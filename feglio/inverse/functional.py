@@ -23,7 +23,7 @@ STACK_BYTES = 2**20  # directions go through a sweep together for as long as the
 
 @dataclass(frozen=True)
 class Functional:
-    """A problem on one mesh, with so many time steps."""
+    """A functional is a problem on one mesh, with so many time steps."""
 
     timeline: Timeline
     unknowns: Unknowns
@@ -31,12 +31,12 @@ class Functional:
     samples: Samples
 
     def controls(self, x: Array) -> ControlMap:
-        """What the unknowns x make of the trajectory's controls."""
+        """Return what the unknowns x make of the trajectory's controls."""
         return ControlMap(self.unknowns, x, self.timeline.space, self.timeline.days, self.samples)
 
 
 class Iterate:
-    """The functional at one x. Making it solves the forward problem.
+    """An iterate is the functional at one x. Making it solves the forward problem.
 
     Derivatives are those of half the sum, over the misfits, of `squares` / `variances`.
     """
@@ -57,17 +57,22 @@ class Iterate:
         self.squares = self._total([np.array(found.values @ found.values) for found in self.residuals])
 
     def misfit_gradient(self, variances: Array) -> Array:
-        """The sum of J' r / variance over the misfits, by one adjoint sweep."""
+        """Return the sum of J' r / variance over the misfits, by one adjoint sweep."""
         return self.map.adjoint(self.trajectory.adjoint(self._loads(variances, _gradient_load)))
 
     def gauss_newton_product(self, variances: Array, direction: Array) -> Array:
-        """A direction in single precision gets a rough product, at a third of the cost."""
+        """Return the Gauss-Newton Hessian times a direction.
+
+        A direction in single precision gets a rough product, at a third of the cost.
+        """
         changes = self._mean_changes(direction)
         loads = self._loads(variances, lambda misfit, found: found.pull(self._rows(misfit, found, changes)), changes)
         return self.map.adjoint(self.trajectory.adjoint(loads))
 
     def newton_product(self, variances: Array, direction: Array) -> Array:
-        """With every second derivative: exact ones of the time stepping, central differences of the closed forms."""
+        """Return the full Hessian times a direction: exact for the time stepping, and by differences for the closed
+        forms.
+        """
         tangent = self.trajectory.tangent(self.map.tangent(direction), keep=True)
         changes = [self.space.means(state) for state in tangent.states]
         reach = self.space.comm.allreduce(max(float(np.abs(change).max()) for change in changes), max)
@@ -86,7 +91,7 @@ class Iterate:
         return self.map.adjoint(gradient_change) + bend
 
     def jacobians(self, parts: Sequence[slice], workers: MPI.Intracomm = MPI.COMM_SELF) -> list[Array]:
-        """Each misfit's rows by the unknowns in `parts`, from stacked tangents.
+        """Return each misfit's rows by the unknowns in `parts`, from stacked tangents.
 
         Ranks that each have this whole iterate can share the stacks, as `workers`.
         """
@@ -102,7 +107,10 @@ class Iterate:
         return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*by_stack)]
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
-        """L' R for each misfit. Of the Jacobians with themselves, it is the Gauss-Newton Hessian before weighting."""
+        """Return L' R for each misfit.
+
+        Of the Jacobians with themselves, it is the Gauss-Newton Hessian before weighting.
+        """
         return self._total([first.T @ second for first, second in zip(left, right)])
 
     def _mean_changes(self, direction: Array) -> list[Array]:
@@ -115,7 +123,10 @@ class Iterate:
     def _loads(
         self, variances: Array, load: Callable[[Misfit, Residuals], Array], like: Sequence[Array] = ()
     ) -> list[Array]:
-        """On the nodes, for each scan. They have the precision of the means, or of those that they are `like`."""
+        """Return each scan's load on the nodes.
+
+        They have the precision of the means, or of those that they are `like`.
+        """
         cells = [np.zeros_like(means) for means in like or self.means]
         for misfit, found, variance in zip(self.functional.misfits, self.residuals, variances):
             cells[misfit.scan] += load(misfit, found) / float(variance)
@@ -125,7 +136,7 @@ class Iterate:
         return self.functional.controls(self.x + step * direction).adjoint(gradient)
 
     def _total(self, parts: list[Array]) -> Array:
-        """One sum over ranks for each misfit, in which shared rows count once."""
+        """Return one sum over ranks for each misfit, in which shared rows count once."""
         counted = [self.space.comm.rank == 0 or not misfit.shared for misfit in self.functional.misfits]
         return sum_over_ranks(self.space.comm, np.array([part * count for part, count in zip(parts, counted)]))
 

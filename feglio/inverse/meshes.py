@@ -15,7 +15,7 @@ from feglio.model.rates import Rates
 
 
 class Fidelity(Enum):
-    """The case's own mesh, a coarser one, or that coarser one with K replaced by its mean."""
+    """This is the case's own mesh, a coarser one, or that coarser one with K replaced by its mean."""
 
     FULL = auto()
     COARSE = auto()
@@ -23,7 +23,7 @@ class Fidelity(Enum):
 
 
 class Meshes:
-    """They hold PETSc objects, so they must be closed."""
+    """These are a fit's meshes. They hold PETSc objects, so they must be closed."""
 
     def __init__(self, problem: Problem, spaces: Spaces) -> None:
         self.problem, self.spaces = problem, spaces
@@ -39,7 +39,7 @@ class Meshes:
             self._front = front
 
     def functional(self, fidelity: Fidelity, unknowns: Unknowns, steps: Sequence[int]) -> Functional:
-        """The full mesh takes so many `steps` in each leg."""
+        """Return the functional on one mesh. The full mesh takes so many `steps` in each leg."""
         problem = self.problem
         if fidelity not in self._meshes:
             self._meshes[fidelity] = self._built(fidelity)
@@ -52,7 +52,10 @@ class Meshes:
         return Functional(timeline, unknowns, self._misfits[fidelity], self.samples(timeline.space, unknowns))
 
     def samples(self, space: Discretisation, unknowns: Unknowns) -> Samples:
-        """The travel distance in them is computed once, for as long as the front keeps its shape."""
+        """Return the anatomy at a discretisation's points.
+
+        The travel distance in them is computed once, for as long as the front keeps its shape.
+        """
         problem = self.problem
         kept = self._sampler
         self._sampler = Sampler(problem.site, self._front or problem.rates, unknowns.mean_terms)

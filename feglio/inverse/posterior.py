@@ -19,16 +19,19 @@ LEAST_SHIFT = 0.1
 
 @dataclass(frozen=True)
 class Laplace:
-    """The covariance in two forms: the rates' block, and a few directions that stand for the whole."""
+    """This holds the covariance in two forms: the rates' block, and a few directions that stand for the whole."""
 
     rate_covariance: Array
-    """Of the logarithms of the estimated rates."""
+    """This is the covariance of the logarithms of the estimated rates."""
     directions: Array
-    """Rows whose outer products sum to the covariance of all unknowns: exactly for the rates, else on average."""
+    """The outer products of these rows sum to the covariance: exactly for the rates, and else on average."""
 
     @classmethod
     def of(cls, precision: Array, rates: int, loads: Array) -> "Laplace":
-        """Each row of `loads` is a further, independent error in the gradient."""
+        """Return the posterior of that precision.
+
+        Each row of `loads` is a further, independent error in the gradient.
+        """
         scale = np.diag(precision) ** -0.5
         scaled = precision * np.outer(scale, scale) + 1e-9 * np.eye(scale.size)
         # Factored from the last unknown up, the first columns of the covariance's root hold all of the rates'.
@@ -43,7 +46,7 @@ class Laplace:
 def posterior_precision(
     grams: Array, variances: Array, prior: Prior, strengths: Mapping[Field, Strength], x: Array
 ) -> Array:
-    """From each misfit's J' J at x and its variance.
+    """Return the posterior's precision from each misfit's J' J at x and its variance.
 
     The patches are not centred here, since the tumour's mean proliferation need not be that of the brain around it.
     """

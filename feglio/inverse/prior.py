@@ -26,12 +26,12 @@ HOLD = 0.02  # the deviation of a logarithm that is held: a twentieth of its pri
 
 @dataclass(frozen=True)
 class Strength:
-    """Of one field's prior."""
+    """This is the strength of one field's prior."""
 
     weight: float
-    """1 over the field's variance, or the beta of Eq. 11."""
+    """This is 1 over the field's variance, or the beta of Eq. 11."""
     length: float
-    """Over which the field is correlated, in spacings of its basis."""
+    """The field is correlated over this length, in spacings of its basis."""
 
     @property
     def deviation(self) -> float:
@@ -40,20 +40,22 @@ class Strength:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """It costs half of (x - mean)' precision (x - mean)."""
+    """A Gaussian prior costs half of (x - mean)' precision (x - mean)."""
 
     mean: Array
     precision: Array
 
     def times(self, rows: Array, values: Array) -> "Gaussian":
-        """With the further belief that `rows` @ x is `values`, each give or take 1."""
+        """Return the Gaussian with the further belief that `rows` @ x is `values`, each give or take 1."""
         precision = self.precision + rows.T @ rows
         touched = rows.any(axis=0)
         pull = (rows.T @ (values - rows @ self.mean))[touched]
         return Gaussian(self.mean, precision).tilted(touched, -pull)
 
     def tilted(self, among: Array, slopes: Array) -> "Gaussian":
-        """With these slopes added to the cost, by the unknowns marked in `among` and any that they are tied to."""
+        """Return the Gaussian with these slopes added to the cost, by the unknowns marked in `among` and any that they
+        are tied to.
+        """
         tied = self.precision[among].any(axis=0)
         load = np.zeros(self.mean.size)
         mean = self.mean.copy()
@@ -62,15 +64,15 @@ class Gaussian:
         return Gaussian(mean, self.precision)
 
     def leading(self, size: int) -> "Gaussian":
-        """Of the first so many unknowns."""
+        """Return the Gaussian of the first so many unknowns."""
         return Gaussian(self.mean[:size], self.precision[:size, :size])
 
 
 class Tail(Enum):
-    """What the prior says of the front's shape."""
+    """This is what the prior says of the front's shape."""
 
     FREE = auto()
-    """Nothing, as in Eq. 11."""
+    """The prior says nothing, as in Eq. 11."""
     GUIDED = auto()
     """Its infiltration length is a glioma's, and the scans may say more."""
     HELD = auto()
@@ -80,7 +82,9 @@ class Tail(Enum):
 
 
 class Prior:
-    """Each scalar has its own belief, each field is smooth, and physiology ties diffusivity to proliferation."""
+    """In the prior each scalar has its own belief, each field is smooth, and physiology ties diffusivity to
+    proliferation.
+    """
 
     def __init__(self, unknowns: Unknowns, beliefs: Sequence[Belief], tail: Tail) -> None:
         self.unknowns, self.tail = unknowns, tail
@@ -93,7 +97,10 @@ class Prior:
         self._smoothness: dict[tuple[Field, float], Array] = {}
 
     def gaussian(self, strengths: Mapping[Field, Strength], x: Array, *, centred: bool = True) -> Gaussian:
-        """The infiltration length is not linear in the log rates where K has several terms, and is linearised at x."""
+        """Return the prior as a Gaussian.
+
+        The infiltration length is not linear in the log rates where K has several terms, and is linearised at x.
+        """
         precision = np.diag(self._deviation**-2.0)
         for name, part in self.unknowns.field_parts.items():
             precision[part, part] = strengths[name].weight * self.shape(name, strengths[name].length, centred=centred)
@@ -110,7 +117,9 @@ class Prior:
         return gaussian.times(rows / HOLD, np.array([wanted, self._mean[self._age]])[: len(rows)] / HOLD)
 
     def unheld_loads(self, x: Array) -> Array:
-        """One row for each held quantity: the change in the gradient, were it held one deviation of its prior away."""
+        """Return one row for each held quantity: the change in the gradient, were it held one deviation of its prior
+        away.
+        """
         if self.tail is not Tail.HELD:
             return np.zeros((0, x.size))
         rows = self._held_rows(x)
@@ -118,7 +127,7 @@ class Prior:
 
     @property
     def _age(self) -> int:
-        """Its place among the unknowns."""
+        """Return the place of the front's age among the unknowns."""
         return len(self.unknowns.estimated)
 
     def _held_rows(self, x: Array) -> Array:
@@ -128,7 +137,7 @@ class Prior:
         return np.array(rows)
 
     def length_slopes(self, x: Array) -> Array:
-        """Of the logarithm of the infiltration length in white matter, by each unknown."""
+        """Return the derivative of the logarithm of the infiltration length in white matter, by each unknown."""
         rates = self.unknowns.rates_at(x)
         slopes = np.zeros(self._mean.size)
         diffusivity = white_matter_diffusivity(rates, self.unknowns.mean_terms)
@@ -138,7 +147,10 @@ class Prior:
         return slopes
 
     def shape(self, name: Field, length: float, *, centred: bool = True) -> Array:
-        """A field's precision at a weight of 1. `centred` patches average 0, so an estimated rho is their mean."""
+        """Return a field's precision at a weight of 1.
+
+        `centred` patches average 0, so an estimated rho is their mean.
+        """
         basis = self.unknowns.fields[name]
         if name is Field.INITIAL:  # Eq. 11
             return np.eye(basis.size)

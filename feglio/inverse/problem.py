@@ -12,12 +12,15 @@ from feglio.model.site import Site
 
 @dataclass
 class Problem:
-    """All on the cells of one box. The first observation is where the trajectory starts."""
+    """A problem holds the scans, the medium and the rates, all on the cells of one box.
+
+    The first observation is where the trajectory starts.
+    """
 
     site: Site
-    """With no treatment from its last scan on."""
+    """The site has no treatment from its last scan on."""
     rates: Rates
-    """The given ones, and where the estimated ones start."""
+    """These are the given rates, and the values at which the estimated ones start."""
     estimated: list[str]
     settings: Settings
     _priors: dict[Layout, Prior] = field(default_factory=dict, init=False)
@@ -29,7 +32,7 @@ class Problem:
 
     @property
     def has_values(self) -> bool:
-        """Whether any scan measured concentrations."""
+        """Tell whether any scan measured concentrations."""
         return any(scan.values is not None for scan in self.observations)
 
     @property
@@ -38,11 +41,14 @@ class Problem:
 
     @property
     def may_have_seeds(self) -> bool:
-        """A seed's Gaussian would reach through a wall."""
+        """Tell whether the tumour may start from seeds.
+
+        Near a wall it may not, as a seed's Gaussian would reach through.
+        """
         return self.settings.seeds and self.site.shows_growth and not self.site.lies_at_a_wall
 
     def prior(self, layout: Layout) -> Prior:
-        """It holds the unknowns too."""
+        """Return the prior, which holds the unknowns too."""
         if layout not in self._priors:
             alike = (prior for other, prior in self._priors.items() if replace(other, origin=layout.origin) == layout)
             bases = next((prior.unknowns.fields for prior in alike), None)

@@ -6,7 +6,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Settings:
-    """The keys of a case's [fit] table, and two more."""
+    """The settings are the keys of a case's [fit] table, and two more."""
 
     formulation: Literal["default", "paper"] = "default"
     regularisation: float | Literal["l-curve"] | None = None
@@ -20,9 +20,11 @@ class Settings:
     warm_start: bool = True
     time_step: float | None = None
     seeds: bool = True
-    """Whether the tumour may be grown from seeds, if they explain the scans better than its first outline does."""
+    """This says whether the tumour may be grown from seeds, if they explain the scans better than
+    its first outline does.
+    """
 
     @property
     def is_paper(self) -> bool:
-        """Whether the problem is Eq. 11 as printed."""
+        """Tell whether the problem is Eq. 11 as printed."""
         return self.formulation == "paper"

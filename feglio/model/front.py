@@ -20,7 +20,7 @@ KNOTS = np.linspace(-7, 7, 141)  # of asinh(z / 4)
 
 
 class Front:
-    """The front of one age, whose concentration at z = 0 is `level`."""
+    """This is the front of one age, whose concentration at z = 0 is `level`."""
 
     def __init__(self, level: float, age: float) -> None:
         table = _table(level)
@@ -29,14 +29,14 @@ class Front:
         self._by_log_age = Spline(KNOTS, table.slope(log_age))
 
     def logit(self, z: Array) -> Array:
-        """log(c / (1 - c)), at z infiltration lengths outside the outline."""
+        """Return log(c / (1 - c)), at z infiltration lengths outside the outline."""
         return self._logit(_knot(z))
 
     def concentration(self, z: Array) -> Array:
         return 1 / (1 + np.exp(-self.logit(z)))  # NumPy's exp works on vectors, and SciPy's expit does not
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
-        """The logit's derivatives by z and by the logarithm of the age."""
+        """Return the logit's derivatives by z and by the logarithm of the age."""
         knot = _knot(z)
         return self._logit.slope(knot) * (np.abs(knot) < KNOTS[-1]) / np.sqrt(16 + z * z), self._by_log_age(knot)
 
@@ -56,7 +56,7 @@ def _knot(z: Array) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _table(level: float) -> Spline:
-    """The logit at each knot, as a function of the logarithm of the age."""
+    """Return the logit at each knot, as a function of the logarithm of the age."""
     z, ages, logits = _grown_from_a_step()
     rows = []
     for logit in logits:
@@ -72,7 +72,7 @@ def _table(level: float) -> Spline:
 
 @functools.cache
 def _grown_from_a_step() -> tuple[Array, Array, Array]:
-    """Places, ages, and the logit at each: by Strang steps whose diffusion is an exact Gaussian blur."""
+    """Return places, ages and the logit at each, by Strang steps whose diffusion is an exact Gaussian blur."""
     width, ages = 0.1, np.geomspace(*AGES, 15)
     z = width * (np.arange(-400, 800) + 0.5)
     concentration, logits = (z < 0).astype(float), []

@@ -16,12 +16,12 @@ LEAST_DAMPING = 1e-4  # only a value just over 1 under a flow far backward comes
 
 
 def gain_of(exponent: Array) -> Array:
-    """exp(g), kept finite."""
+    """Return exp(g), kept finite."""
     return np.exp(np.clip(exponent, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
 def flow(before: Array, gain: Array) -> tuple[Array, Array]:
-    """The concentration afterwards, and its derivative by the concentration before."""
+    """Return the concentration afterwards, and its derivative by the concentration before."""
     damping = np.abs(before)
     damping *= gain - 1
     damping += 1
@@ -33,18 +33,18 @@ def flow(before: Array, gain: Array) -> tuple[Array, Array]:
 
 
 def by_exponent(after: Array) -> Array:
-    """The derivative of the flow by g."""
+    """Return the derivative of the flow by g."""
     return after * (1 - np.abs(after))
 
 
 def second_derivatives(after: Array, slope: Array, gain: Array) -> tuple[Array, Array, Array]:
-    """The flow's derivatives by (c, c), (c, g) and (g, g)."""
+    """Return the flow's derivatives by (c, c), (c, g) and (g, g)."""
     bend = 1 - 2 * np.abs(after)
     return -2 * np.sign(after) * slope * (gain - 1) * np.sqrt(slope / gain), slope * bend, by_exponent(after) * bend
 
 
 def soft_logit(concentration: Any) -> Array:
-    """A logit that turns linear near 0 and 1 instead of diverging. A front is nearly straight in it."""
+    """Return a logit that turns linear near 0 and 1 instead of diverging. A front is nearly straight in it."""
     return arcsinh(concentration / SOFTNESS) - arcsinh((1 - concentration) / SOFTNESS)
 
 

@@ -14,29 +14,75 @@ from feglio.runtime.threads import map_in_threads
 
 
 def relative_error(found: Any, true: Any) -> float:
-    """The L2 norm of the difference over that of the truth: Eq. 44 for concentrations, Eq. 46 for a rate."""
+    """Return the relative L2 error: Eq. 44 for concentrations, and Eq. 46 for a rate.
+
+    Parameters
+    ----------
+    found, true : numbers, arrays or nibabel images
+        The estimate and the truth, on the same grid.
+
+    Returns
+    -------
+    float
+        The norm of their difference over that of the truth.
+
+    Raises
+    ------
+    InputError
+        If the two lie on different grids.
+
+    Examples
+    --------
+    >>> round(feglio.relative_error(1.1, 1.0), 3)
+    0.1
+    """
     found, true = _pair(found, true)
     return float(np.linalg.norm(found - true) / np.linalg.norm(true))
 
 
 def margin_jaccard(found: Any, true: Any, threshold: float) -> float:
-    """Eq. 45: the overlap of two invisible margins, which lie between 1% and the detection `threshold`."""
+    """Return the overlap of two invisible margins, as in Eq. 45.
+
+    Parameters
+    ----------
+    found, true : arrays or nibabel images
+        Two maps of the concentration, on the same grid.
+    threshold : float
+        The concentration from which a tumour is visible. A margin lies between 1% and this.
+
+    Returns
+    -------
+    float
+        Their Jaccard index, from 0 to 1.
+
+    Raises
+    ------
+    InputError
+        If the two lie on different grids.
+
+    Examples
+    --------
+    >>> feglio.margin_jaccard([0.05, 0.05, 0.9], [0.05, 0.0, 0.9], threshold=0.16)
+    0.5
+    """
     first, second = (invisible_margin(values, threshold) for values in _pair(found, true))
     return float((first & second).sum() / union) if (union := (first | second).sum()) else 1.0
 
 
 def invisible_margin(concentration: Array, threshold: float) -> Array:
-    """Where the concentration is over 1%, and under the detection threshold."""
+    """Return the mask of where the concentration is over 1%, and under the detection threshold."""
     return (concentration > MARGIN_CUTOFF) & (concentration < threshold)
 
 
 def dice(first: Array, second: Array) -> float:
-    """2 |A and B| / (|A| + |B|) of two masks, and 1 if both are empty."""
+    """Return 2 |A and B| / (|A| + |B|) of two masks, and 1 if both are empty."""
     return float(2 * (first & second).sum() / total) if (total := first.sum() + second.sum()) else 1.0
 
 
 def uniform_growth(last: Array, gain: float, brain: Array, voxel_size: Array) -> Array:
-    """An outline, widened or narrowed alike everywhere in the brain, until its equivalent radius has `gain` mm more."""
+    """Return an outline, widened or narrowed alike everywhere in the brain, until its equivalent radius has `gain` mm
+    more.
+    """
     widths = [width for width, length in zip(voxel_size, last.shape) if length > 1]
     if not last.any():
         return last

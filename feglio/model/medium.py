@@ -16,7 +16,7 @@ PENALTY = 1e-12  # so small that what seeps through a wall stays unseen after 20
 
 @dataclass(frozen=True)
 class Medium:
-    """K = sum of k_j terms[j] on a box, with the fictitious domain of Appendix B around the brain.
+    """A medium holds K = sum of k_j terms[j] on a box, with the fictitious domain of Appendix B around the brain.
 
     Outside the brain K is eps k_g I and the mass is weighted by eps too, or nodes on the brain's surface would
     carry the mass of cells beyond it.
@@ -24,11 +24,11 @@ class Medium:
 
     box: Box
     brain: Array
-    """The share of each cell that is brain."""
+    """This is the share of each cell that is brain."""
     terms: dict[str, Array]
-    """By diffusivity: packed tensors, or one component for a multiple of I. Each is weighted by `brain`."""
+    """Each diffusivity has packed tensors, or one component for a multiple of I. Each is weighted by `brain`."""
     grey_share: float
-    """k_g / k_w."""
+    """This is k_g / k_w."""
     penalty: float = PENALTY
 
     @classmethod
@@ -43,7 +43,9 @@ class Medium:
         isotropic_term: bool = False,
         penalty: float = PENALTY,
     ) -> "Medium":
-        """From each cell's shares of white and grey matter, and T as packed tensors of shape (6, ...) or (3, ...)."""
+        """Build the medium from each cell's shares of white and grey matter, and T as packed tensors of shape (6, ...)
+        or (3, ...).
+        """
         brain = is_brain(white, grey).astype(np.float32)
         terms = {WHITE: (brain * ratio(white + grey / white_grey_ratio, white + grey))[None]}
         if fibres is not None:
@@ -53,38 +55,38 @@ class Medium:
         return cls(box, brain, terms, 1 / white_grey_ratio, penalty)
 
     def weight(self, planes: slice = slice(None)) -> Array:
-        """What the mass of each cell is multiplied by."""
+        """Return what the mass of each cell is multiplied by."""
         brain = self.brain[planes].astype(float)
         return brain + self.penalty * (1 - brain)
 
     def penalised(self, name: str, planes: slice = slice(None)) -> Array:
-        """One term, with the fictitious domain's share in it."""
+        """Return one term, with the fictitious domain's share in it."""
         term = self.terms[name][:, planes]
         return term + self.penalty * self.grey_share * (1 - self.brain[planes]) if name == WHITE else term
 
     def tensors(self, name: str, planes: slice = slice(None)) -> Array:
-        """That as packed tensors, even if it is a multiple of I."""
+        """Return a penalised term as packed tensors, even if it is a multiple of I."""
         term = self.penalised(name, planes)
         return np.multiply.outer(tensors.identity(self.box.dimension), term[0]) if len(term) == 1 else term
 
     def diffusivity(self, rates: Rates) -> Array:
-        """K_eps as packed tensors."""
+        """Return K_eps as packed tensors."""
         return np.sum([rates[name] * self.tensors(name) for name in self.terms], axis=0)
 
     def mean_terms(self, where: Array) -> dict[str, float]:
-        """What a unit of each diffusivity adds to K, averaged over directions and over the brain in `where`."""
+        """Return what a unit of each diffusivity adds to K, averaged over directions and over the brain in `where`."""
         tissue = float(self.brain[where].sum(dtype=float))
         return {
             name: float(_isotropic_part(term[:, where]).sum(dtype=float)) / tissue for name, term in self.terms.items()
         }
 
     def mean_diffusivity(self, rates: Rates) -> Array:
-        """K in each cell's brain, averaged over directions."""
+        """Return K in each cell's brain, averaged over directions."""
         total = np.sum([np.float32(rates[name]) * _isotropic_part(term) for name, term in self.terms.items()], axis=0)
         return ratio(total, self.brain)
 
     def terrain(self, rates: Rates) -> Terrain:
-        """With K divided by the diffusivity in which `rates` are given."""
+        """Return the terrain, with K divided by the diffusivity in which `rates` are given."""
         if FIBRE in self.terms:
             relative = np.sum([np.float32(rates[name]) * self.tensors(name) for name in self.terms], axis=0)
         else:
@@ -92,7 +94,9 @@ class Medium:
         return Terrain(self.box, relative, self.brain > 0)
 
     def fast_diffusivity(self, rates: Rates) -> float:
-        """The diffusivity of the fast tracts: the 90th centile, over the brain, of K's largest diagonal entry."""
+        """Return the diffusivity of the fast tracts: the 90th centile, over the brain, of K's
+        largest diagonal entry.
+        """
         stride = max(round((self.box.cells / 2e4) ** (1 / self.box.dimension)), 1)
         sample = (slice(None, None, stride),) * self.box.dimension
         diagonal = tensors.identity(self.box.dimension) > 0
@@ -104,13 +108,13 @@ class Medium:
         return float(np.percentile(inside, 90)) if inside.size else rates[WHITE]
 
     def without(self, cavity: Array) -> "Medium":
-        """With those cells outside the brain."""
+        """Return the medium with those cells outside the brain."""
         return replace(
             self, brain=self.brain * ~cavity, terms={name: term * ~cavity for name, term in self.terms.items()}
         )
 
     def coarsened(self, factor: int) -> "Medium":
-        """With the means over blocks of so many cells along each axis."""
+        """Return the medium with the means over blocks of so many cells along each axis."""
         if factor == 1:
             return self
         factors = (factor,) * self.box.dimension
@@ -119,7 +123,7 @@ class Medium:
 
 
 def is_brain(white: Array, grey: Array) -> Array:
-    """Where the two tissues' shares make up at least half."""
+    """Return the mask of where the two tissues' shares make up at least half."""
     return white + grey >= BRAIN_FROM - 1e-6
 
 

@@ -15,29 +15,29 @@ CORE_AT_THE_EDGE = 0.2  # of its surface: more than outlines that stray by a mil
 
 @dataclass(frozen=True)
 class Observation:
-    """Each array has the box's shape."""
+    """An observation is one scan on the cells of a box, so each array has the box's shape."""
 
     day: float
     levels: dict[float, Array]
-    """By rising concentration: the share of each cell that was seen to reach it. The first is the visible tumour."""
+    """Each level, in rising order, has the share of each cell that reaches it. The first is the visible tumour."""
     known: Array
-    """Where the scan says anything: in its field of view, and in no cavity."""
+    """The scan says something in these cells, which lie in its field of view and in no cavity."""
     values: Array | None = None
-    """Measured concentrations, NaN where there is none. A segmentation has no values."""
+    """These are the measured concentrations, with NaN where there is none. A segmentation has no values."""
     censored: bool = False
-    """The noisy values decided what is visible, so an unseen cell may lie a little above the threshold."""
+    """If so, the noisy values decided what is visible, and an unseen cell may lie a little above the threshold."""
     drawn: bool = False
-    """The outlines are somebody's judgement, and not the edge of measured values."""
+    """If so, the outlines are somebody's judgement, and not the edge of measured values."""
     uptake: Array | None = None
-    """Of a PET tracer, in any unit, and NaN where it says nothing of the concentration."""
+    """This is a PET tracer's uptake in any unit, with NaN where it says nothing of the concentration."""
 
     @property
     def threshold(self) -> float:
-        """The concentration from which the tumour is visible."""
+        """Return the concentration from which the tumour is visible."""
         return min(self.levels)
 
     def shows_depth(self, brain: Array) -> bool:
-        """Whether it says how steep the front is, by measured values or by an inner outline.
+        """Tell whether the scan says how steep the front is, by measured values or by an inner outline.
 
         No front lets a core reach the tumour's edge, but at a wall. One that does in many places was outlined by
         another rule than a level of concentration.
@@ -55,6 +55,6 @@ class Observation:
 
 
 def mean_terms_around(medium: Medium, observations: Sequence[Observation]) -> dict[str, float]:
-    """`Medium.mean_terms` over the last tumour that was seen in the brain."""
+    """Return `Medium.mean_terms` over the last tumour that was seen in the brain."""
     seen = (observation.visible & (medium.brain > 0) for observation in reversed(observations))
     return medium.mean_terms(next((cells for cells in seen if cells.any()), medium.brain > 0))

@@ -21,7 +21,7 @@ TREATMENT_RATES = (RADIOSENSITIVITY, CHEMOSENSITIVITY, CLEARANCE_TIME)
 
 MARGIN_CUTOFF = 0.01  # the concentration at which the invisible margin ends, as in Eq. 45
 FLAIR_LEVEL = 0.16  # the paper's detection thresholds, after Swanson et al. (2008)
-ENHANCING_LEVEL = 0.8
+ENHANCING_LEVEL = 0.8  # from the same source
 DAYS_A_YEAR = 365.25
 NINETY = 1.6449  # standard deviations either side of a 90% interval
 SLOWEST_FRONT = 0.5 / DAYS_A_YEAR  # mm a day: where a fit starts when the scans show no growth
@@ -31,14 +31,16 @@ type Rates = dict[str, float]
 
 @dataclass(frozen=True)
 class Range:
-    """What is plausible for a rate, from low-grade to high-grade gliomas."""
+    """A range says what is plausible for a rate, from low-grade to high-grade gliomas."""
 
     unit: str
     lowest: float
     typical: float
     highest: float
     spread: float = 1.5
-    """Of the prior on its logarithm. At 1.5, 90% of the prior lies within a factor of 12 of the typical value."""
+    """This is the deviation of its logarithm. At 1.5, 90% of the prior lies within a factor of 12
+    of the typical value.
+    """
 
     def clip(self, rate: float) -> float:
         return min(max(rate, self.lowest), self.highest)
@@ -67,45 +69,51 @@ UNITS |= dict.fromkeys(("front_speed", "wave_speed", "radial_speed"), "mm/year")
 
 
 def front_speed(proliferation: float, diffusivity: float) -> float:
-    """The speed 2 sqrt(rho k) of a developed front, in mm a day."""
+    """Return the speed 2 sqrt(rho k) of a developed front, in mm a day."""
     return 2 * math.sqrt(proliferation * diffusivity)
 
 
 def infiltration_length(proliferation: float, diffusivity: float) -> float:
-    """The distance sqrt(k / rho) over which the invisible tail falls by a factor e, in mm."""
+    """Return the distance sqrt(k / rho) over which the invisible tail falls by a factor e, in mm."""
     return math.sqrt(diffusivity / max(proliferation, RANGES[PROLIFERATION].lowest))
 
 
 def mean_diffusivity(rates: Rates, mean_terms: Rates) -> float:
-    """K around the tumour, averaged over directions. `mean_terms` has what a unit of each diffusivity adds to it."""
+    """Return K around the tumour, averaged over directions.
+
+    `mean_terms` has what a unit of each diffusivity adds to it.
+    """
     return sum(rates[name] * scale for name, scale in mean_terms.items())
 
 
 def white_matter_terms(mean_terms: Rates) -> Rates:
-    """What a unit of each diffusivity adds to K in white matter, from what it adds around the tumour."""
+    """Return what a unit of each diffusivity adds to K in white matter, from what it adds around the tumour."""
     return mean_terms | {WHITE: 1.0}
 
 
 def white_matter_diffusivity(rates: Rates, mean_terms: Rates) -> float:
-    """K in the white matter around the tumour, averaged over directions."""
+    """Return K in the white matter around the tumour, averaged over directions."""
     return mean_diffusivity(rates, white_matter_terms(mean_terms))
 
 
 def relative_to_white_matter(rates: Rates, mean_terms: Rates) -> Rates:
-    """Each diffusivity over that of white matter. Where nothing diffuses, white and grey matter count as ever."""
+    """Return each diffusivity over that of white matter.
+
+    Where nothing diffuses, white and grey matter count as ever.
+    """
     white = white_matter_diffusivity(rates, mean_terms)
     return {name: rates[name] / white if white else float(name == WHITE) for name in mean_terms}
 
 
 def same_front(first: Rates, second: Rates) -> bool:
-    """Whether two sets of rates give fronts of nearly one shape, whatever their speeds."""
+    """Tell whether two sets of rates give fronts of nearly one shape, whatever their speeds."""
     names = [name for name in GROWTH_RATES if first.get(name)]
     changes = [math.log(second[name] / first[name]) for name in names]
     return max(changes, default=0) - min(changes, default=0) < 0.3
 
 
 def reach(proliferation: float, diffusivity: float, days: float, fall: float) -> float:
-    """How far beyond a tumour's edge, `days` later, the concentration is `fall` times below that of the edge.
+    """Return how far beyond a tumour's edge, `days` later, the concentration is `fall` times below that of the edge.
 
     Both bounds hold for the linearised equation: a travelling exponential tail, and a spreading Gaussian one.
     """
@@ -136,7 +144,9 @@ def starting_rates(names: list[str], given: Rates, speed: float | None) -> Rates
 
 
 def typical_diffusivity(rates: Rates) -> float:
-    """That of ordinary white matter, whose fibre tensor is about half of I: for use before any tensor is read."""
+    """Return the diffusivity of ordinary white matter, whose fibre tensor is about half of I, before any tensor is
+    read.
+    """
     return rates[WHITE] + 0.5 * rates.get(FIBRE, 0) + rates.get(ISOTROPIC, 0)
 
 

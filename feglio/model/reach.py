@@ -24,12 +24,12 @@ TAIL = 25  # infiltration lengths beyond which a front holds nothing that single
 
 @dataclass(frozen=True)
 class Reach:
-    """A map of concentrations that is visible from `level` up, with the depth of each of its cells."""
+    """A reach is a map of concentrations that is visible from `level` up, with the depth of each of its cells."""
 
     cells: Array
     level: float
     length: float
-    """The infiltration length in white matter, in mm."""
+    """This is the infiltration length in white matter, in mm."""
     depth: Array
 
     @classmethod
@@ -66,7 +66,9 @@ class Reach:
 
     @functools.cached_property
     def _beyond_a_front(self) -> Array:
-        """How much farther out each cell's concentration puts it than its depth does, in infiltration lengths."""
+        """Return how much farther out each cell's concentration puts it than its depth does,
+        in infiltration lengths.
+        """
         beyond, known = np.zeros(self.depth.shape, np.float32), self.cells > TRUSTED
         beyond[known] = self._front.places(self.cells[known].clip(max=1 - 1e-6)) - self.depth[known] / self.length
         return beyond
@@ -80,11 +82,13 @@ def volumes_within(depth: Array, volumes: Array) -> Array:
 
 
 class Ruler:
-    """Converts between the depth that an outline has advanced by, and the equivalent radius that it then has."""
+    """A ruler converts between the depth that an outline has advanced by, and the equivalent
+    radius that it then has.
+    """
 
     def __init__(self, depth: Array, volumes: Array, dimension: int) -> None:
         self.radii = equivalent_radius(volumes_within(depth, volumes), dimension)
-        """At each of `DEPTHS`, in mm."""
+        """These are the radii at each of `DEPTHS`, in mm."""
         rises = np.flatnonzero(np.diff(self.radii, prepend=0) > 0)
         self._rises = np.append(max(rises[0] - 1, 0), rises) if rises.size else np.zeros(1, int)
 

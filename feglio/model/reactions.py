@@ -19,7 +19,7 @@ type Flow = Callable[[Array], tuple[Array, Array]]
 
 
 class Reaction(Protocol):
-    """What time stepping asks of a reaction."""
+    """This is what time stepping asks of a reaction."""
 
     def flow(self, exponent: Array) -> Flow:
         """Return the flow over that exponent at each point."""
@@ -31,7 +31,7 @@ class Reaction(Protocol):
 
 
 class Logistic:
-    """The paper's reaction, f = c (1 - c)."""
+    """This is the paper's reaction, f = c (1 - c)."""
 
     def flow(self, exponent: Array) -> Flow:
         return functools.partial(logistic.flow, gain=logistic.gain_of(exponent).astype(float, copy=False))
@@ -41,7 +41,10 @@ class Logistic:
 
 
 class Gompertz:
-    """Gompertz's reaction, f = -c ln c. The small negative values that a mesh leaves ahead of a front do not react."""
+    """This is Gompertz's reaction, f = -c ln c.
+
+    The small negative values that a mesh leaves ahead of a front do not react.
+    """
 
     def flow(self, exponent: Array) -> Flow:
         power = np.exp(-exponent)
@@ -58,7 +61,7 @@ class Gompertz:
 
 @dataclass(frozen=True)
 class Integrated:
-    """The reaction of a `law` with the methods rate(c) and slope(c), by the classical Runge-Kutta method."""
+    """This is the reaction of a `law` with the methods rate(c) and slope(c), by the classical Runge-Kutta method."""
 
     law: Any
 

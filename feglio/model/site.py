@@ -14,7 +14,7 @@ from feglio.model.treatment import Treatment
 
 @dataclass(frozen=True)
 class Site:
-    """The anatomy, the scans and the treatment on one box. The medium is that of the first scan's day."""
+    """A site holds the anatomy, the scans and the treatment on one box. The medium is that of the first scan's day."""
 
     medium: Medium
     observations: list[Observation]
@@ -22,42 +22,45 @@ class Site:
     white: Array
     grey: Array
     filled: int
-    """The tumour cells that the tissue maps did not count as brain."""
+    """These are the tumour cells that the tissue maps did not count as brain."""
     parts: Array | None = None
-    """Of the brain, in each cell, if walls stand between them."""
+    """This is the part of the brain in each cell, if walls stand between the parts."""
     wall: Array | bool = False
-    """The cells of the brain that the medium lacks for those walls."""
+    """These are the cells of the brain that the medium lacks for those walls."""
 
     @property
     def seen(self) -> Array:
-        """The cells in which any scan shows tumour."""
+        """Return the cells in which any scan shows tumour."""
         return np.any([observation.visible for observation in self.observations], axis=0)
 
     @property
     def shows_growth(self) -> bool:
-        """One scan does not. It fixes only the ratios of the rates, and says nothing of patches or seeds."""
+        """Tell whether the scans show growth, which one scan does not.
+
+        It fixes only the ratios of the rates, and says nothing of patches or seeds.
+        """
         return len(self.observations) > 1
 
     @property
     def lies_at_a_wall(self) -> bool:
-        """Whether any visible tumour lies within two cells of one."""
+        """Tell whether any visible tumour lies within two cells of one."""
         return bool(np.any(self.wall) and (dilate(self.seen, 2) & self.wall).any())
 
     @functools.cached_property
     def media(self) -> list[Medium]:
-        """Before any resection, and after each."""
+        """Return the medium before any resection, and after each."""
         return self.treatment.media(self.medium)
 
     def medium_on(self, day: float) -> Medium:
-        """Without the cavities that a scan on that day would show."""
+        """Return the medium without the cavities that a scan on that day would show."""
         return self.media[self.treatment.stage(day)]
 
     def treated_before(self, day: float) -> "Site":
-        """With no treatment from that day on."""
+        """Return the site with no treatment from that day on."""
         return replace(self, treatment=self.treatment.before(day))
 
     @property
     def levels(self) -> dict[str, float]:
-        """The concentrations whose volumes a result follows: the last scan's outlines, and the margin's end."""
+        """Return the concentrations whose volumes a result follows: the last scan's outlines, and the margin's end."""
         outer, *inner = self.observations[-1].levels
         return {"visible": outer, "margin": MARGIN_CUTOFF} | ({"core": inner[-1]} if inner else {})

@@ -17,21 +17,21 @@ _UNIT_BALLS = {3: 4 / 3 * math.pi, 2: math.pi}
 
 
 def ball_volume(radius: Any, dimension: int) -> Any:
-    """In mm3."""
+    """Return a ball's volume in mm3."""
     return _UNIT_BALLS[dimension] * radius**dimension
 
 
 def equivalent_radius(volume: Any, dimension: int) -> Any:
-    """The inverse of `ball_volume`."""
+    """Return the inverse of `ball_volume`."""
     return (volume / _UNIT_BALLS[dimension]) ** (1 / dimension)
 
 
 def radius_of(mask: Array, cell_volume: float, dimension: int) -> float:
-    """The equivalent radius of the cells in a mask."""
+    """Return the equivalent radius of the cells in a mask."""
     return float(equivalent_radius(np.count_nonzero(mask) * cell_volume, dimension))
 
 
 def radial_speed(days: Sequence[float], radii: Sequence[float]) -> float:
-    """In mm a day, by least squares."""
+    """Return the radius's growth in mm a day, by least squares."""
     since = np.subtract(days, np.mean(days))
     return float(since @ radii / (since @ since))

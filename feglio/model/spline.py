@@ -10,7 +10,7 @@ POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) 
 
 
 class Spline:
-    """Through `values`, whose first axis runs over the `knots`. It is constant beyond them."""
+    """A spline runs through `values`, whose first axis runs over the `knots`. It is constant beyond them."""
 
     def __init__(self, knots: Array, values: Array) -> None:
         self._first, self._step = float(knots[0]), float(knots[1] - knots[0])
@@ -19,7 +19,7 @@ class Spline:
         self._pieces = np.tensordot(POWERS, [weights[RIM + n - 1 :][: len(knots) - 1] for n in range(4)], 1)
 
     def __call__(self, x: Array) -> Array:
-        """For values with further axes, x must be a single number."""
+        """Evaluate the spline. For values with further axes, x must be a single number."""
         t, (a, b, c, d) = self._placed(x)
         return a + t * (b + t * (c + t * d))
 

@@ -17,18 +17,18 @@ def dimension_of(packed: Array) -> int:
 
 
 def identity(dimension: int) -> Array:
-    """I, packed."""
+    """Return the identity as a packed tensor."""
     return pack(np.eye(dimension, dtype=np.float32))
 
 
 def pack(matrices: Array) -> Array:
-    """From symmetric matrices of shape (..., d, d) to their upper triangles, of shape (components, ...)."""
+    """Convert from symmetric matrices of shape (..., d, d) to their upper triangles, of shape (components, ...)."""
     rows, columns = np.triu_indices(matrices.shape[-1])
     return np.moveaxis(matrices[..., rows, columns], -1, 0)
 
 
 def unpack(packed: Array) -> Array:
-    """The inverse of `pack`."""
+    """Return the inverse of `pack`."""
     dimension = dimension_of(packed)
     place = np.zeros((dimension, dimension), int)
     place[np.triu_indices(dimension)] = np.arange(len(packed))
@@ -40,25 +40,25 @@ def trace(packed: Array) -> Array:
 
 
 def transformed(packed: Array, matrix: Array) -> Array:
-    """A T A' for every tensor T of a 3D field; an A of two rows gives the tensors within that plane."""
+    """Return A T A' for every tensor T of a 3D field; an A of two rows gives the tensors within that plane."""
     mixing = pack(matrix @ unpack(np.eye(6)) @ matrix.T).astype(packed.dtype)
     return np.tensordot(mixing, packed, 1)
 
 
 def from_eigen(values: Array, vectors: Array) -> Array:
-    """The packed tensors with these eigenvalues, and the eigenvectors in the columns of `vectors`."""
+    """Return the packed tensors with these eigenvalues, and the eigenvectors in the columns of `vectors`."""
     return pack((vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2))
 
 
 def is_positive(packed: Array) -> Array:
-    """Where a 3D tensor is positive definite, by its leading minors."""
+    """Return the mask of where a 3D tensor is positive definite, by its leading minors."""
     xx, xy, xz, yy, yz, zz = packed
     minor = xx * yy - xy * xy
     return (xx > 0) & (minor > 0) & (zz * minor - xx * yz * yz - yy * xz * xz + 2 * xy * xz * yz > 0)
 
 
 def fractional_anisotropy(packed: Array) -> Array:
-    """Eq. 6, from the invariants."""
+    """Return the fractional anisotropy of Eq. 6, from the invariants."""
     xx, xy, xz, yy, yz, zz = packed
     shear = xy * xy + xz * xz + yz * yz
     spread = ((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2 + 3 * shear
@@ -66,7 +66,7 @@ def fractional_anisotropy(packed: Array) -> Array:
 
 
 def fibre_tensor(water: Array, weighting: Weighting) -> Array:
-    """The tensor that k_f multiplies, from water tensors in units of 1e-3 mm2/s with no negative eigenvalue.
+    """Return the tensor that k_f multiplies, from water tensors in units of 1e-3 mm2/s with no negative eigenvalue.
 
     Eq. 8 follows Jbabdi et al. (2005), who stretch the first eigenvalue in linear and planar voxels and the second
     in planar ones; T is the part that grows with the stretch. Eq. 9 is Eq. 7 plus an isotropic term of its own.

@@ -26,14 +26,16 @@ FARTHEST = 1e4  # mm
 
 @dataclass(frozen=True)
 class Terrain:
-    """The relative diffusivity on the cells of a box: packed tensors, or one component for a multiple of I."""
+    """A terrain is the relative diffusivity on the cells of a box: packed tensors, or one component for a multiple of
+    I.
+    """
 
     box: Box
     diffusivity: Array
     brain: Array
 
     def distance(self, height: Array, known: Array, limit: float = FARTHEST) -> Array:
-        """The signed distance from where `height` crosses 0 between two `known` cells of the brain.
+        """Return the signed distance from where `height` crosses 0 between two `known` cells of the brain.
 
         It is negative where the height is positive, and at most `limit` in size. An outline along a wall or along
         unknown cells is no front, and those cells lie on the side of the nearest known ones.
@@ -59,7 +61,9 @@ class Terrain:
         return self.distance(share - np.float32(half or 1), np.ones(share.shape, bool), limit)
 
     def _weights(self, window: tuple[slice, ...]) -> tuple[Array, Array]:
-        """K as a sum of w e e' over steps e to a cell's neighbours: the axes first, then the faces' diagonals."""
+        """Return K as a sum of w e e' over steps e to a cell's neighbours: the axes first,
+        then the faces' diagonals.
+        """
         dimension, spacing = self.box.dimension, self.box.spacing
         axes = np.eye(dimension, dtype=int)
         brain = self.brain[window]
@@ -82,7 +86,7 @@ class Terrain:
 
 
 def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array:
-    """A field that is positive where `share` reaches one half, and whose zeros lie between the voxels' steps.
+    """Return a field that is positive where `share` reaches one half, and whose zeros lie between the voxels' steps.
 
     Where the voxels of the edge are `noisy`, each takes the side of the most of its neighbours.
     """
@@ -99,7 +103,7 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
 
 
 def _first_times(height: Array, usable: Array, axis_weights: Array) -> Array:
-    """The times of the cells that touch the outline, from where it cuts each axis. The others' are infinite."""
+    """Return the times of the cells that touch the outline, from where it cuts each axis. The others' are infinite."""
     times = np.full(height.shape, np.inf, np.float32)
     near = bounding_window(usable & (height >= 0), 1)
     height, usable, axis_weights = height[near], usable[near], axis_weights[near]

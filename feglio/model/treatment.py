@@ -24,17 +24,17 @@ SENSITIVITIES = (RADIOSENSITIVITY, CHEMOSENSITIVITY)
 CLEARANCE, REGROWTH = 2, 3  # their places in the `kinetics`, after the sensitivities
 
 type Survival = Callable[[Array], Array]
-"""From the `kinetics`, the share of the living cells that is left in each class of exposure. It is analytic."""
+"""From the `kinetics`, it gives the share of living cells left in each class of exposure. It is analytic."""
 
 
 class Dose(NamedTuple):
-    """One fraction, or one day's drug. It leaves exp(-sensitivity * exposure) of the living cells."""
+    """A dose is one fraction, or one day's drug. It leaves exp(-sensitivity * exposure) of the living cells."""
 
     day: float
     sensitivity: int
-    """Its place in the `kinetics`."""
+    """This is the place of its sensitivity in the `kinetics`."""
     exposures: Array
-    """In each class."""
+    """These are its exposures in each class."""
 
     def log_survival(self, kinetics: Array) -> Array:
         return -kinetics[self.sensitivity] * self.exposures
@@ -42,17 +42,17 @@ class Dose(NamedTuple):
 
 @dataclass(frozen=True)
 class Regimen:
-    """A course of equal doses."""
+    """A regimen is a series of equal doses."""
 
     sensitivity: str
     days: tuple[float, ...]
     exposure: Array | float
-    """Of one dose, in each cell or everywhere."""
+    """This is the exposure of one dose, in each cell or everywhere."""
 
 
 @dataclass(frozen=True)
 class Resection:
-    """The `cavity` marks the cells that are removed on that day."""
+    """A resection removes the cells that its `cavity` marks on that day."""
 
     day: float
     cavity: Array
@@ -60,7 +60,10 @@ class Resection:
 
 @dataclass(frozen=True)
 class Treatment:
-    """The `resections` are those from the first scan on, by their days. Earlier ones are part of the medium."""
+    """A treatment holds the regimens, and the `resections` from the first scan on, by their days.
+
+    Earlier ones are part of the medium.
+    """
 
     regimens: tuple[Regimen, ...] = ()
     resections: tuple[Resection, ...] = ()
@@ -69,20 +72,20 @@ class Treatment:
         return bool(self.regimens or self.resections)
 
     def before(self, day: float) -> "Treatment":
-        """All that a scan on that day has seen of it."""
+        """Return as much of the treatment as a scan on that day has seen."""
         cut = (replace(each, days=tuple(at for at in each.days if at < day)) for each in self.regimens)
         return Treatment(tuple(each for each in cut if each.days), self.resections[: self.stage(day)])
 
     def goes_on_from(self, day: float) -> bool:
-        """Whether anything happens on that day or later."""
+        """Tell whether anything happens on that day or later."""
         return any(each.days[-1] >= day for each in self.regimens) or self.stage(day) < len(self.resections)
 
     def stage(self, day: float) -> int:
-        """How many resections a scan on that day would show."""
+        """Return how many resections a scan on that day would show."""
         return sum(each.day < day for each in self.resections)
 
     def media(self, medium: Medium) -> list[Medium]:
-        """At each stage."""
+        """Return the medium before any resection, and after each."""
         media = [medium]
         for resection in self.resections:
             media.append(media[-1].without(resection.cavity))
@@ -90,24 +93,28 @@ class Treatment:
 
 
 def fraction_exposure(dose: Any, alpha_beta: float) -> Any:
-    """The linear-quadratic law: a fraction of `dose` Gy leaves exp(-alpha times this)."""
+    """Return the exposure of a fraction of `dose` Gy, which by the linear-quadratic law leaves
+    exp(-alpha times this).
+    """
     return dose * (1 + dose / alpha_beta)
 
 
 def uniform_exposure(totals: Array, fractions: int, alpha_beta: float) -> float:
-    """Of one fraction of the uniform course that would leave as many typical cells as these doses in Gy do."""
+    """Return one fraction's exposure, of the uniform dose that would leave as many typical cells as these doses in Gy
+    do.
+    """
     kill = RANGES[RADIOSENSITIVITY].typical * fractions
     return -math.log(np.mean(np.exp(-kill * fraction_exposure(totals.astype(float) / fractions, alpha_beta)))) / kill
 
 
 def clear_damaged_cells(rate: float, days: float) -> tuple[float, float, float]:
-    """What is left of v after so many days, its mean over them, and that mean's slope by the `rate` 1 / tau."""
+    """Return what is left of v after so many days, its mean over them, and that mean's slope by the `rate` 1 / tau."""
     left, mean = math.exp(-rate * days), -math.expm1(-rate * days) / (rate * days)
     return left, mean, (left - mean) / rate
 
 
 def living_share(doses: Sequence[Dose], day: float, kinetics: Array) -> Array:
-    """What earlier doses, clearance and regrowth would leave alive of a uniform tumour on that day."""
+    """Return what earlier doses, clearance and regrowth would leave alive of a uniform tumour on that day."""
     living = np.ones(doses[0].exposures.size)
     for dose, until in zip(doses, [*(later.day for later in doses[1:]), day]):
         living = living * np.exp(dose.log_survival(kinetics)) + 1e-200
@@ -117,7 +124,8 @@ def living_share(doses: Sequence[Dose], day: float, kinetics: Array) -> Array:
 
 
 def kinetics(rates: Rates) -> Array:
-    """The two sensitivities, the rate 1 / tau of clearance, and that at which survivors regrew before the first scan.
+    """Return the two sensitivities, the rate 1 / tau of clearance, and that at which survivors regrew before the first
+    scan.
 
     A visible tumour is about half full, so the last is half of rho. It is analytic in the rates.
     """

@@ -16,7 +16,7 @@ from feglio.study.study import Study
 
 
 class Margins:
-    """The `targets` by name, around the last scan's `concentration` on a `grid`.
+    """These are the `targets` by name, around the last scan's `concentration` on a `grid`.
 
     `brain`, `parts` and `wall` are the voxels' own. The infiltration length's logarithm has that `spread`, which is
     None where the rates were given.

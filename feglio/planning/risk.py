@@ -21,7 +21,7 @@ DEPTHS = np.linspace(-100, DEEPEST, 2001)
 
 
 class Risk:
-    """Built on the wide cells of the whole brain, from the last outline that shows a tumour.
+    """The risk is built on the wide cells of the whole brain, from the last outline that shows a tumour.
 
     The front has that infiltration `length` in mm, and travels as the `relative` diffusivities say.
     """
@@ -52,7 +52,9 @@ class Risk:
 
     @property
     def on_wide_cells(self) -> Volume:
-        """The risk on the cells that it was made on, without the walls' detail, which is enough for a picture."""
+        """Return the risk on the cells that it was made on, without the walls' detail, which
+        is enough for a picture.
+        """
         return self._study.frame.volume(self._site.medium.box, self._everywhere.clip(0, 1))
 
     def within_walls(self, grid: Grid, parts: Array | None = None) -> Array:

@@ -23,25 +23,25 @@ class Targets:
     risk: Array
     centre: Array
     visible: Array
-    """The visible tumour, with any cavity. The cells beyond it are the invisible ones."""
+    """This is the visible tumour, with any cavity. The cells beyond it are the invisible ones."""
     brain: Array
     spared: Array
-    """The voxels that no target may hold."""
+    """These are the voxels that no target may hold."""
     edges: Array
-    """A voxel's, in the world, one a column."""
+    """These are a voxel's edges in the world, one a column."""
     barriers: bool = False
-    """Whether the width is measured along paths inside the brain."""
+    """This says whether the width is measured along paths inside the brain."""
     wall: Array | np.bool_ = np.False_
-    """The voxels of the brain that no such path crosses."""
+    """These are the voxels of the brain that no such path crosses."""
 
     @functools.cached_property
     def around(self) -> Array:
-        """The brain that a target may add."""
+        """Return the brain that a target may add."""
         return self.brain & ~self.centre & ~self.spared
 
     @functools.cached_property
     def distance(self) -> Array:
-        """The straight distance from the centre, in mm."""
+        """Return the straight distance from the centre, in mm."""
         lengths = np.linalg.norm(self.edges, axis=0)
         if np.allclose(self.edges.T @ self.edges / np.outer(lengths, lengths), np.eye(3), atol=1e-3):
             return scipy.ndimage.distance_transform_edt(~self.centre, lengths)
@@ -55,7 +55,8 @@ class Targets:
         return distance
 
     def _detour(self, width: float) -> Array:
-        """How much longer the path from the centre is inside the brain than straight, wherever that is within `width`.
+        """Return how much longer the path from the centre is inside the brain than straight, wherever that is within
+        `width`.
 
         Both are marched alike, so the method's own error cancels, and open tissue keeps the exact straight distance.
         """
@@ -115,7 +116,7 @@ class Targets:
 
     @functools.cached_property
     def _ranked(self) -> Array:
-        """The flat indices of the voxels that a target may add, from the highest risk down."""
+        """Return the flat indices of the voxels that a target may add, from the highest risk down."""
         candidates = np.flatnonzero(self.around)
         return candidates[np.argsort(-self.risk.ravel()[candidates])]
 

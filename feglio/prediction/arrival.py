@@ -25,11 +25,11 @@ AHEAD, LEGS = 2.0, 4
 
 @dataclass(frozen=True)
 class Arrival:
-    """The `days` until each cell is visible, which are infinite for one that is not reached."""
+    """An arrival holds the `days` until each cell is visible, which are infinite for one that is not reached."""
 
     days: Array
     speed: float
-    """Of the equivalent radius meanwhile, in mm a year."""
+    """This is the speed of the equivalent radius meanwhile, in mm a year."""
 
 
 def days_ahead(rates: Rates) -> float:

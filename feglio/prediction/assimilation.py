@@ -29,31 +29,34 @@ VALUE_BLUR = 1.5  # mm: finer than any smooth field, and wide enough to average 
 
 @dataclass(frozen=True)
 class Assimilation:
-    """For scans whose outlines err by `outline_error` mm. The ranks of `comm` share the work."""
+    """This corrects maps by scans whose outlines err by `outline_error` mm. The ranks of `comm` share the work."""
 
     terrain: Terrain
     length: float
-    """The infiltration length in white matter, in mm."""
+    """This is the infiltration length in white matter, in mm."""
     outline_error: float
     comm: MPI.Intracomm
 
     def corrected(self, cells: Array, scan: Observation) -> Array:
-        """The concentration in each cell, given the model's."""
+        """Return the concentration in each cell, given the model's."""
         cells = self._moved_to_outlines(cells, scan)
         return cells if scan.values is None else self._moved_to_values(cells, scan.values)
 
     def distance_from(self, scan: Observation) -> Array:
-        """The travel distance from the scan's outer outline, as far as a front reaches. It is negative inside."""
+        """Return the travel distance from the scan's outer outline, as far as a front reaches.
+
+        It is negative inside.
+        """
         height = outline_height(scan.levels[scan.threshold], scan.known & self.terrain.brain, noisy=scan.censored)
         return self.terrain.distance(height, scan.known, REACH * self._resolved_length)
 
     def laid(self, scan: Observation, distance: Array) -> Array:
-        """A map from the scan alone: a front along that `distance`, moved to any inner outlines and values."""
+        """Return a map from the scan alone: a front along that `distance`, moved to any inner outlines and values."""
         cells = self.front_along(distance, scan.threshold)
         return self.corrected(cells, scan) if len(scan.levels) > 1 or scan.values is not None else cells
 
     def front_along(self, distance: Array, level: float) -> Array:
-        """The concentration in each cell, which is `level` where the distance is 0."""
+        """Return the concentration in each cell, which is `level` where the distance is 0."""
         cells = np.zeros(distance.shape, np.float32)
         near = self.terrain.brain & (distance < np.float32(REACH * self._resolved_length))
         cells[near] = Front(level, TYPICAL_AGE).concentration(distance[near] / self._resolved_length)
@@ -109,7 +112,9 @@ class Assimilation:
         return result
 
     def _moved_to_values(self, cells: Array, values: Array) -> Array:
-        """By a Wiener filter: the smoothed residual, times the share of its power that white noise would not give."""
+        """Correct the cells by a Wiener filter: the smoothed residual, times the share of its power that is no white
+        noise.
+        """
         measured = np.isfinite(values) & self.terrain.brain
         if not measured.any():
             return cells
@@ -132,7 +137,7 @@ class Assimilation:
 
 
 def _place(distances: Array, places: list[float]) -> Array:
-    """Where on a front each cell lies, when its `distances` from nested outlines at those `places` are known.
+    """Return where on a front each cell lies, when its `distances` from nested outlines at those `places` are known.
 
     Between two outlines the front is squeezed to fit. Where they lie too far apart, it levels off short of the inner.
     """

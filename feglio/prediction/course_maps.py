@@ -48,7 +48,10 @@ def follow_course(run: Run[Study], fitted: Fitted, outlines: OutlineMaps, progno
 
 
 class _Follower:
-    """Works on the cells of one box. Flat arrays hold those, and then the wide cells of the whole brain."""
+    """This moves the outlines to a course's radii, on the cells of one box.
+
+    Flat arrays hold those, and then the wide cells of the whole brain.
+    """
 
     def __init__(self, run: Run[Study], fitted: Fitted, site: Site, outlines: OutlineMaps) -> None:
         self._study, self._fitted, self._site, self._fit = run.study, fitted, site, outlines

@@ -29,7 +29,9 @@ WALLS = {
 
 
 class HeadMap(NamedTuple):
-    """A map on the cells of an evolution's box, and beyond them on the wide cells of the whole brain, or else 0."""
+    """This is a map on the cells of an evolution's box, and beyond them on the wide cells of the whole brain, or else
+    0.
+    """
 
     near: Array
     far: Array | None = None
@@ -37,27 +39,27 @@ class HeadMap(NamedTuple):
 
 @dataclass
 class Evolution:
-    """The concentration in each cell on each of a study's days, and the `steps` that led to each."""
+    """An evolution holds the concentration in each cell on each of a study's days, and the `steps` that led to each."""
 
     site: Site
     rates: Rates
     steps: list[int]
     concentration: dict[float, Array]
-    """On the whole box, on every rank."""
+    """Every rank has these maps on the whole box."""
     expected: dict[float, Array] = field(default_factory=dict)
-    """On each scan's day, what the model gave before it took that scan in."""
+    """This is what the model gave on each scan's day, before it took that scan in."""
     patches: Array | None = None
     spread: "LinearisedBands | None" = None
     prognosis: Prognosis | None = None
-    """The sampled course that the maps follow, in place of a spread."""
+    """This is the sampled course that the maps follow, in place of a spread."""
     chance_visible: dict[float, HeadMap] = field(default_factory=dict)
-    """On each day, that a scan shows tumour."""
+    """This is the chance on each day that a scan shows tumour."""
     probability: dict[float, HeadMap] = field(default_factory=dict)
-    """On each day, that the concentration exceeds the margin's cutoff."""
+    """This is the chance on each day that the concentration exceeds the margin's cutoff."""
     visible: dict[float, float] = field(default_factory=dict)
-    """With a treatment and no prognosis: the visible cells' volume in mm3, on each of the `followed_days`."""
+    """With a treatment and no prognosis, this is the visible volume in mm3 on each of the `followed_days`."""
     untreated: "Evolution | None" = None
-    """With no treatment from the last scan on, if this one has any."""
+    """This is the evolution with no treatment from the last scan on, if this one has any."""
 
     def add_chances(self, day: float, visible: HeadMap, probability: HeadMap) -> None:
         """Keep a day's two chances. What is visible is over the cutoff too."""
@@ -66,7 +68,7 @@ class Evolution:
 
 
 def curve_days(study: Study) -> list[float]:
-    """The maps' days, and more between them. Under treatment, a day that is asked for moves no other."""
+    """Return the maps' days, and more between them. Under treatment, a day that is asked for moves no other."""
     if not study.case.treatments:
         return sorted({*study.days, *_between(study.days, CURVE_POINTS)})
     first, last = study.scans[0].day, study.scans[-1].day
@@ -75,7 +77,7 @@ def curve_days(study: Study) -> list[float]:
 
 
 def followed_days(study: Study, since: float) -> list[float]:
-    """From that day to the last: close together after each event, and ever farther apart until the next."""
+    """Return days from that day to the last: close together after each event, and ever farther apart until the next."""
     days = [since]
     for start, end in itertools.pairwise([since, *_events(study, since, study.days[-1]), study.days[-1]]):
         while days[-1] < end:
@@ -84,7 +86,7 @@ def followed_days(study: Study, since: float) -> list[float]:
 
 
 def _events(study: Study, first: float, last: float) -> list[float]:
-    """A course of treatment bends the curve at both its ends, and surgery breaks it."""
+    """Return the days of treatment that bend the curve: both ends of a series of doses, and each operation."""
     days = (day for item in study.case.treatments for day in (item.days[0], item.days[-1] + 1))
     return sorted({day for day in days if first < day < last})
 
@@ -95,12 +97,12 @@ def _between(days: list[float], points: int) -> list[float]:
 
 
 def visible_volume(state: Array, space: Discretisation, level: float) -> float:
-    """Of the cells from that level up, in mm3."""
+    """Return the volume of the cells from that level up, in mm3."""
     return np.count_nonzero(cells_of(state, space) >= level) * space.medium.box.cell_volume
 
 
 def cells_of(state: Array, space: Discretisation) -> Array:
-    """The concentration in each cell of the whole box."""
+    """Return the concentration in each cell of the whole box."""
     slab = space.means(state).astype(np.float32).reshape(-1, *space.medium.box.shape[1:])
     return gather_over_ranks(space.comm, slab).clip(0, 1) * space.medium.brain
 
@@ -108,7 +110,10 @@ def cells_of(state: Array, space: Discretisation) -> Array:
 def grow_on_large_enough_box(
     run: Run[Study], rates: Rates, days_unseen: float, grow: Callable[[Site], Evolution], least: float = 0
 ) -> Evolution:
-    """What `grow` gives on a box with a clearance of at `least` so many mm. A wall that cannot move gets a warning."""
+    """Return what `grow` gives on a box with a clearance of at `least` so many mm.
+
+    A wall that cannot move gets a warning.
+    """
     study = run.study
 
     def attempt(site: Site, clearance: float) -> Evolution:
@@ -129,7 +134,7 @@ def grow_on_large_enough_box(
 
 
 def _walls_reached(study: Study, evolution: Evolution) -> dict[str, float]:
-    """The first day on which the margin touches a wall that the box makes, and one that the image makes."""
+    """Return the first day on which the margin touches a wall that the box makes, and one that the image makes."""
     box = evolution.site.medium.box
     reached: dict[str, float] = {}
     for axis, side in itertools.product(range(box.dimension), (0, 1)):

@@ -38,22 +38,22 @@ TAIL_ERROR = 0.25  # of the logit away from the outline, when the front began as
 
 @dataclass(frozen=True)
 class LinearisedBands:
-    """An evolution's volumes and their errors, on the coarse `box` and the days of the volume curve."""
+    """These are an evolution's volumes and their errors, on the coarse `box` and the days of the volume curve."""
 
     box: Box
     days: list[float]
     volumes: dict[str, Array]
-    """Of the tumour from each of `Site.levels` up, on each day, in mm3."""
+    """These are the tumour's volumes from each of `Site.levels` up, on each day, in mm3."""
     log_volume_changes: dict[str, Array] = field(default_factory=dict)
-    """By independent standard normal errors, one a row."""
+    """These are the changes that independent standard normal errors make, one a row."""
     log_concentration: Array | None = None
-    """The deviation on each day, in each coarse cell."""
+    """This is the deviation on each day, in each coarse cell."""
     local: Array | float = 0.0
-    """The further deviation that is too fine for the coarse mesh, in each cell of the full one."""
+    """This is the further deviation that is too fine for the coarse mesh, in each cell of the full one."""
 
     @classmethod
     def without_errors(cls, trajectory: Trajectory, site: Site) -> "LinearisedBands":
-        """The volumes alone."""
+        """Return the volumes alone."""
         box = trajectory.space.medium.box
         volumes = _Volumes(trajectory, site.levels)
         return cls(box, list(trajectory.timeline.days), dict(zip(site.levels, volumes.cells * box.cell_volume)))
@@ -62,7 +62,10 @@ class LinearisedBands:
     def of(
         cls, timeline: Timeline, controls: ControlMap, fitted: Fitted, site: Site, workers: MPI.Intracomm
     ) -> "LinearisedBands":
-        """`controls` are the fitted ones on the coarse mesh, which each of the `workers` has whole."""
+        """Linearise the volumes about the fit.
+
+        `controls` are the fitted ones on the coarse mesh, which each of the `workers` has whole.
+        """
         space = timeline.space
         days = list(timeline.days)
         levels = site.levels
@@ -102,7 +105,7 @@ class LinearisedBands:
         )
 
     def log_volume(self, name: str) -> Array:
-        """The deviation on each day."""
+        """Return the deviation on each day."""
         return np.linalg.norm(self.log_volume_changes[name], axis=0)
 
     def chance_over(self, level: float, day: float, concentration: Array, box: Box) -> Array:
@@ -118,7 +121,9 @@ class LinearisedBands:
 
 
 class _Volumes:
-    """The cells from each level up on each day, counted through a smooth step in the logit so as to have a slope."""
+    """These are the cells from each level up on each day, counted through a smooth step in the logit so as to have a
+    slope.
+    """
 
     def __init__(self, trajectory: Trajectory, levels: dict[str, float]) -> None:
         self.means = np.array([trajectory.space.means(state) for state in trajectory.states], np.float32)
@@ -132,14 +137,16 @@ class _Volumes:
         self._by_mean = 3 * inside * (1 - inside) * slope * self.brain
 
     def relative_change(self, changes: Array) -> Array:
-        """By level, direction and day, for changes in the means by day, direction and cell."""
+        """Return the volumes' relative change by level, direction and day, for changes in the means."""
         return (changes @ self._by_mean.transpose(1, 2, 0)).T / self.cells[:, None]
 
 
 def _spread_of_unseen_rates(
     timeline: Timeline, controls: Controls, legs: range, error: ModelError
 ) -> list[tuple[Trajectory, Controls]]:
-    """Stacks of directions, each with the trajectory to take it along: a drift of the speed, and random patches."""
+    """Return stacks of directions, each with the trajectory to take it along: a drift of the
+    speed, and random patches.
+    """
     space = timeline.space
     patchiness = error.patchiness
     shape = [len(axis) for axis in space.axes]
@@ -159,14 +166,20 @@ def _spread_of_unseen_rates(
 
 
 def _tail_error(fitted: Fitted) -> float:
-    """A tail that was grown from seeds errs only as far as the tissue was found to be uneven."""
+    """Return the error in the tail.
+
+    A tail that was grown from seeds errs only as far as the tissue was found to be uneven.
+    """
     if fitted.unknowns.origin.kind is Kind.OUTLINE:
         return TAIL_ERROR
     return min(fitted.error.patchiness, TAIL_ERROR) if fitted.error else 0
 
 
 def _local_deviation(fitted: Fitted, site: Site) -> Array | float:
-    """The tail may be as far off as the last outline was, and falls by a factor e in each infiltration length."""
+    """Return the deviation of each cell's logit.
+
+    The tail may be as far off as the last outline was, and falls by a factor e in each infiltration length.
+    """
     if fitted.error is None:
         return LEAST_SPREAD
     diffusivity = np.maximum(site.medium.mean_diffusivity(fitted.rates), 1e-9)

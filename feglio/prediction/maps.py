@@ -41,9 +41,10 @@ NOTABLE_CHANCE = 0.05  # the tail of a 90% band
 
 
 class Maps:
-    """Each map is kept on `grid`, which holds the mesh and the targets, and is made whole only when it is asked for.
+    """These are a result's maps on the first scan's voxels.
 
-    The whole grid is the first scan's. If that would cut a map, it is extended along its own axes.
+    Each map is kept on `grid`, which holds the mesh and the targets, and is made whole only when it is asked for. The
+    whole grid is the first scan's. If that would cut a map, it is extended along its own axes.
     """
 
     def __init__(self, study: Study, evolution: Evolution, fitted: Fitted | None) -> None:
@@ -89,14 +90,14 @@ class Maps:
         return self._parts[map_name("concentration", day)]
 
     def volume(self, voxels: Array) -> float:
-        """In mL, or mm2 for a slice."""
+        """Return the size of a mask in mL, or mm2 for a slice."""
         return self.grid.size(np.count_nonzero(voxels))
 
     def on_grid(self, mask: Array, grid: Grid) -> Array:
         return resample(Volume(mask, grid), self.grid) >= 0.5
 
     def from_mesh(self, cells: Array, day: float, highest: float | None = 1, site: Site | None = None) -> Array:
-        """The mean over that day's brain in each voxel, of a field that is 0 outside it."""
+        """Return the mean over that day's brain in each voxel, of a field that is 0 outside it."""
         site = site or self.evolution.site
         tissue = self._tissue
         brain = self.brain
@@ -109,7 +110,9 @@ class Maps:
         return self._within_each_part(cells, site.medium_on(day).brain).clip(0, highest) * brain
 
     def _within_each_part(self, cells: Array, brain: Array) -> Array:
-        """Between cells that are wider than the voxels, plain interpolation would carry a tumour through a wall."""
+        """Interpolate within each part, since between cells wider than the voxels a tumour
+        would leak through a wall.
+        """
         assert self._parts_of_voxels is not None
         parts, found = self.evolution.site.parts, np.zeros(self.grid.shape, np.float32)
         for part in np.unique(self._parts_of_voxels):
@@ -120,7 +123,7 @@ class Maps:
         return found
 
     def images(self) -> dict[str, Callable[[], Any]]:
-        """By name, a function that makes each map's whole NIfTI image."""
+        """Return for each map's name a function that makes its whole NIfTI image."""
         whole = self.study.scans[0].grid.part(self._whole)
         kept = _within(self._whole, self._window)
         placed = _within(self._window, self._whole)
@@ -158,7 +161,7 @@ class Maps:
         return values.clip(0, 1, out=values)
 
     def structure_set(self, reference: "Reference") -> bytes:
-        """The targets on the last scan's own series, and in its own world."""
+        """Return the targets on the last scan's own series, and in its own world."""
         from feglio.clinic.structure_set_writer import write_structure_set
 
         case, last = self.study.case, self.study.scans[-1]
@@ -177,7 +180,7 @@ class Maps:
         return resample(self.study.frame.volume(self.box, cells), self.grid)
 
     def _span_needed(self) -> Window:
-        """The first scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
+        """Return the first scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
         study = self.study
         reach = max(self.study.case.margins.width, CURVE_WIDTHS[-1]) + max(self.box.spacing)
         around = study.domain.part(study.domain.window(study.extent[0] - reach, study.extent[1] + reach))
@@ -241,7 +244,7 @@ def _build_risk(study: Study, evolution: Evolution, fitted: Fitted | None) -> tu
 
 
 def _within(window: Window, other: Window) -> Window:
-    """The part of `window` that lies in `other`, counted from the start of `other`."""
+    """Return the part of `window` that lies in `other`, counted from the start of `other`."""
     return tuple(
         slice(max(a.start, b.start) - b.start, max(min(a.stop, b.stop) - b.start, 0)) for a, b in zip(window, other)
     )

@@ -22,7 +22,9 @@ SHARED_ERROR = 1 / 3  # of an outline's misfit, the part that its dozens of patc
 
 @dataclass(frozen=True)
 class OutlineMaps:
-    """The maps on the outlines' days, on a box that no forecast has shaped, and the `arrival` beyond the last."""
+    """These are the maps on the outlines' days, on a box that no forecast has shaped, and the `arrival` beyond the
+    last.
+    """
 
     evolution: Evolution
     clearance: float

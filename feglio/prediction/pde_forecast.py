@@ -52,7 +52,7 @@ def grow_through_scans(run: Run[Study], fitted: Fitted, site: Site) -> Evolution
 
 
 def map_proliferation_field(site: Site, fitted: Fitted) -> Array | None:
-    """By how much the proliferation in each cell exceeds rho, as a share of that."""
+    """Return by how much the proliferation in each cell exceeds rho, as a share of that."""
     unknowns, box = fitted.unknowns, site.medium.box
     if Field.PATCHES not in unknowns.fields:
         return None
@@ -67,7 +67,7 @@ def _sampler(site: Site, fitted: Fitted) -> Sampler:
 
 
 class _Projection:
-    """On one box."""
+    """This grows the fitted model on one box."""
 
     def __init__(self, run: Run[Study], fitted: Fitted, site: Site) -> None:
         self.run, self.study, self.fitted, self.site = run, run.study, fitted, site
@@ -96,14 +96,14 @@ class _Projection:
         return evolution
 
     def grown(self, mesh: Mesh, days: list[float], legs: int) -> tuple[Evolution, Controls]:
-        """The evolution over the first so many of these days, and the controls that go on from there."""
+        """Return the evolution over the first so many of these days, and the controls that go on from there."""
         steps = self._steps(mesh.space, days, self.study.case.mesh.time_step)
         evolution = Evolution(self.site, self.fitted.rates, steps, {})
         controls = self._controls(mesh.space, days).controls
         return evolution, self._grow(evolution, mesh.timeline(steps, days), controls, range(legs))
 
     def _followed(self, mesh: Mesh, controls: Controls) -> dict[float, float]:
-        """The visible volume after the last scan, whose cells are the initial ones of the `controls`."""
+        """Return the visible volume after the last scan, whose cells are the initial ones of the `controls`."""
         days, medium = followed_days(self.study, self.site.observations[-1].day), self.site.medium
         timeline = mesh.timeline(step_counts(medium, self.fitted.rates, days), days)
         controls = replace(controls, integrals=integrals(medium, self.fitted.rates, days))
@@ -138,7 +138,7 @@ class _Projection:
         return ControlMap(unknowns, self.fitted.x, space, days, self.sampler.at(space, unknowns))
 
     def _steps(self, space: Discretisation, days: list[float], time_step: float | None) -> list[int]:
-        """Between scans they are the fit's own."""
+        """Return the time steps of each leg, which between scans are the fit's own."""
         fitted = self.fitted
         known = dict(zip(itertools.pairwise(scan.day for scan in self.site.observations), fitted.steps[1:]))
         counts = step_counts(space.medium, fitted.rates, days, time_step)[1:]
@@ -152,7 +152,7 @@ class _Projection:
 
 
 def _restart_cells(cells: Cells, state: Array, space: Discretisation, expected: Array, corrected: Array) -> Cells:
-    """The cells, changed as their map was. Living and damaged keep their shares."""
+    """Return the cells, changed as their map was. Living and damaged keep their shares."""
     before, after = (space.state_from(each[space.planes].ravel()) for each in (expected, corrected))
     total = (state + after - before).clip(0, 1)
     if cells.damaged is None:

@@ -25,14 +25,14 @@ DOSE_LEVELS = np.array([0.0, 4, 10, 20, 30, 45, 60, 80, 120, 200, 400])
 
 @dataclass(frozen=True)
 class Phase:
-    """The days after `start`, until a further dose map or cavity begins to act."""
+    """A phase is the days after `start`, until a further dose map or cavity begins to act."""
 
     start: float
     paths: list[Paths]
-    """Under each of the `levels` of dose."""
+    """These are the courses under each of the `levels` of dose."""
     levels: Array
     dose: Array | None = None
-    """In each cell, in Gy. It is None where every cell has the same course."""
+    """This is the dose in each cell, in Gy. It is None where every cell gets the same."""
 
     def level_of_each_cell(self) -> Array | float:
         """Return each cell's place among the levels, which is a whole number where its dose is one of them."""

@@ -21,7 +21,7 @@ def reject_absurd_fit(summary: Summary, case: Case) -> None:
 
 
 def _find_absurdity(summary: Summary, case: Case) -> str | None:
-    """Why a fit to drawn outlines cannot be right, though it reached a minimum."""
+    """Return why a fit to drawn outlines cannot be right, though it reached a minimum."""
     if all(scan.segmentation is None for scan in case.scan) or not summary["intervals"]:
         return None
     dimension, unit = len(summary["mesh"]["shape"]), summary["volume_unit"]

@@ -19,7 +19,9 @@ NEXT_SCAN = 0.1  # the chance of progression by which another scan is due
 
 @dataclass(frozen=True)
 class Response:
-    """The milestones from the baseline on, and those from the last scan on if the tumour has progressed already."""
+    """A response holds the milestones from the baseline on, and those from the last scan on if the tumour has
+    progressed already.
+    """
 
     first: Milestones
     further: Milestones | None
@@ -50,7 +52,7 @@ class Response:
 
     @property
     def pending(self) -> Milestones:
-        """The milestones of the progression that is still to come."""
+        """Return the milestones of the progression that is still to come."""
         return self.further or self.first
 
     def summary(self, last_scan: float, followed_until: float) -> dict[str, Any]:

@@ -16,19 +16,19 @@ if TYPE_CHECKING:
 
 @dataclass
 class Run[S: "Study | SizeStudy"]:
-    """`started` is the reading of `time.perf_counter` at which it began."""
+    """A run holds a study and its ranks, and `started` is the reading of `time.perf_counter` at which it began."""
 
     study: S
     comm: "MPI.Intracomm"
     say: Callable[[str], None]
     save: Callable[[dict[str, Any]], None]
-    """Keeps a fit's checkpoint. Every rank must say and save the same things."""
+    """This keeps a fit's checkpoint. Every rank must say and save the same things."""
     started: float
     solving: float = field(default=0.0, init=False)
 
     @property
     def spaces(self) -> "Spaces":
-        """The discretisations that the case asks for."""
+        """Return the discretisations that the case asks for."""
         from feglio.growth.spaces import Spaces
 
         mesh = self.study.case.mesh

@@ -22,7 +22,7 @@ CLEAR_GROWTH = 1.5  # outline errors: two outlines that each err by one differ b
 
 @dataclass(frozen=True)
 class Selection:
-    """The `days` of the outlines that are fitted, and the `reason` for those."""
+    """A selection holds the `days` of the outlines that are fitted, and the `reason` for those."""
 
     days: list[float]
     reason: str

@@ -69,7 +69,10 @@ def simulate_first_scan(run: Run[Study]) -> Evolution:
 
 
 def _start(run: Run[Study], site: Site) -> Array:
-    """A whole map as it is. Around any other scan lies the front that the rates imply, as in a fit."""
+    """Return the first concentration.
+
+    A whole map as it is. Around any other scan lies the front that the rates imply, as in a fit.
+    """
     study, medium, scan = run.study, site.medium, site.observations[0]
     first, rates = study.scans[0], study.case.given_rates
     if first.values is not None and first.measured is not None and first.measured.all():

@@ -78,7 +78,7 @@ def _tabulate(case: Case, columns: Mapping[str, Array]) -> Summary:
 
 
 def _sample_volumes(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
-    """The course's median is bent through the maps' volumes, and its band widened to hold them.
+    """Bend the course's median through the maps' volumes, and widen its band to hold them.
 
     The margin lies as far outside the largest tumour so far as it does on the maps, give or take its length's prior.
     """
@@ -116,7 +116,7 @@ def _sample_volumes(maps: "Maps", evolution: "Evolution", exact: dict[str, Array
 
 
 def _linearise_volumes(maps: "Maps", evolution: "Evolution", exact: dict[str, Array]) -> dict[str, Array]:
-    """The coarse mesh's curves, scaled through the full mesh's volumes. Where those are 0 they give no scale."""
+    """Return the coarse mesh's curves, scaled through the full mesh's volumes. Where those are 0 they give no scale."""
     assert evolution.spread is not None
     spread, unit = evolution.spread, 1 / UNIT_VOLUMES[maps.box.dimension]
     columns = {"days": np.array(spread.days)}

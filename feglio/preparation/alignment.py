@@ -34,9 +34,10 @@ MOSTLY_SEEN = 0.5  # of the brain: with less, the anatomy would be the atlas's a
 
 
 class Alignment:
-    """`case` has the transforms, and `rows` says for result.json how each was found.
+    """An alignment registers a case's images.
 
-    Without `compare`, images that the case does not ask to have registered are taken on trust.
+    `case` has the transforms, and `rows` says for result.json how each was found. Without `compare`, images that the
+    case does not ask to have registered are taken on trust.
     """
 
     def __init__(self, conversion: Conversion, log: Log, *, compare: bool) -> None:
@@ -45,10 +46,10 @@ class Alignment:
         self.rows: list[dict[str, Any]] = []
         self._scans: dict[float, Scan] = {}
         self.readings: images.Readings | None = None
-        """The scans, if they had to be read."""
+        """These are the scans, if they had to be read."""
         self._heads: dict[int, Head] = {}
         self.own_image: Volume | None = None
-        """That of anatomy.image, in the first scan's world."""
+        """This is the MRI of anatomy.image, in the first scan's world."""
         wanted, anatomy = case.registration or Registration(), case.anatomy
         assert anatomy is not None
         first = case.first_scan
@@ -71,7 +72,7 @@ class Alignment:
             self._find_the_walls()
 
     def _placed_scans(self) -> tuple[list[Scan], list[Scan]]:
-        """By the transforms that are known so far."""
+        """Return the scans, placed by the transforms that are known so far."""
         self.readings = self.readings or images.Readings.of(self.case)
         return self.readings.placed(self.case)
 
@@ -94,7 +95,7 @@ class Alignment:
         return self._rigid(setting, key, head, f"scan[{first}].image", self._head(first))
 
     def _rigid(self, setting: str, key: str, head: "Head", name: str, onto: "Head") -> Array:
-        """The transform of a table's image onto the one of that `name`."""
+        """Return the transform of a table's image onto the one of that `name`."""
         from feglio.anatomy.registration import register_heads
 
         _require_heads(setting, heads := {f"{key}.image": head, name: onto})
@@ -104,7 +105,7 @@ class Alignment:
         return transform
 
     def _is_planning_ct(self, number: int) -> bool:
-        """Whether one of a scan's image and the first's is a CT, in another frame of reference than the other."""
+        """Tell whether one of a scan's image and the first's is a CT, in another frame of reference than the other."""
         pair = [self._images[f"scan[{each}].image"] for each in (number, self.case.first_scan)]
         kinds = {bool(image.header) and image.header.get("Modality") == "CT" for image in pair}
         return len(kinds) == 2 and all(image.frames for image in pair) and pair[0].frames.isdisjoint(pair[1].frames)
@@ -192,7 +193,10 @@ class Alignment:
         self.case, self.own_image = case.with_table("anatomy", found), image
 
     def _find_the_walls(self) -> None:
-        """Tissue maps are painted as a T1 would show them, and their parts are found as an image's are."""
+        """Find the walls in tissue maps.
+
+        Tissue maps are painted as a T1 would show them, and their parts are found as an image's are.
+        """
         from feglio.anatomy.head import Head
         from feglio.anatomy.segmentation import find_parts
 
@@ -206,7 +210,7 @@ class Alignment:
         self.case = self.case.with_table("anatomy", {"walls": _as_byte_image(parts)})
 
     def _lesion(self, grid: Grid) -> Volume:
-        """All that any fitted scan shows as tumour or as a cavity."""
+        """Return all that any fitted scan shows as tumour or as a cavity."""
         scans = self._placed_scans()[0]
         masks = [Volume(scan.lesion, scan.grid) for scan in scans]
         masks += [cavity for day, cavity in TreatmentRecord(self.case, scans, Log()).cavities if day < scans[-1].day]
@@ -292,5 +296,5 @@ def _require_heads(setting: str, heads: dict[str, "Head"]) -> None:
 
 
 def _as_byte_image(volume: Volume, scale: int = 1) -> Any:
-    """As an image in memory, of whole numbers."""
+    """Return the volume as an image in memory, of whole numbers."""
     return as_image(np.rint(scale * volume.values).astype(np.uint8), volume.grid.affine, "found by feglio")

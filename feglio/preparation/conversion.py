@@ -28,14 +28,19 @@ MEASURED = ("image", "pet", "adc", "tensor", "eigen", "concentration", "white_ma
 
 
 class Conversion:
-    """`case` is the converted one. An earlier result may say which frames of reference its scans were `known` in."""
+    """A conversion reads a case's files, and its `case` is the converted one.
+
+    An earlier result may say which frames of reference its scans were `known` in.
+    """
 
     def __init__(self, case: Case, log: Log, known: Mapping[str, Sequence[str]] | None = None) -> None:
         self.case, self._log = case, log
         self.frames: dict[str, set[str]] = {key: set(frames) for key, frames in (known or {}).items()}
-        """The hashed frames of reference of each scan, as in scan[2], and of each other DICOM file, by its key."""
+        """These are the hashed frames of reference of each scan, as in scan[2], and of each other
+        DICOM file, by its key.
+        """
         self.images: dict[str, Opened] = {}
-        """Each `image`, by its key."""
+        """These are the images of the `image` keys, by those keys."""
         for number in sorted(case.outlines, key=lambda number: number != case.first_scan):
             self._convert_scan(f"scan[{number}]", case.scan[number - 1])
         for name, table in case.attached.items():
@@ -101,7 +106,10 @@ class Conversion:
         return self.images[file.source.key]
 
     def _onto_the_first(self, name: str, file: Path) -> list[list[float]]:
-        """A registration may also lead to another scan, whose own transform is known."""
+        """Return a scan's transform onto the first.
+
+        A registration may also lead to another scan, whose own transform is known.
+        """
         source, first = Source(f"{name}.transform", file), self.case.first_scan
         if name == f"scan[{first}]":
             raise InputError(
@@ -154,7 +162,7 @@ class Conversion:
         return file.as_image()
 
     def _link(self, name: str, table: Planned, own: set[str]) -> tuple[Array, int]:
-        """A table's transform, and the number of the scan that it leads to."""
+        """Return a table's transform, and the number of the scan that it leads to."""
         numbers = [table.scan] if table.scan else sorted(self.case.outlines, key=rank_scans_by_time(self.case, table))
         if isinstance(table.transform, Path):
             scans = {frame: number for number in reversed(numbers) for frame in self.frames.get(f"scan[{number}]", ())}
@@ -171,7 +179,9 @@ class Conversion:
     def _structures(
         self, file: File, header: Any, frames: set[str], table: Attached, image: Opened | None, link: Any
     ) -> Structures:
-        """On the table's own image, or that of its scan, or else of any scan in their frame of reference."""
+        """Return the structures on the table's own image, or that of its scan, or else of any scan in their frame of
+        reference.
+        """
         if image and not link:
             return file.as_structures(header, image, f"{file.source.key.split('.')[0]}.image")
         chosen = link[1] if link else table.scan
@@ -214,7 +224,7 @@ def rank_scans_by_time(case: Case, table: Attached) -> Callable[[int], tuple[flo
 
 
 def move_image(source: Source, transform: Array) -> Any:
-    """An image in another world."""
+    """Return an image in another world."""
     volume = read(source, Log()).moved(transform)
     return as_image(volume.values, volume.grid.affine, source.origin or "memory")
 

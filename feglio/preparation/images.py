@@ -32,7 +32,7 @@ ATLAS_HINT = '. The built-in atlas needs anatomy.space = "sri24" for BraTS files
 
 
 def read_tissue(case: Case, log: Log) -> Tissue:
-    """The shares of white and grey matter in each voxel, in the first scan's world."""
+    """Return the shares of white and grey matter in each voxel, in the first scan's world."""
     anatomy = case.anatomy
     assert anatomy is not None
     if anatomy.atlas:
@@ -48,7 +48,7 @@ def read_tissue(case: Case, log: Log) -> Tissue:
 
 
 def read_parts(case: Case, log: Log) -> Volume | None:
-    """The map of the brain's parts in the first scan's world, if walls stand between them."""
+    """Return the map of the brain's parts in the first scan's world, if walls stand between them."""
     anatomy = case.anatomy
     if anatomy is None or not anatomy.has_walls:
         return None
@@ -61,14 +61,14 @@ def read_parts(case: Case, log: Log) -> Volume | None:
 
 
 def _placement(anatomy: Anatomy) -> Array | None:
-    """Of the built-in atlas."""
+    """Return the transform of the built-in atlas."""
     if anatomy.space == "sri24":
         return tissue_files.ICBM152_TO_SRI24
     return np.array(anatomy.transform) if anatomy.transform else None
 
 
 def read_water_tensors(case: Case, log: Log) -> Volume | None:
-    """Six packed components a voxel in 1e-3 mm2/s, along the first scan's world axes; None without [dti]."""
+    """Return six packed components a voxel in 1e-3 mm2/s, along the first scan's world axes; None without [dti]."""
     if case.dti is None:
         log.note("dti: none, so the model is isotropic")
         return None
@@ -86,7 +86,9 @@ def read_water_tensors(case: Case, log: Log) -> Volume | None:
 
 @dataclass(frozen=True)
 class Readings:
-    """A case's images by their scans' numbers, each in its own world, and what was said while they were read."""
+    """These are a case's images by their scans' numbers, each in its own world, and what was
+    said while they were read.
+    """
 
     fitted: dict[int, Scan]
     held_out: dict[int, Scan]
@@ -98,7 +100,7 @@ class Readings:
         return cls(_read_scans(case, log, held_out=False), _read_scans(case, log, held_out=True), log)
 
     def placed(self, case: Case) -> tuple[list[Scan], list[Scan]]:
-        """Those that are fitted and those that are held out, moved as the case says, in the order of their days."""
+        """Return the fitted scans and the held-out ones, moved as the case says, in the order of their days."""
 
         def moved(scans: dict[int, Scan]) -> list[Scan]:
             found = (scan.moved(case.transform_of(case.scan[number - 1])) for number, scan in scans.items())
@@ -133,7 +135,10 @@ def _read_scans(case: Case, log: Log, *, held_out: bool) -> dict[int, Scan]:
 
 
 def _require_visible(scan: Scan, case: Case) -> None:
-    """The first must show a tumour. A later one need not, after a treatment or where a population allows for errors."""
+    """Refuse a first scan that shows no tumour.
+
+    A later one need not, after a treatment or where a population allows for errors.
+    """
     is_first = scan.day == min(case.outline_days, default=None)
     treated = any(item.days[0] < scan.day for item in case.treatments)
     if not scan.visible.any() and (is_first or not (treated or case.has_population)):
@@ -148,7 +153,7 @@ def _require_visible(scan: Scan, case: Case) -> None:
 
 
 def _read_scan(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
-    """An ADC map becomes a scan only once all are read, since they share a scale."""
+    """Read one scan. An ADC map becomes a scan only once all are read, since they share a scale."""
     if entry.concentration is not None:
         mask = None if entry.visible is None else _source(name, entry, "visible")
         return scan_files.read_concentration(_source(name, entry, "concentration"), day, entry.threshold, mask, log)

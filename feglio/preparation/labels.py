@@ -16,7 +16,7 @@ from feglio.preparation.sources import File, Opened
 def label_scan(
     opened: Opened, file: File, entry: ScanEntry, seen: Grid | None, must_show: bool, log: Log
 ) -> dict[str, Any]:
-    """The scan's `segmentation`, and any `levels` by number. A cropped one has `seen` its image's whole grid."""
+    """Return the scan's `segmentation`, and any `levels` by number. A cropped one has `seen` its image's whole grid."""
     source, image, structures = file.source, opened.image, opened.structures
     names = [label for label in entry.levels or () if isinstance(label, str)]
     if structures is None:
@@ -52,7 +52,10 @@ def label_scan(
 
 
 def pick_image(opened: Opened, file: File, *, measured: bool) -> Any:
-    """Structures become one mask, or for the anatomy a map of their numbers."""
+    """Return the image that a key takes from a file.
+
+    Structures become one mask, or for the anatomy a map of their numbers.
+    """
     if (structures := opened.structures) is None:
         return opened.image
     if measured:
@@ -76,7 +79,7 @@ def _choose_structures(structures: Structures, name: str | None) -> Structure:
 
 
 def _paint_structures(structures: Structures, numbers: dict[Structure, int]) -> tuple[Any, list[Structure]]:
-    """The image, in which later structures lie over earlier ones, and those that are empty."""
+    """Return the image, in which later structures lie over earlier ones, and those that are empty."""
     labels, empty = np.zeros(structures.shape, np.uint8 if max(numbers.values()) < 256 else np.int32, order="F"), []
     for structure, number in numbers.items():
         labels[mask := structures.masks[structure]()] = number
@@ -92,7 +95,7 @@ def _is_empty(structures: Structures, structure: Structure) -> InputError:
 
 
 def _widen_to_image(image: Any, seen: Grid | None) -> Any:
-    """On its own voxels, as far as a grid reaches."""
+    """Return the image on its own voxels, as far as a grid reaches."""
     if seen is None:
         return image
     own = Grid(image.affine, image.shape)

@@ -18,19 +18,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PreparedCase:
-    """The case, with what was said while converting it and how each image was registered."""
+    """This is the case, with what was said while converting it and how each image was registered."""
 
     case: Case
     log: Log
     registration: list[dict[str, Any]]
     reference: "Reference | None"
-    """The last scan's series, if targets are to be written for it."""
+    """This is the last scan's series, if targets are to be written for it."""
     frames: dict[str, list[str]]
-    """The hashes of each scan's frames of reference, where they are known."""
+    """These are the hashes of each scan's frames of reference, where they are known."""
     own_image: Volume | None
-    """The MRI that the case's tissue maps were found in."""
+    """This is the MRI that the case's tissue maps were found in."""
     readings: Readings | None
-    """The scans, if registration has read them already."""
+    """These are the scans, if registration has read them already."""
 
 
 def prepare_case(

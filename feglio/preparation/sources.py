@@ -23,13 +23,13 @@ CT_IMAGE, MR_IMAGE = "1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.4"
 
 @dataclass
 class Opened:
-    """An image, its structures, or both. A file that nibabel reads stays a path."""
+    """This is an image, its structures, or both. A file that nibabel reads stays a path."""
 
     image: Any = None
     structures: Structures | None = None
     frames: set[str] = field(default_factory=set)
     header: Any = None
-    """Of a DICOM series' first slice, and `slices` has all where each is a file."""
+    """This is the header of a DICOM series' first slice, and `slices` has all of them where each is a file."""
     slices: list[Any] = field(default_factory=list)
 
     @property
@@ -38,7 +38,7 @@ class Opened:
 
 
 class File:
-    """A case's key and its value, whose path may end in #name to choose a structure or a series."""
+    """A file is a case's key and its value, whose path may end in #name to choose a structure or a series."""
 
     def __init__(self, key: str, value: Any, log: Log) -> None:
         self.chosen: str | None
@@ -54,7 +54,7 @@ class File:
         return Export(self.source)
 
     def outline(self, names: Sequence[str], image: "File | None" = None) -> Any | None:
-        """The header of the structure set or SEG that it holds, if it holds any."""
+        """Return the header of the structure set or SEG that it holds, if it holds any."""
         if not self.is_dicom:
             return None
         from feglio.clinic import dicom
@@ -66,7 +66,10 @@ class File:
             return self.export.one_outline([*names, *[self.chosen] * bool(self.chosen)], series)  # type: ignore[list-item]
 
     def as_image(self, named: Sequence[str] = (), frames: set[str] | None = None) -> Opened:
-        """Of several series, the one that is chosen, or else that an outline has `named`, or else in its `frames`."""
+        """Read the image.
+
+        Of several series, take the one that is chosen, or that an outline has `named`, or in its `frames`.
+        """
         if self.is_itk:
             from feglio.clinic import itk
 
@@ -93,7 +96,7 @@ class File:
     def as_structures(
         self, header: Any, on: Opened | None, name: str, carried: Callable[[set[str]], Array] | None = None
     ) -> Structures:
-        """Those of an outline's `header`, on the grid of the image that is called `name`.
+        """Return the structures of an outline's `header`, on the grid of the image that is called `name`.
 
         One in another frame of reference is `carried` onto that image by a transform, or else refused.
         """

@@ -23,7 +23,10 @@ NEAR = 5.0  # mm: a cavity that lies farther from every scan's tumour misses it
 
 
 class TreatmentRecord:
-    """`cavities` pairs each surgery's day with its mask, and `doses` has each dose map in Gy, by its key."""
+    """The record holds the treatment's maps.
+
+    `cavities` pairs each surgery's day with its mask, and `doses` has each dose map in Gy, by its key.
+    """
 
     def __init__(self, case: Case, scans: Sequence[Scan], log: Log) -> None:
         self._case, self._scans = case, scans
@@ -51,12 +54,14 @@ class TreatmentRecord:
                 )
 
     def removed_before(self, day: float, frame: Frame, box: Box) -> Array:
-        """The cells of all cavities that a scan on that day would show."""
+        """Return the cells of all cavities that a scan on that day would show."""
         earlier = (frame.onto(box, cavity) >= 0.5 for when, cavity in self.cavities if when < day)
         return np.any([np.zeros(box.shape, bool), *earlier], axis=0)
 
     def received(self) -> dict[str, Array]:
-        """By each dose map's key, the Gy in each voxel of the tumour that was last seen before its course."""
+        """Return by each dose map's key the Gy in each voxel of the tumour that was last seen before its first
+        fraction.
+        """
         starts = {item.key: item.days[0] for item in self._case.treatments}
         shown = [scan for scan in self._scans if scan.visible.any()]
         found = {}
@@ -67,7 +72,10 @@ class TreatmentRecord:
         return found
 
     def on(self, frame: Frame, box: Box, since: float) -> Treatment:
-        """On a box's cells, with each fraction's dose turned into its exposure. Resections count from that day on."""
+        """Return the treatment on a box's cells, with each fraction's dose turned into its exposure.
+
+        Resections count from that day on.
+        """
         regimens = []
         for item in self._case.treatments:
             if isinstance(item.entry, Chemotherapy):
@@ -83,7 +91,7 @@ class TreatmentRecord:
 
 
 def _read_cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Scan], log: Log) -> Volume | None:
-    """Surgery beside a scan that is a size needs none."""
+    """Read a surgery's cavity. Surgery beside a scan that is a size needs none."""
     day = item.days[0]
     before = max((at for at in case.scan_days if at <= day), default=None)
     after = min((at for at in case.scan_days if at > day), default=None)
@@ -124,14 +132,16 @@ def _read_cavity(item: Scheduled, entry: Surgery, case: Case, scans: Sequence[Sc
 
 
 def _find_scans_around(item: Scheduled, scans: Sequence[Scan]) -> list[Scan]:
-    """The last scan before a treatment and the first after its start, of those that show a tumour or a cavity."""
+    """Return the last scan before a treatment and the first after its start, of those that
+    show a tumour or a cavity.
+    """
     shown = [scan for scan in scans if scan.visible.any() or not scan.known.all()]
     before = [scan for scan in shown if scan.day <= item.days[0]]
     return [*before[-1:], *shown[len(before) : len(before) + 1]]
 
 
 def _check_dose(volume: Volume, source: Source, entry: Radiotherapy, scans: Sequence[Scan], log: Log) -> Volume:
-    """It must reach the tumour or the cavity of one of these scans."""
+    """Check a dose map, which must reach the tumour or the cavity of one of these scans."""
     peak = float(volume.values.max())
     total = entry.total_dose
     fractions = entry.fractions

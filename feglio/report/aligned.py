@@ -22,7 +22,7 @@ FILES = (INDEX, PICTURE, "aligned_*.nii.gz", f"{PREPARED}/*")
 
 
 def write(study: Study, folder: Path) -> None:
-    """The outline's value is how many of its scan's levels a voxel reaches."""
+    """Write the aligned inputs. The outline's value is how many of its scan's levels a voxel reaches."""
     grid = study.scans[0].grid
     for name, values in _maps(study):
         nib.save(grid.image(values), folder / f"aligned_{name}.nii.gz")

@@ -70,7 +70,7 @@ def sketch_course(summary: Mapping[str, Any]) -> dict[str, Any] | None:
 def write(
     rows: Sequence[dict[str, Any]], sketches: Sequence[Any], notes: list[str], warnings: list[str], folder: Path
 ) -> None:
-    """A patient with no result has no sketch."""
+    """Write the page. A patient with no result has no sketch."""
     links = [f"./{urllib.parse.quote(row['folder'])}/{html.FILE}" if "folder" in row else None for row in rows]
     rates = _plot_rates(rows)
     html.write(

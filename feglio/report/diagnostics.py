@@ -80,8 +80,8 @@ def _warn_of_course(summary: Summary, case: Case, prognosis: Prognosis, log: Log
         )
     if (chance := summary["course"]["chance_of_transformation"]) > LIKELY_TRANSFORMED:
         log.warn(
-            f"the tumour seems to have transformed (chance {words.format_chance(chance)}): it now grows like an untreated "
-            "glioblastoma, and is forecast so; if oedema or the outlining explains the rise, correct the scans"
+            f"the tumour seems to have transformed (chance {words.format_chance(chance)}): it now grows like an "
+            "untreated glioblastoma, and is forecast so; if oedema or outlining explains the rise, correct the scans"
         )
 
 

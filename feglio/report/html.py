@@ -18,7 +18,7 @@ def write(template: str, folder: Path, **values: Any) -> None:
 
 
 def address(kind: str, content: bytes) -> str:
-    """Of an image that the page holds within itself."""
+    """Return the address of an image that the page holds within itself."""
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 

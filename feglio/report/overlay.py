@@ -27,7 +27,7 @@ COLOURS = {
 
 @dataclass(frozen=True)
 class Row:
-    """One scan. Each array lies on the same box."""
+    """A row shows one scan. Each array lies on the same box."""
 
     title: str
     picture: Array
@@ -36,7 +36,10 @@ class Row:
 
 
 def write(rows: list[Row], brain: Array, first: Array, box: Box, directions: str, path: Path) -> None:
-    """All rows show the same three slices, so that anatomy in register stands still from one to the next."""
+    """Write the picture.
+
+    All rows show the same three slices, so that anatomy in register stands still from one to the next.
+    """
     planes = planes_of(box)
     centre = richest_cell(scipy.ndimage.distance_transform_edt(first >= 0.5) ** 2)
     points = box.centres()
@@ -61,7 +64,7 @@ def write(rows: list[Row], brain: Array, first: Array, box: Box, directions: str
 
 
 def write_failure(images: dict[str, Volume], path: Path) -> None:
-    """Two images from 0 to 1, in the same three slices through the middle of the second."""
+    """Draw two images from 0 to 1, in the same three slices through the middle of the second."""
     corner = list(images.values())[-1].grid.corners().mean(axis=0) - 130
     figure = Figure((11, 7.4), dpi=100, facecolor="black", layout="constrained")
     for (name, image), panels in zip(images.items(), figure.subplots(len(images), 3)):

@@ -17,7 +17,7 @@ SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))  # VTK's order of corners
 
 
 def connectivity(shape: tuple[int, ...], *, mirrored: bool = False) -> tuple[str, Array]:
-    """The kind of a box's cells, and their corners among its nodes, both in row-major order."""
+    """Return the kind of a box's cells, and their corners among its nodes, both in row-major order."""
     nodes = np.arange(np.prod(np.add(shape, 1))).reshape(np.add(shape, 1))
     layers = (1, 0) if mirrored else (0, 1)
     corners = SQUARE if len(shape) == 2 else tuple((*corner, layer) for layer in layers for corner in SQUARE)
@@ -26,7 +26,7 @@ def connectivity(shape: tuple[int, ...], *, mirrored: bool = False) -> tuple[str
 
 
 def write(maps: "Maps", folder: Path) -> None:
-    """The mesh in world mm, with K in mm2/day and each day's concentration on its cells."""
+    """Write the mesh in world mm, with K in mm2/day and each day's concentration on its cells."""
     import meshio
 
     frame, medium, rates = maps.study.frame, maps.evolution.site.medium, maps.evolution.rates

@@ -79,7 +79,7 @@ def head_box_of(study: Study) -> Box:
 
 
 def head_picture(study: Study, box: Box, image: Volume | None) -> Array:
-    """Of the patient's own MRI, or else of the tissue."""
+    """Return a picture of the patient's own MRI, or else of the tissue."""
     if image is not None:
         return mri_picture(study.frame.onto(box, image))
     white, grey = study.tissue.white, study.tissue.grey

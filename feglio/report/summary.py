@@ -176,7 +176,10 @@ def _summarise_fit(case: Case, evolution: "Evolution", fitted: "Fitted") -> Summ
 
 
 def _summarise_one_scan(summary: Summary, intervals: dict[str, list[float]], case: Case) -> Summary:
-    """It fits no rate. Those of growth are `implied` by a clock and the length, and any other is its prior's."""
+    """Summarise a fit to one scan, which fits no rate.
+
+    Those of growth are `implied` by a clock and the length, and any other is its prior's.
+    """
     timed = list(intervals) if case.has_time_scale else []
     from_prior = [name for name in timed if name not in GROWTH_RATES]
     if case.model.front_speed:

@@ -17,7 +17,10 @@ VIEWER_CELLS = 4_000_000  # over all days; a larger tumour is shown on coarser c
 
 
 def _run_lengths(levels: Array) -> str:
-    """Pairs of a value and a count. Unlike deflate, a page can unpack these before it is first painted or printed."""
+    """Return pairs of a value and a count.
+
+    Unlike deflate, a page can unpack these before it is first painted or printed.
+    """
     begins = np.r_[True, levels[1:] != levels[:-1]]
     begins[::255] = True
     starts = np.flatnonzero(begins)
@@ -26,7 +29,7 @@ def _run_lengths(levels: Array) -> str:
 
 
 def pack_scene(scene: Scene) -> dict[str, Any]:
-    """What templates/viewer.js reads."""
+    """Return what templates/viewer.js reads."""
     cells = scene.box.cells * len(scene.concentration)
     factor = int(np.ceil((cells / VIEWER_CELLS) ** (1 / scene.box.dimension)))
 

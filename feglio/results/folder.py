@@ -17,11 +17,11 @@ WORKSPACE = ".feglio-partial"
 
 
 class Destination:
-    """Files gather in `staging`, inside a hidden workspace that also holds the checkpoint of a fit.
+    """A destination is the folder that a result goes to.
 
-    A new folder appears by one rename. In an existing one the old result gives way once the new is whole, the
-    summary going first and coming last; files that feglio did not write, or that were changed, stay. A run killed
-    meanwhile is completed by the next.
+    Files gather in `staging`, inside a hidden workspace that also holds the checkpoint of a fit. A new folder appears
+    by one rename. In an existing one the old result gives way once the new is whole, the summary going first and coming
+    last; files that feglio did not write, or that were changed, stay. A run killed meanwhile is completed by the next.
     """
 
     def __init__(self, folder: Path, index: str = SUMMARY) -> None:
@@ -99,7 +99,10 @@ class Destination:
         return free
 
     def read_checkpoint(self) -> dict[str, Any] | None:
-        """None if there is none, or if a crash of the machine left it damaged. The fit then starts afresh."""
+        """Return the checkpoint, or None if there is none or a crash of the machine left it damaged.
+
+        The fit then starts afresh.
+        """
         try:
             state = json.loads(self._checkpoint.read_bytes())
         except (FileNotFoundError, ValueError):
@@ -107,7 +110,7 @@ class Destination:
         return state if isinstance(state, dict) else None
 
     def write_checkpoint(self, state: dict[str, Any]) -> None:
-        """It replaces the last one whole, or not at all."""
+        """Replace the last checkpoint whole, or not at all."""
         draft = self._checkpoint.with_suffix(".draft")
         draft.write_text(json.dumps(state))
         _sync(draft)

@@ -6,7 +6,7 @@ FORMAT = 3
 
 
 def upgrade_model(model: dict[str, Any], stored_format: int) -> dict[str, Any]:
-    """The contents of model.json in the present format, which forecast as they did in their own."""
+    """Return the contents of model.json in the present format, which forecast as they did in their own."""
     # Before format 3 no model had a "course", and one without it gives its own sizes to this day.
     if stored_format == 1:
         # It grew seeds or summed Gaussians, on an uncorrected mesh, and no scan corrected its course.

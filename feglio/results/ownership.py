@@ -13,7 +13,7 @@ FORMAT_1_TEMPLATE = "ab4165724ca848683534ffbf58cf07f9983e6094bc8a0cb3cf307461238
 
 
 def digest(path: Path) -> str:
-    """The file's SHA-256."""
+    """Return the file's SHA-256."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -26,7 +26,7 @@ def write_index(summary: Any, folder: Path, index: str = SUMMARY) -> None:
 
 
 def own_summary(folder: Path, index: str = SUMMARY) -> dict[str, Any] | None:
-    """The `index` that lists the folder's files, if it is feglio's."""
+    """Return the `index` that lists the folder's files, if it is feglio's."""
     try:
         summary = json.loads((folder / index).read_text(encoding="utf-8"))
         return summary if "feglio" in summary["versions"] and isinstance(summary["files"], list) else None
@@ -35,7 +35,7 @@ def own_summary(folder: Path, index: str = SUMMARY) -> dict[str, Any] | None:
 
 
 def unchanged_files(folder: Path, index: str = SUMMARY) -> set[str]:
-    """The names of the index, and of the files that it lists and that still have their hashes."""
+    """Return the names of the index, and of the files that it lists and that still have their hashes."""
     if (summary := own_summary(folder, index)) is None:
         return set()
     paths = {name: folder / name for name in summary["files"]}

@@ -13,7 +13,10 @@ LONGEST = 100  # bytes
 
 
 def name_folders(names: Sequence[str]) -> dict[str, str]:
-    """A plain name is its own folder's. Any other ends in ~ and its hash, as no plain one can."""
+    """Return each patient's folder.
+
+    A plain name is its own folder's. Any other ends in ~ and its hash, as no plain one can.
+    """
     alike = collections.Counter(map(_fold_case, names))
 
     def folder(name: str) -> str:

@@ -27,17 +27,20 @@ ENDING = ".nii.gz"
 
 @dataclass(frozen=True)
 class StoredRun:
-    """What a later run needs of a result, beside its summary."""
+    """This is what a later run needs of a result, beside its summary."""
 
     model: dict[str, Any] | None
-    """The contents of model.json. A simulation has none."""
+    """This is the contents of model.json. A simulation has none."""
     case: Any
-    """A `Case`, or the path of the stored one."""
+    """This is a `Case`, or the path of the stored one."""
     structure_set: bytes | None
 
 
 class Result:
-    """What `simulate`, `fit`, `forecast`, `demo` and `load` return."""
+    """A result holds the numbers and the maps of one patient.
+
+    `simulate`, `fit`, `forecast`, `demo` and `load` return one, and it shows itself in a notebook.
+    """
 
     def __init__(
         self,
@@ -48,42 +51,63 @@ class Result:
         structure_set: bytes | None = None,
     ) -> None:
         self.summary = summary
-        """The contents of result.json."""
+        """This is the contents of result.json."""
         self._maps = maps
         self._basis = StoredRun(model, case, structure_set)
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The rates by their case keys, in mm, days and Gy. One scan alone, with no speed given, has none."""
+        """Return the rates by their case keys, in mm, days and Gy. One scan alone, with no speed given, has none."""
         return dict(self.summary["parameters"])
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """The 90% interval of each estimated parameter."""
+        """Return the 90% interval of each estimated parameter."""
         return {name: (low, high) for name, (low, high) in self.summary.get("intervals", {}).items()}
 
     @property
     def converged(self) -> bool:
-        """Whether the fit reached a minimum. If not, the result is its last iterate."""
+        """Tell whether the fit reached a minimum. If not, the result is its last iterate."""
         return bool(self.summary["converged"])
 
     @property
     def warnings(self) -> list[str]:
-        """What deserves a second look, a line each."""
+        """Return what deserves a second look, a line each."""
         return list(self.summary["warnings"])
 
     @property
     def days(self) -> list[float]:
-        """Those that have maps, in order. For sizes alone, those of the scans and the forecast."""
+        """Return the days that have maps, in order. For sizes alone, those of the scans and the forecast."""
         return list(self.summary["days"])
 
     @property
     def maps(self) -> list[str]:
-        """The names that `image` takes: those of the NIfTI files, without their ending."""
+        """Return the names that `image` takes: those of the NIfTI files, without their ending."""
         return sorted(self._maps)
 
     def image(self, name: str) -> Any:
-        """A map as a nibabel image on the first scan's grid."""
+        """Return a map on the first scan's grid.
+
+        Parameters
+        ----------
+        name : str
+            One of `maps`.
+
+        Returns
+        -------
+        nibabel image
+            The map. docs/outputs.md says what each means.
+
+        Raises
+        ------
+        InputError
+            If the result has no such map.
+
+        Examples
+        --------
+        >>> float(result.image("risk").get_fdata().min())
+        0.0
+        """
         if name not in self._maps:
             has = (
                 f"it has {', '.join(self.maps)}"
@@ -94,7 +118,28 @@ class Result:
         return self._maps[name]()
 
     def concentration(self, day: float) -> Any:
-        """That day's map as a nibabel image: tumour cells as a share of the tissue's capacity, from 0 to 1."""
+        """Return one day's map of the tumour.
+
+        Parameters
+        ----------
+        day : float
+            One of `days`.
+
+        Returns
+        -------
+        nibabel image
+            The tumour cells as a share of the tissue's capacity, from 0 to 1.
+
+        Raises
+        ------
+        InputError
+            If the result has no map of that day.
+
+        Examples
+        --------
+        >>> bool(result.concentration(0).get_fdata().max() > 0.16)
+        True
+        """
         return self.image(map_name("concentration", day))
 
     def plot_course(self, ax: Any = None) -> Any:
@@ -178,12 +223,12 @@ def _new_axes(count: int) -> Any:
 
 
 def stored_run_of(result: Result) -> StoredRun:
-    """It is no part of the public class."""
+    """Return what a later run needs of a result, which is no part of the public class."""
     return result._basis
 
 
 def map_name(kind: str, day: float) -> str:
-    """As in margin_day180."""
+    """Return the name of a map, as in margin_day180."""
     return f"{kind}_day{day:.10g}"
 
 
@@ -203,12 +248,35 @@ def write_result(result: Result, folder: Path) -> Iterator[None]:
 
 
 def _save(image: Any, path: Path) -> None:
-    """A map is mostly zeros, which ISA-L packs several times as fast as zlib does."""
+    """Write a map. A map is mostly zeros, which ISA-L packs several times as fast as zlib does."""
     path.write_bytes(igzip.compress(image.to_bytes(), 1, mtime=0))
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder."""
+    """Open a result folder of this release, or of any earlier one.
+
+    Parameters
+    ----------
+    folder : path
+        A folder that `fit`, `simulate` or `forecast` wrote.
+
+    Returns
+    -------
+    Result
+        The result. Its maps are read when they are asked for.
+
+    Raises
+    ------
+    InputError
+        If the folder is no whole result, or a later release wrote it.
+
+    Examples
+    --------
+    >>> scans = [{"day": 0, "volume": 20}, {"day": 365, "volume": 25}]
+    >>> _ = feglio.fit({"scan": scans}, "result", overwrite=True)
+    >>> feglio.load("result").days
+    [0, 365]
+    """
     folder = Path(os.path.expanduser(folder)).absolute()
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))

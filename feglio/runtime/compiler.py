@@ -37,13 +37,15 @@ def require_compiler() -> list[str]:
 
 @functools.cache
 def cache_folder() -> Path:
-    """$XDG_CACHE_HOME/feglio, or ~/.cache/feglio."""
+    """Return $XDG_CACHE_HOME/feglio, or ~/.cache/feglio."""
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "feglio"
 
 
 @contextlib.contextmanager
 def _own_programs_first() -> Iterator[None]:
-    """A conda environment brings its own compiler, which must be found even if nobody has activated it."""
+    """Put the environment's own programs first, since conda's compiler must be found even if
+    nobody has activated it.
+    """
     path = os.environ.get("PATH", os.defpath)
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.prefix, "bin")), path])
     try:
@@ -54,7 +56,7 @@ def _own_programs_first() -> Iterator[None]:
 
 @contextlib.contextmanager
 def build_in_cache(entry: str) -> Iterator[Path]:
-    """A private folder that becomes an `entry` of the cache once the block has filled it.
+    """Yield a private folder that becomes an `entry` of the cache once the block has filled it.
 
     Nothing is locked, so an interrupted build leaves nothing in the way, and ranks that build at once do not wait for
     each other. Without a cache that can be written, the build serves this run alone.
@@ -78,7 +80,7 @@ def build_in_cache(entry: str) -> Iterator[Path]:
 
 @functools.cache
 def load_library(source: Path) -> ctypes.CDLL:
-    """The shared library built from a C file and the headers beside it."""
+    """Return the shared library built from a C file and the headers beside it."""
     text = b"".join(path.read_bytes() for path in (source, *sorted(source.parent.glob("*.h"))))
     entry = f"{source.stem}-{hashlib.sha256(text + repr((FLAGS, _processor(), sys.prefix)).encode()).hexdigest()[:16]}"
     with _ONE_AT_A_TIME:
@@ -100,7 +102,9 @@ def _build(compiler: list[str], source: Path, target: Path) -> Path:
 
 
 def _processor() -> str:
-    """What -march=native depends on: the nodes of a cluster may share a home folder and not an instruction set."""
+    """Return what -march=native depends on: the nodes of a cluster may share a home folder and
+    not an instruction set.
+    """
     description = Path("/proc/cpuinfo")
     lines = description.read_text().splitlines() if description.exists() else []
     return platform.machine() + next((line for line in lines if line.startswith(("flags", "Features"))), "")

@@ -11,7 +11,9 @@ from feglio.runtime.threads import map_in_threads
 
 
 class Slab:
-    """This rank's run of the planes along a box's first axis: two or more, and an even share of their `work`."""
+    """A slab is this rank's run of the planes along a box's first axis: two or more, and an
+    even share of their `work`.
+    """
 
     def __init__(self, work: Array, comm: MPI.Intracomm) -> None:
         planes = len(work)
@@ -56,7 +58,7 @@ class Slab:
 
 
 def sum_over_ranks(comm: MPI.Intracomm, values: Array | float) -> Array:
-    """The sum over ranks, on every rank."""
+    """Return the sum over ranks, on every rank."""
     values = np.asarray(values, order="C")
     if comm.size == 1:
         return values
@@ -66,14 +68,17 @@ def sum_over_ranks(comm: MPI.Intracomm, values: Array | float) -> Array:
 
 
 def gather_over_ranks(comm: MPI.Intracomm, slab: Array, axis: int = 0) -> Array:
-    """The ranks' slabs joined into the whole field, on every rank."""
+    """Return the ranks' slabs joined into the whole field, on every rank."""
     return slab if comm.size == 1 else np.concatenate(comm.allgather(slab), axis=axis)
 
 
 def map_over_ranks[T, R](
     comm: MPI.Intracomm, work: Callable[[T], R], items: Sequence[T], *, threads: bool = True
 ) -> list[R]:
-    """`work` on each item, which the ranks and their `threads` take in turn. Every rank gets all results, in order."""
+    """Do `work` on each item, which the ranks and their `threads` take in turn.
+
+    Every rank gets all results, in order.
+    """
     mine = items[comm.rank :: comm.size]
     own = map_in_threads(work, mine) if threads else [work(item) for item in mine]
     shares = comm.allgather(own) if comm.size > 1 else [own]

@@ -13,7 +13,10 @@ READ_AT_THE_END = ("log_", "options_", "memory_", "malloc_", "objects_", "citati
 
 @contextlib.contextmanager
 def _without_signal_handlers() -> Iterator[None]:
-    """PETSc and UCX would take over the program's signals as they start. Both read the environment then."""
+    """Keep the program's signal handlers, which PETSc and UCX would take over as they start.
+
+    Both read the environment then.
+    """
     before = {name: os.environ.get(name) for name in ("PETSC_OPTIONS", "UCX_ERROR_SIGNALS", "UCX_DEBUG_SIGNO")}
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler true {before['PETSC_OPTIONS'] or ''}"
     os.environ.setdefault("UCX_ERROR_SIGNALS", "")
@@ -37,7 +40,7 @@ try:
 except ImportError as error:
     raise missing_solver_error(error) from None
 
-__all__ = ["MPI", "PETSc", "configure", "given_options", "options", "own_errors", "unread"]
+__all__ = ["MPI", "PETSc", "configure", "find_unread_options", "given_options", "options", "translate_petsc_errors"]
 
 
 def given_options() -> dict[str, str]:
@@ -46,7 +49,7 @@ def given_options() -> dict[str, str]:
 
 
 def find_unread_options(words: list[str]) -> list[str]:
-    """Those of the command's words for PETSc that are options which nothing has read, or will as PETSc ends."""
+    """Return those of the command's words for PETSc that are options which nothing has read, or will as PETSc ends."""
     database = PETSc.Options()
     names = (word[1:] for word in words if word.startswith("-") and word[1:] in database.getAll())
     return [f"-{name}" for name in names if not database.used(name) and not name.startswith(READ_AT_THE_END)]
@@ -72,7 +75,10 @@ def options(values: Mapping[str, Any], *, override: bool = True) -> Iterator[Non
 
 @contextlib.contextmanager
 def translate_petsc_errors() -> Iterator[None]:
-    """PETSc wraps what a Python callback raises, Ctrl-C included, in an error of its own. Raise the original."""
+    """Unwrap what a Python callback raises, Ctrl-C included, from the error that PETSc wraps it in.
+
+    Raise the original.
+    """
     try:
         yield
     except PETSc.Error as error:

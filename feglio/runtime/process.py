@@ -11,7 +11,7 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
 
 def prepare(petsc_options: list[str]) -> None:
-    """Must run before NumPy and PETSc are loaded."""
+    """Set up the process. This must run before NumPy and PETSc are loaded."""
     words = (f'"{word}"' if " " in word else word for word in petsc_options)
     os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *words]).strip()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,7 +26,9 @@ def prepare(petsc_options: list[str]) -> None:
 
 
 def _load_nibabel() -> None:
-    """Without pydicom, which takes a quarter of a second, and which it wants only for header extensions."""
+    """Load nibabel without pydicom, which takes a quarter of a second, and which it wants only
+    for header extensions.
+    """
     if "pydicom" not in sys.modules:
         sys.modules["pydicom"] = None  # type: ignore[assignment]
         try:
@@ -36,10 +38,10 @@ def _load_nibabel() -> None:
 
 
 def is_launched() -> bool:
-    """Whether mpiexec or srun started this process."""
+    """Tell whether mpiexec or srun started this process."""
     return any(name in os.environ for name in RANK_VARIABLES)
 
 
 def launcher_rank() -> int:
-    """This process's rank as mpiexec or srun gave it, known without starting MPI."""
+    """Return this process's rank as mpiexec or srun gave it, known without starting MPI."""
     return next((int(os.environ[name]) for name in RANK_VARIABLES if os.environ.get(name, "").isdigit()), 0)

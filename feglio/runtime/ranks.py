@@ -43,7 +43,7 @@ def _channel(_purpose: str) -> "MPI.Intracomm":
 
 
 def run_on_each_rank[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
-    """Each rank does its own `work`, which talks to no other. If any raises, all do."""
+    """Have each rank do its own `work`, which talks to no other. If any raises, all do."""
     if comm.size == 1:
         return work()
     try:
@@ -66,7 +66,7 @@ def run_on_root[T](comm: "MPI.Intracomm", work: Callable[[], T]) -> T:
 
 @contextlib.contextmanager
 def fail_together() -> Iterator["MPI.Intracomm"]:
-    """An exception leaves this block on all ranks or on none.
+    """Let an exception leave this block on all ranks or on none.
 
     A rank that fails alone in the middle of a solve leaves the others waiting for it, where nothing can reach them.
     It then says why, and ends the job.
@@ -100,7 +100,7 @@ def _await_the_others(alarm: "MPI.Intracomm", error: BaseException) -> None:
 
 
 def _portable(error: BaseException) -> BaseException:
-    """The error, or a stand-in if it cannot be sent to another rank."""
+    """Return the error, or a stand-in if it cannot be sent to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

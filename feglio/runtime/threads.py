@@ -15,7 +15,7 @@ _worker = threading.local()
 
 
 def map_in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
+    """Do `work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
     if len(items) < 2 or kernel_threads() == 1:
         return [work(item) for item in items]
     pool = ThreadPoolExecutor(kernel_threads(), initializer=setattr, initargs=(_worker, "is_one", True))
@@ -26,18 +26,20 @@ def map_in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 
 def run_in_two_threads[A, B](first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
-    """Two pieces of work, side by side."""
+    """Do two pieces of work side by side."""
     return cast(tuple[A, B], tuple(map_in_threads(lambda work: work(), (first, second))))
 
 
 def kernel_threads() -> int:
-    """How many threads the caller may use. One that already works side by side with others has only itself."""
+    """Return how many threads the caller may use. One that already works side by side with others has only itself."""
     return 1 if getattr(_worker, "is_one", False) else _of_this_rank()
 
 
 @functools.cache
 def _of_this_rank() -> int:
-    """OMP_NUM_THREADS if it is set, else one under MPI, and else the physical cores within any container's quota."""
+    """Return OMP_NUM_THREADS if it is set, else one under MPI, and else the physical cores within any container's
+    quota.
+    """
     chosen = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if chosen.isdigit():
         return max(int(chosen), 1)

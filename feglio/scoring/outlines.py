@@ -27,7 +27,7 @@ ALIKE = 0.05  # of concentration: outlines whose levels differ by less lie withi
 
 
 def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]:
-    """A row of `held_out`. With no clock it has no Dice."""
+    """Return a row of `held_out`. With no clock it has no Dice."""
     comparison = _Comparison(scan, maps, summary)
     row: dict[str, Any] = {"day": scan.day if math.isfinite(scan.day) else None}
     row["coverage"] = comparison.coverage(scan.visible)
@@ -46,7 +46,7 @@ def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]
 
 
 class _Comparison:
-    """On a grid that holds both the maps and the held-out scan's tumour."""
+    """This compares a held-out scan with the maps, on a grid that holds both."""
 
     def __init__(self, scan: Scan, maps: "Maps", summary: Summary) -> None:
         self._scan, self._maps, self._summary, self._study = scan, maps, summary, maps.study
@@ -54,13 +54,13 @@ class _Comparison:
         self._known = scan.known_on(self._grid) >= 0.5
 
     def coverage(self, mask: Array) -> dict[str, float]:
-        """The share of a mask of the scan that lies in each target."""
+        """Return the share of a mask of the scan that lies in each target."""
         tumour = self._onto(mask, self._scan.grid)
         covers = {name: self._onto(target, self._maps.grid) for name, target in self._maps.targets.items()}
         return {name: float(cover[tumour].mean()) if tumour.any() else 1.0 for name, cover in covers.items()}
 
     def at(self, level: float) -> dict[str, Any]:
-        """The scores of the scan's outline of that level."""
+        """Return the scores of the scan's outline of that level."""
         scan, maps, grid = self._scan, self._maps, self._grid
         seen = self._onto(scan.levels[level], scan.grid)
         forecast = self._onto(maps.concentration(scan.day) >= level, maps.grid) & self._known
@@ -72,7 +72,7 @@ class _Comparison:
         return row | self._band(level, observed, modelled)
 
     def _obvious(self, level: float) -> dict[str, Array]:
-        """From the fitted scans' outlines of the same level, if they have any."""
+        """Return the obvious forecasts' scores, from the fitted scans' outlines of the same level if they have any."""
         study, day, grid = self._study, self._scan.day, self._grid
         alike = {other.day: (other, mask) for other in study.scans if (mask := _outline(other, level)) is not None}
         if not alike:
@@ -99,7 +99,9 @@ class _Comparison:
         return {"no_change": unchanged, "uniform_growth": widened}
 
     def _band(self, level: float, observed: float, modelled: float) -> dict[str, Any]:
-        """It is taken relative to the model's volume, so that it serves a scan of another level or field of view."""
+        """Return the band relative to the model's volume, so that it serves a scan of another
+        level or field of view.
+        """
         evolution, day = self._maps.evolution, self._scan.day
         name = "core" if abs(level - evolution.site.levels.get("core", math.inf)) < ALIKE else "visible"
         band = next(entry for entry in self._summary["volumes"] if entry["day"] == day)
@@ -119,7 +121,7 @@ class _Comparison:
 
 
 def _outline(scan: Scan, level: float) -> Array | None:
-    """What a scan shows from that level up, if it says."""
+    """Return what a scan shows from that level up, if it says."""
     nearest = min(scan.levels, key=lambda own: abs(own - level))
     if abs(nearest - level) < ALIKE:
         return scan.levels[nearest]
@@ -148,7 +150,7 @@ def score_fitted(scan: Scan, maps: "Maps") -> ScanRow:
 
 
 def _uptake(uptake: Array, grid: Grid, concentration: Volume) -> dict[str, float]:
-    """The line through the uptake against the concentration."""
+    """Return the line through the uptake against the concentration."""
     read = np.isfinite(uptake)
     pairs = np.array([resample(concentration, grid)[read], uptake[read]], float)
     (variance, covariance), (_, other) = np.cov(pairs) + 1e-30

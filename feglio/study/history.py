@@ -26,7 +26,10 @@ CENTIMETRES = 10.0  # mm: a tumour that no scan finds wider was more likely meas
 
 
 def build_history(case: Case, outlines: Sequence[Scan] = (), received: Mapping[str, Array] | None = None) -> History:
-    """`outlines` are the case's images, and `received` has each dose map's Gy in the tumour's voxels."""
+    """Return the case as the course model takes it.
+
+    `outlines` are the case's images, and `received` has each dose map's Gy in the tumour's voxels.
+    """
     dimension = outlines[0].grid.dimension if outlines else 3
     volumes = {scan.day: scan.size() for scan in outlines}
     volumes |= {case.day_of_entry(scan): UNIT_VOLUMES[3] * scan.size for scan in case.scan if scan.size is not None}
@@ -45,7 +48,9 @@ def build_history(case: Case, outlines: Sequence[Scan] = (), received: Mapping[s
 
 
 def choose_populations(case: Case) -> list[Population]:
-    """Those that the case may come from, with each rate of a treatment that it gives held at that value."""
+    """Return the populations that the case may come from, with each treatment's rate that it
+    gives held at that value.
+    """
     found = []
     for population in populations.list_candidates(case.model.population):
         for name in case.model.given(*TREATMENT_RATES):
@@ -107,7 +112,7 @@ def _review_drugs(case: Case, population: Population, log: Log) -> None:
 
 
 def _review_sizes(case: Case, history: History, log: Log) -> None:
-    """Two images are compared voxel by voxel elsewhere."""
+    """Warn of sizes that vanish, or shrink untreated. Two images are compared voxel by voxel elsewhere."""
     for scan in history.sizes:
         if scan.radius == 0:
             log.warn(

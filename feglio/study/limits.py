@@ -23,14 +23,14 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 @dataclass(frozen=True)
 class Ranks:
-    """How many share a job, and how many of those share this machine."""
+    """This says how many share a job, and how many of those share this machine."""
 
     everywhere: int = 1
     here: int = 1
 
 
 def available_memory() -> int:
-    """The least of this machine's free memory and of what each enclosing cgroup has left, in bytes."""
+    """Return the least of this machine's free memory and of what each enclosing cgroup has left, in bytes."""
     limits = [psutil.virtual_memory().available]
     for folder in _cgroups():
         for name in ("memory.max", "memory.limit_in_bytes"):
@@ -41,7 +41,7 @@ def available_memory() -> int:
 
 
 def memory_needed(box: Box, operator: str, days: int, ranks: Ranks | None = None) -> float:
-    """By one rank, in bytes."""
+    """Return the bytes that one rank needs."""
     dealt = (BYTES_A_CELL[operator] - COPIED_A_CELL) / (ranks or Ranks()).everywhere
     return box.cells * (dealt + COPIED_A_CELL + BYTES_A_DAY * days)
 
@@ -61,7 +61,7 @@ def require_room(box: Box, operator: str, days: int, ranks: Ranks) -> None:
 
 
 def require_room_for_basis(region: float, spacing: float, dimension: int, ranks: Ranks) -> None:
-    """For Gaussians `spacing` mm apart in a `region` of so many mm3, or mm2."""
+    """Refuse a basis that is too large, of Gaussians `spacing` mm apart in a `region` of so many mm3, or mm2."""
     gaussians = region / spacing**dimension
     excess, cause = _excess(8 * DENSE_MATRICES * gaussians**2, ranks)
     if excess > 1:
@@ -73,7 +73,7 @@ def require_room_for_basis(region: float, spacing: float, dimension: int, ranks:
 
 
 def _excess(by_each: float, ranks: Ranks) -> tuple[float, str]:
-    """How many times too large a job is, and the words for that."""
+    """Return how many times too large a job is, and the words for that."""
     budgets = [(ranks.here * by_each, max(available_memory() - (ranks.here - 1) * BYTES_A_PROCESS, 1))]
     if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         budgets.append((by_each, max(own - psutil.Process().memory_info().vms, 1)))
@@ -82,7 +82,7 @@ def _excess(by_each: float, ranks: Ranks) -> tuple[float, str]:
 
 
 def _cgroups() -> list[Path]:
-    """This process's own memory cgroup and all that enclose it, as a batch system nests them."""
+    """Return this process's own memory cgroup and all that enclose it, as a batch system nests them."""
     folders = [CGROUPS, CGROUPS / "memory"]
     for line in _text(PROC / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)

@@ -11,7 +11,10 @@ FOR_MAPS_ALONE = ("anatomy", "dti", "registration")
 
 
 class SizeStudy:
-    """`case` is without the tables that only a map needs, and `held_out_sizes` has each such scan's mL by its day."""
+    """This is the study of a case of sizes alone.
+
+    `case` is without the tables that only a map needs, and `held_out_sizes` has each such scan's mL by its day.
+    """
 
     def __init__(self, case: Case) -> None:
         self.log = log = Log()

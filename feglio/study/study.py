@@ -54,14 +54,14 @@ BASIS_TAIL = 6.0  # mm: a basis covers about half of the box that reaches this f
 
 
 class Outgrown(Exception):
-    """Work on a box finds that the tumour needs more room: the `clearance` in mm."""
+    """Work on a box has found that the tumour needs more room: the `clearance` in mm."""
 
     def __init__(self, clearance: float) -> None:
         self.clearance = clearance
 
 
 class Study:
-    """Reads and checks every image of a prepared case. The `ranks` share the work, and its memory."""
+    """A study reads and checks every image of a prepared case. The `ranks` share the work, and its memory."""
 
     def __init__(self, prepared: PreparedCase, ranks: Ranks | None = None) -> None:
         self.prepared, self.log = prepared, prepared.log
@@ -91,9 +91,9 @@ class Study:
             raise InputError(f"{key}: is a size in space, and {first.source} is a single slice; give whole outlines")
         self.record = TreatmentRecord(case, self.scans, self.log)
         self.treated = True
-        """Whether treatment between the scans acts on the cells of the mesh."""
+        """This says whether treatment between the scans acts on the cells of the mesh."""
         self.extent = self._extent()
-        """The lowest and highest corner of all tumour and cavities."""
+        """This is the lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
         assert case.anatomy is not None
         if case.anatomy.transform or case.anatomy.space == "sri24":  # interpolated once, and from then on copied
@@ -125,18 +125,18 @@ class Study:
 
     @property
     def held_out_sizes(self) -> dict[float, float]:
-        """The mL of each held-out scan that is a size, by its day."""
+        """Return the mL of each held-out scan that is a size, by its day."""
         case = self.case
         return {case.day_of_entry(scan): scan.size for scan in case.scan if scan.held_out and scan.size is not None}
 
     @property
     def history(self) -> History:
-        """The sizes and the treatment, as the course model takes them."""
+        """Return the sizes and the treatment, as the course model takes them."""
         return build_history(self.case, self.scans, self.record.received())
 
     @functools.cached_property
     def whole_brain(self) -> Site:
-        """The whole domain on wider cells, with no observations. Maps go on over it where a box ends."""
+        """Return the whole domain on wider cells, with no observations. Maps go on over it where a box ends."""
         box = self.domain.coarsened(max(round(WIDE_CELL / max(self.domain.spacing)), 1))
         shares = [self.share_on(box, scan.visible, scan) for scan in self.scans if scan.visible.any()]
         return self._site_around(np.any([share >= min(0.5, share.max()) for share in shares], axis=0), box, [], Log())
@@ -148,12 +148,14 @@ class Study:
         return self.frame.onto(box, Volume(mask, scan.grid).part(bounding_window(mask, 2)))
 
     def starting_rates(self) -> Rates:
-        """The given rates, and for the others values that suit the speed at which the visible tumour grew."""
+        """Return the given rates, and for the others values that suit the speed at which the visible tumour grew."""
         names = [name for name in self.case.rate_names if self.treated or name in GROWTH_RATES]
         return starting_rates(names, self.case.given_rates, self._observed_speed())
 
     def _observed_speed(self) -> float | None:
-        """Of the equivalent radius in mm a day: before any treatment, or else the greatest between two scans."""
+        """Return the speed of the equivalent radius in mm a day: before any treatment, or else the greatest between two
+        scans.
+        """
         if len(self.scans) < 2:
             return self.case.model.front_speed and self.case.model.front_speed / DAYS_A_YEAR
         treated = min((item.days[0] for item in self.case.treatments), default=math.inf)
@@ -163,11 +165,11 @@ class Study:
         return max(*(radial_speed(*zip(*pair)) for pair in itertools.pairwise(sizes)), SLOW_GLIOMA)
 
     def clearance(self, rates: Rates, days: float) -> float:
-        """The room in mm that the tumour needs around its visible edge, `days` after it was seen."""
+        """Return the room in mm that the tumour needs around its visible edge, `days` after it was seen."""
         return max(reach(rates[PROLIFERATION], typical_diffusivity(rates), days, FALL), LEAST_CLEARANCE)
 
     def box(self, clearance: float) -> Box:
-        """The case's own box, or else the domain within `clearance` of the visible tumour and its cavities."""
+        """Return the case's own box, or else the domain within `clearance` of the visible tumour and its cavities."""
         low = self.extent[0] - clearance
         high = self.extent[1] + clearance
         if self.case.mesh.box is not None:
@@ -185,14 +187,16 @@ class Study:
         return box
 
     def site(self, box: Box) -> Site:
-        """Everything on the cells of a box. The last one is kept."""
+        """Return everything on the cells of a box. The last one is kept."""
         if self._site is None or self._site.medium.box != box:
             self._site = None
             self._site = self._build_site(box)
         return self._site
 
     def near(self, site: Site, clearance: float) -> Site:
-        """Without the brain that lies beyond the clearance, in the corners of a box that the case has not given."""
+        """Return the site without the brain that lies beyond the clearance, in the corners of a box that the case has
+        not given.
+        """
         if self.case.mesh.box is not None:
             return site
         box, cavities = site.medium.box, self.record.removed_before(self.scans[-1].day, self.frame, site.medium.box)
@@ -201,7 +205,7 @@ class Study:
         return replace(site, medium=site.medium.without(far[np.ix_(*(np.arange(n) // 2 for n in box.shape))]))
 
     def run_on_large_enough_box[T](self, clearance: float, work: Callable[[Site, float], T]) -> T:
-        """`work` gets the site and its clearance, and starts again with a larger one whenever it raises `Outgrown`."""
+        """Call `work` with the site and its clearance, and again with a larger one whenever it raises `Outgrown`."""
         while True:
             try:
                 return work(self.site(self.box(clearance)), clearance)
@@ -216,7 +220,7 @@ class Study:
         return self.frame.bounds(np.concatenate([*(scan.corners() for scan in self.scans), *self._cavity_corners()]))
 
     def _domain(self) -> Box:
-        """The cells around all brain and tumour that the anatomy's field of view holds."""
+        """Return the cells around all brain and tumour that the anatomy's field of view holds."""
         corners = [self.frame.corners(*self.extent)]
         for volume in (self.tissue.white, self.tissue.grey):
             if (present := volume.values > 0.1).any():
@@ -228,7 +232,7 @@ class Study:
         return Box(tuple((first * spacing).tolist()), tuple(spacing.tolist()), tuple(int(n) for n in last - first))
 
     def _lesion_hole(self) -> Volume | None:
-        """What the tissue maps lack around the tumour, if they lack most of the tumour itself."""
+        """Return what the tissue maps lack around the tumour, if they lack most of the tumour itself."""
 
         def mostly_missing(scan: Scan) -> bool:
             part = Volume(scan.visible, scan.grid).part(bounding_window(scan.visible))

@@ -15,19 +15,22 @@ SCAN_ERROR = 0.6  # mm of radius
 
 @dataclass(frozen=True)
 class MadeUpCourse:
-    """The radius grows, draws back from the first day of a drug, and grows again. The default is the demo's."""
+    """In this course the radius grows, draws back from the first day of a drug, and grows again.
+
+    The default is the demo's.
+    """
 
     radius: float = 17.0
     speed: float = 2.2
-    """In mm a year, as is the `later_speed`."""
+    """This is in mm a year, as is the `later_speed`."""
     treated: float = 1150
     response: float = 900
-    """The days for which it shrinks, by `retreat` mm in all."""
+    """These are the days for which it shrinks, by `retreat` mm in all."""
     retreat: float = 5.0
     later_speed: float = 2.8
 
     def volume(self, day: float, error: float = 0) -> float:
-        """In mL, with an error in the radius."""
+        """Return a day's volume in mL, with an error in the radius."""
         responding = min(max(day - self.treated, 0), self.response)
         radius = self.radius + error + self.speed * min(day, self.treated) / DAYS_A_YEAR
         radius -= self.retreat * math.sin(math.pi / 2 * responding / self.response)
@@ -36,7 +39,7 @@ class MadeUpCourse:
 
 
 def made_up_cohort(patients: int, scans: int = 9) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """The rows of a table of scans and of one of treatments. Two patients in three get a drug."""
+    """Return the rows of a table of scans and of one of treatments. Two patients in three get a drug."""
     random, scan_rows, treatment_rows = np.random.default_rng(0), [], []
     for number in range(1, patients + 1):
         name, days = f"{number:03}", np.cumsum([0, *random.integers(150, 380, scans - 1)]).tolist()
@@ -55,7 +58,7 @@ def made_up_cohort(patients: int, scans: int = 9) -> tuple[list[dict[str, Any]],
 
 
 def write_cohort(folder: Path, patients: int, scans: int = 9) -> Path:
-    """The cohort file of so many made-up patients, beside its tables."""
+    """Return the cohort file of so many made-up patients, beside its tables."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, rows in zip(("scans", "treatments"), made_up_cohort(patients, scans)):
         with (folder / f"{name}.csv").open("w", newline="") as file:

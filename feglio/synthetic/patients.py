@@ -21,14 +21,14 @@ IRREGULAR: dict[str, Any] = {"radius": 11, "patchiness": 0.2, "unevenness": 0.3,
 
 @dataclass(frozen=True)
 class DemoPatient:
-    """A tumour to be grown and scanned."""
+    """This is a tumour to be grown and scanned."""
 
     tumour: Tumour
     side: int
-    """Of the cube of 1 mm voxels that it grows in."""
+    """This is the side of the cube of 1 mm voxels that it grows in."""
 
     def examined(self, template: dict[str, Any]) -> tuple[dict[str, Any], dict[float, Any]]:
-        """The template's case with its images made, and the true concentration on each of its days."""
+        """Return the template's case with its images made, and the true concentration on each of its days."""
         phantom = Phantom.around(CENTRE, (self.side + 24,) * 3)
         rim = slice(12, self.side + 12)
         days = [*(scan["day"] for scan in template["scan"]), *template.get("forecast", {}).get("days", ())]
@@ -44,7 +44,7 @@ class DemoPatient:
 
 
 def irradiation(table: dict[str, Any]) -> Regimen:
-    """The uniform course that a case's [[radiotherapy]] table describes."""
+    """Return the uniform regimen that a case's [[radiotherapy]] table describes."""
     days = tuple(table["day"] + offset for offset in Radiotherapy(**table).offsets())
     return Regimen(RADIOSENSITIVITY, days, fraction_exposure(table["total_dose"] / table["fractions"], ALPHA_BETA))
 

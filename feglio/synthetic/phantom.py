@@ -28,46 +28,49 @@ from feglio.model.rates import FIBRE, PROLIFERATION, WHITE, Rates
 from feglio.model.treatment import Treatment, kinetics
 from feglio.runtime.petsc import MPI
 
-REFINEMENT = 2
+REFINEMENT = 2  # so that no fit shares its discretisation with the truth
 LUMP_SIZE = 3.0  # mm: the width of the blur that makes the lumps
-LOBE_SIZES = (6.0, 2.0)
+LOBE_SIZES = (6.0, 2.0)  # mm: the widths of the lobes and of the fingers
 
 
 @dataclass(frozen=True)
 class Tumour:
-    """How a synthetic tumour starts and grows, and how far it departs from the model."""
+    """This says how a synthetic tumour starts and grows, and how far it departs from the model."""
 
     foci: Sequence[Sequence[float]]
-    """World points in mm. Each starts as a Gaussian seed."""
+    """These are world points in mm, each of which starts as a Gaussian seed."""
     rates: Rates = field(default_factory=lambda: {PROLIFERATION: 2 / 420, WHITE: 0.015, FIBRE: 0.05})
     weighting: tensors.Weighting = "fa"
     age: float = 700.0
-    """Days from the seeds to day 0."""
+    """This is the number of days from the seeds to day 0."""
     width: float = 2.0
-    """Of each seed, in mm."""
+    """This is the width of each seed, in mm."""
     lumps: float = 0.0
-    """The deviation of a random field that is added to the logit on day 0."""
+    """This is the deviation of a random field that is added to the logit on day 0."""
     patchiness: float = 0.0
-    """The relative deviation of the proliferation from place to place."""
+    """This is the relative deviation of the proliferation from place to place."""
     unevenness: float = 0.0
-    """The deviation of the logarithm of the diffusivity from place to place."""
+    """This is the deviation of the logarithm of the diffusivity from place to place."""
     radius: float = 0.0
     """If given, the tumour starts as an irregular filled outline of about this many mm, in place of seeds."""
     seed: int = 0
     patch_size: float = 6.0
-    """The width in mm of the blur that makes the patchiness and the unevenness."""
+    """This is the width in mm of the blur that makes the patchiness and the unevenness."""
 
 
 @dataclass(frozen=True)
 class Phantom:
-    """A piece of the ICBM152 tissue, with synthetic water tensors."""
+    """A phantom is a piece of the ICBM152 tissue, with synthetic water tensors."""
 
     tissue: Tissue
     water: Volume
 
     @classmethod
     def around(cls, centre: Sequence[float], shape: Sequence[int], voxel: float = 1.0) -> "Phantom":
-        """Fibres run where the white matter changes least, and are the more anisotropic the purer it is."""
+        """Cut a phantom from the atlas.
+
+        Fibres run where the white matter changes least, and are the more anisotropic the purer it is.
+        """
         atlas, rim = read_atlas(Log()), 8
         affine = np.diag([voxel, voxel, voxel, 1.0])
         affine[:3, 3] = np.rint(centre) - voxel * (np.array(shape) // 2 + rim)
@@ -92,7 +95,7 @@ class Phantom:
         return self.water.grid
 
     def images(self) -> dict[str, Any]:
-        """White and grey matter, and the tensors in MRtrix's convention."""
+        """Return white and grey matter, and the tensors in MRtrix's convention."""
         tensor = mrtrix_components(self.water.values)
         fields = {"wm": self.tissue.white.values, "gm": self.tissue.grey.values, "tensor": tensor}
         return {name: self.grid.image(values) for name, values in fields.items()}
@@ -100,7 +103,7 @@ class Phantom:
     def grow(
         self, tumour: Tumour, days: Sequence[float], grid: Grid | None = None, treatment: Treatment | None = None
     ) -> dict[float, Any]:
-        """The true voxel means on each of `days`, the first of which is day 0, on all or a part of the grid.
+        """Return the true voxel means on each of `days`, the first of which is day 0, on all or a part of the grid.
 
         The treatment's doses must be uniform, and it has no surgery.
         """
@@ -149,7 +152,7 @@ class Phantom:
 
 
 def _start(tumour: Tumour, centres: Array, space: FiniteElements, random: np.random.Generator) -> Array:
-    """Gaussian seeds, or else a filled outline: balls around the foci, bent at random into lobes and fingers."""
+    """Return Gaussian seeds, or else a filled outline: balls around the foci, bent at random into lobes and fingers."""
     if not tumour.radius:
         table = np.column_stack([np.zeros(len(centres)), np.full(len(centres), np.log(tumour.width)), centres])
         return Seeds(table, space).concentration

@@ -12,7 +12,7 @@ from feglio.model.logistic import soft_logit
 
 
 def noisy_scan(truth: Any, day: float, threshold: float, noise: float, random: np.random.Generator) -> dict[str, Any]:
-    """The values from `threshold` up, with noise of that share of their root mean square."""
+    """Return the values from `threshold` up, with noise of that share of their root mean square."""
     values = np.asarray(truth.dataobj, np.float32)
     seen = values >= threshold
     noisy = values + noise * np.sqrt(np.mean(values[seen] ** 2)) * random.standard_normal(values.shape)
@@ -22,14 +22,14 @@ def noisy_scan(truth: Any, day: float, threshold: float, noise: float, random: n
 
 
 def outline_scan(truth: Any, day: float, levels: Mapping[int, float]) -> dict[str, Any]:
-    """Each voxel has the label of the highest level that it reaches. `levels` rise."""
+    """Return a scan in which each voxel has the label of the highest level that it reaches. `levels` rise."""
     values = np.asarray(truth.dataobj)
     labels = np.select([values >= level for level in levels.values()][::-1], list(levels)[::-1]).astype(np.uint8)
     return {"day": day, "segmentation": Grid(truth.affine, values.shape).image(labels), "levels": dict(levels)}
 
 
 def perturb_outline(truth: Any, stray: float, stretch: float, random: np.random.Generator) -> Any:
-    """The image with its outlines moved along their normals by `stray` mm, correlated over `stretch` mm."""
+    """Return the image with its outlines moved along their normals by `stray` mm, correlated over `stretch` mm."""
     grid = Grid(truth.affine, truth.shape)
     values = np.squeeze(np.asarray(truth.dataobj, np.float32))
     voxel = grid.voxel_size[0]

@@ -1,3 +1,3 @@
-"""Q1 finite elements on a penalised box. The only package that imports DOLFINx."""
+"""Discretise by finite elements, on a penalised box or on any mesh. No other package imports DOLFINx."""
 
 import feglio.runtime.petsc  # noqa: F401  (PETSc and MPI must be up before DOLFINx loads)

@@ -13,7 +13,9 @@ from feglio.runtime.petsc import PETSc
 
 
 class Assembled:
-    """Half steps by the stock matrices, scaled to unit mass: multigrid fails on the penalty's own contrast."""
+    """This takes half steps by the stock matrices, scaled to unit mass, since multigrid fails on the penalty's
+    contrast.
+    """
 
     def __init__(self, medium: Medium, nodes: Nodes, mass: Array, krylov: Krylov) -> None:
         self.krylov, self._root = krylov, np.sqrt(mass)
@@ -36,7 +38,7 @@ class Assembled:
         return self._root * self._product(self._terms[term], state)
 
     def change(self, state: Array, source: Array | None) -> Array:
-        """The d of (M + S) d = S state + source."""
+        """Return the d of (M + S) d = S state + source."""
         load = self._product(self._matrix, state)
         load -= self._root * state
         if source is not None:
@@ -54,7 +56,7 @@ class Assembled:
 
 
 def stiffness_matrices(medium: Medium, nodes: Nodes) -> list[Any]:
-    """One matrix for each term of K, with its rows in the order of `nodes`."""
+    """Return one matrix for each term of K, with its rows in the order of `nodes`."""
     from dolfinx.fem.petsc import assemble_matrix
 
     box, cells = medium.box, nodes.touching_cells

@@ -8,7 +8,9 @@ from feglio.arrays import Array
 
 
 def closed_form_matrices(spacing: tuple[float, ...]) -> Array:
-    """As `forms.cell_matrices`: each is a Kronecker product of integrals of two hat functions on an interval."""
+    """Return what `forms.cell_matrices` does, as Kronecker products of the integrals of two hat functions on an
+    interval.
+    """
 
     def integrals(width: float, first_sloped: bool, second_sloped: bool) -> Array:
         slopes = np.array([-1, 1]) / width

@@ -21,10 +21,11 @@ UNFELT_PENALTY = 1e-9  # below it, the fictitious domain changes the brain by le
 
 
 class FiniteElements:
-    """A `Discretisation`. The stencil gives way to the assembled matrix when a preconditioner needs entries.
+    """This is the `Discretisation` by Q1 elements on a penalised box.
 
-    The default preconditioner is the mass alone. The load and every Krylov vector then carry no net mass, so a half
-    step conserves it whatever the tolerance.
+    The stencil gives way to the assembled matrix when a preconditioner needs entries. The default preconditioner is the
+    mass alone. The load and every Krylov vector then carry no net mass, so a half step conserves it whatever the
+    tolerance.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class FiniteElements:
 
     @functools.cached_property
     def terms(self) -> list[Stiffness]:
-        """The stiffness of each term of K. A fit to one scan never asks for it."""
+        """Return the stiffness of each term of K. A fit to one scan never asks for it."""
         matrices = _cell_matrices(self.medium.box.spacing, self._operator)
         return [self.stencil.stiffness(self.medium, name, matrices) for name in self.medium.terms]
 
@@ -77,7 +78,7 @@ class FiniteElements:
 
     @functools.cached_property
     def row_bounds(self) -> Array:
-        """Of each term's stiffness over the mass. No eigenvalue exceeds the largest."""
+        """Return Gershgorin's bounds of each term's stiffness over the mass. No eigenvalue exceeds the largest."""
         return np.array([self.stencil.row_bounds(term) * self.inverse_mass for term in self.terms])
 
     def assemble(self) -> None:
@@ -109,7 +110,10 @@ class FiniteElements:
         return self.nodes.from_cells(cells)
 
     def state_from(self, cells: Array) -> Array:
-        """Averaging cells to nodes blurs, so the defect in the cell means is averaged in a few more times."""
+        """Return a state with these cell means.
+
+        Averaging cells to nodes blurs, so the defect in the cell means is averaged in a few more times.
+        """
         state = ratio(self.nodes.from_cells(self._brain * cells), self._tissue)
         amount = sum_over_ranks(self.comm, self._tissue @ state.astype(float))
         for _ in range(DEFECT_CORRECTIONS):
@@ -121,7 +125,7 @@ class FiniteElements:
         )
 
     def solve(self, step: "_HalfStep", state: Array, source: Array | None, guess: Array | None) -> Array:
-        """The d of (M + S) d = S state + source, by the KSP. A `guess` at it is overwritten."""
+        """Return the d of (M + S) d = S state + source, by the KSP. A `guess` at it is overwritten."""
         if self._active is not step:
             self._active = step
             self._shell.product = functools.partial(self.stencil.product, step.matrix, mass=self.mass)
@@ -171,7 +175,7 @@ class _HalfStep:
 
     @functools.cached_property
     def _inverse_series(self) -> list[float]:
-        """A polynomial near 1 / (1 + z) on the spectrum of S / M, and exact at 0.
+        """Return a polynomial near 1 / (1 + z) on the spectrum of S / M, and exact at 0.
 
         It stands in for the Krylov solve in Hessians, which only shape the Newton steps and the covariance.
         """

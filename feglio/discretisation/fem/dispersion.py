@@ -19,7 +19,7 @@ RESOLVED = 0.7  # h' over the infiltration length: up to this a front is under 2
 
 
 def correct_front_speed(medium: Medium, rates: Rates) -> Medium:
-    """For fronts with these rates. Only their ratios matter."""
+    """Scale K down so that a front with these rates crosses the cells at its true speed. Only their ratios matter."""
     steepness = np.linspace(1e-3, 12, 600)  # mu h' of the front
     growth = 2 * (steepness * np.sinh(steepness) - np.cosh(steepness) + 1)
     cell_over_length = growth / np.sinh(steepness)

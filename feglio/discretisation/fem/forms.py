@@ -96,7 +96,7 @@ def box_mesh(spacing: tuple[float, ...], shape: tuple[int, ...], comm: MPI.Intra
 
 @functools.lru_cache(maxsize=16)
 def cell_matrices(spacing: tuple[float, ...]) -> Array:
-    """One cell's stiffness for a unit of each packed component of K, with its corners in row-major order.
+    """Return one cell's stiffness for a unit of each packed component of K, with its corners in row-major order.
 
     The cells of a box are congruent and the form is linear in K, so these give the matrix of every cell.
     """

@@ -14,7 +14,7 @@ MASS_TOLERANCE = 1e-12  # of a solve with a consistent mass, which takes a few d
 
 
 class LagrangeElements:
-    """The part of a `Discretisation` that time stepping uses. A state holds this rank's own degrees of freedom.
+    """This is the part of a `Discretisation` that time stepping uses. A state holds this rank's own degrees of freedom.
 
     The mass of degree 1 is lumped, as on a patient's box. Any higher degree keeps the consistent mass, since its row
     sums may vanish, and lumping would cost an order. Gradients are taken by the Functions in `unknowns`.
@@ -64,9 +64,9 @@ class LagrangeElements:
             self._coefficient, self.diagonal = None, self.mass_matrix.getDiagonal().array.copy()
         if growth:
             self.proliferation = self._projected(_owned_sums(self._forms[2]))
-            """At each node, as the L2 projection of the coefficient."""
+            """This is the proliferation at each node, as the L2 projection of the coefficient."""
 
-    def half_step(self, coefficients: Array) -> "_HalfStep":
+    def half_step(self, coefficients: Array) -> "_LagrangeHalfStep":
         return _LagrangeHalfStep(self, float(coefficients[0]))
 
     def sensitivity(self, left: Array, right: Array) -> Array:

@@ -13,9 +13,10 @@ BLOCK = 8  # nodes in a row that are stored together, as stencil.c takes them
 
 
 class Nodes:
-    """This rank's lie on the grid of `axes`. A state is flat, with a value for `size` of them, in row-major order.
+    """These are the nodes of this rank, which lie on the grid of `axes`.
 
-    Those are all of them, or else the corners of the cells `within` a mask, and the few more that fill up their blocks.
+    A state is flat, with a value for `size` of them, in row-major order. Those are all of them, or else the corners of
+    the cells `within` a mask, and the few more that fill up their blocks.
     """
 
     def __init__(self, box: Box, comm: MPI.Intracomm, within: Array | None = None) -> None:
@@ -25,7 +26,7 @@ class Nodes:
         self.shape = (slab.stop - slab.start, *needed.shape[1:])
         self.plane = math.prod(self.shape[1:])
         self.blocks = _covering(needed[slab.start : slab.stop].ravel())
-        """The first node of each, among all of this rank's."""
+        """This is the first node of each block, among all of this rank's nodes."""
         stored = (self.blocks[:, None] + np.arange(BLOCK)).ravel()
         stored = stored[stored < math.prod(self.shape)]
         self.size = stored.size
@@ -37,11 +38,11 @@ class Nodes:
         self.axes = (lines[0][slab.start : slab.stop], *lines[1:])
 
     def from_grid(self, values: Array) -> Array:
-        """The state, or the stack, of flat values at all of this rank's nodes."""
+        """Return the state, or the stack, of flat values at all of this rank's nodes."""
         return values if self._stored is None else np.take(values, self._stored, axis=-1, mode="clip")
 
     def to_grid(self, state: Array) -> Array:
-        """The transpose of `from_grid`."""
+        """Return the transpose of `from_grid`."""
         if self._stored is None:
             return state
         values = np.zeros((*state.shape[:-1], math.prod(self.shape)), state.dtype)
@@ -50,7 +51,7 @@ class Nodes:
         return values
 
     def to_cells(self, state: Array) -> Array:
-        """The mean of each cell's corners, for one state or a stack."""
+        """Return the mean of each cell's corners, for one state or a stack."""
         values = self.to_grid(state).reshape(-1, *self.shape)
         above = self.slab.from_above(values[:, :1])
         if self.own_cells.stop == self.slab.stop:
@@ -62,7 +63,7 @@ class Nodes:
         return (cells * 0.5**self.box.dimension).reshape(*state.shape[:-1], -1)
 
     def from_cells(self, cells: Array) -> Array:
-        """The transpose of `to_cells`."""
+        """Return the transpose of `to_cells`."""
         values = _at_corners(
             cells.reshape(-1, *self.box.shape[1:]).astype(np.result_type(cells, np.float32), copy=False)
         )
@@ -75,7 +76,7 @@ def _strides(shape: tuple[int, ...]) -> list[int]:
 
 
 def _at_corners(cells: Array) -> Array:
-    """The sum over the cells around each node. For a mask, whether any is in it."""
+    """Return the sum over the cells around each node. For a mask, whether any is in it."""
     nodes = np.zeros(np.add(cells.shape, 1), cells.dtype)
     nodes[(slice(-1),) * cells.ndim] = cells
     flat, spare = nodes.ravel(), np.empty(nodes.size, nodes.dtype)
@@ -87,7 +88,7 @@ def _at_corners(cells: Array) -> Array:
 
 
 def _covering(needed: Array) -> Array:
-    """The starts of blocks that hold every needed node and do not overlap. There is at least one."""
+    """Return the starts of blocks that hold every needed node and do not overlap. There is at least one."""
     if not needed.any():
         return np.zeros(1, int)
     starts, stops = np.flatnonzero(np.diff(needed, prepend=False, append=False)).reshape(-1, 2).T

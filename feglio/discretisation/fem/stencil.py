@@ -22,7 +22,7 @@ SPARE_BLOCKS = 16  # that the kernel's prefetches may name
 
 
 class Stiffness(NamedTuple):
-    """A matrix: `gain` times the `weights`, which have a padded row for each upper diagonal."""
+    """A stiffness is `gain` times the `weights`, which have a padded row for each upper diagonal."""
 
     weights: Array
     gain: float = 1.0
@@ -40,7 +40,7 @@ class _Layout(ctypes.Structure):
 
 
 class Stencil:
-    """Products over this rank's nodes."""
+    """A stencil multiplies by a stiffness, over this rank's nodes."""
 
     def __init__(self, nodes: Nodes, *, isotropic: bool = False) -> None:
         """On cubes, an `isotropic` K does not couple the two ends of a cell's edge, so those diagonals are left out."""
@@ -61,7 +61,7 @@ class Stencil:
         self._room = threading.local()
 
     def stiffness(self, medium: Medium, name: str, cell_matrices: Array) -> Stiffness:
-        """Of one term of K, from one cell's for a unit of each packed component."""
+        """Return the stiffness of one term of K, from one cell's for a unit of each packed component."""
         nodes, cells = self.nodes, self.nodes.touching_cells
         diffusivity = medium.penalised(name, cells).astype(np.float32, copy=False)
         matrices = cell_matrices.astype(np.float32)
@@ -81,7 +81,7 @@ class Stencil:
         return Stiffness(weights)
 
     def combined(self, coefficients: Array, terms: Sequence[Stiffness]) -> Stiffness:
-        """The sum of the terms, each times its coefficient. A single one shares its weights."""
+        """Return the sum of the terms, each times its coefficient. A single one shares its weights."""
         if len(terms) == 1:
             return Stiffness(terms[0].weights, float(coefficients[0]))
         weights = self._padded(len(self._steps))
@@ -92,7 +92,7 @@ class Stencil:
         return Stiffness(weights)
 
     def row_bounds(self, matrix: Stiffness) -> Array:
-        """Gershgorin's: each row's main entry, which makes it sum to 0, plus the sizes of its others."""
+        """Return Gershgorin's bounds: each row's main entry, which makes it sum to 0, plus the sizes of its others."""
         total = np.zeros(self._own.stop - self._own.start, np.float32)
         for row, offset in zip(matrix.weights, self._offsets):
             negative = np.minimum(row, 0)
@@ -117,7 +117,7 @@ class Stencil:
     def polynomial(
         self, matrix: Stiffness, scale: Array, series: Sequence[float], states: Array, sources: Array | None
     ) -> Array:
-        """p(A) (A state + scale * source) for a state or each of a stack, in single precision, by Horner's rule.
+        """Return p(A) (A state + scale * source) for a state or each of a stack, in single precision, by Horner's rule.
 
         A is `scale` * S, and p has the coefficients in `series`, from the constant up.
         """
@@ -143,13 +143,15 @@ class Stencil:
         return result
 
     def _padded(self, rows: int) -> Array:
-        """Zeroed, aligned single-precision vectors over all nodes, with room for the neighbouring ranks' planes."""
+        """Return zeroed, aligned single-precision vectors over all nodes, with room for the
+        neighbouring ranks' planes.
+        """
         memory = np.zeros(rows * self._pitch + 16, np.float32)
         first = -memory.ctypes.data % 64 // 4
         return memory[first : first + rows * self._pitch].reshape(rows, self._pitch)
 
     def _scratch(self, rows: int) -> list[Array]:
-        """Three padded stacks, which this thread's next call hands out again."""
+        """Return three padded stacks, which this thread's next call hands out again."""
         if not hasattr(self._room, "stacks") or len(self._room.stacks[0]) < rows:
             self._room.stacks = [self._padded(rows) for _ in range(3)]
         return [stack[:rows] for stack in self._room.stacks]
@@ -164,7 +166,7 @@ class Stencil:
             )
 
     def _work_on(self, spread: Array) -> tuple[Any, int, int]:
-        """The arguments that every kernel begins with."""
+        """Return the arguments that every kernel begins with."""
         threads = min(kernel_threads(), max(self.nodes.size * len(spread) // WORTH_A_THREAD, 1))
         return self._layout, threads, self._start(spread)
 

@@ -1,1 +1,1 @@
-"""Diffusion by cosine series: the reference solver, and the mean-diffusivity approximation. No DOLFINx."""
+"""Discretise by cosine series, for the reference solver and the mean-diffusivity approximation."""

@@ -11,7 +11,10 @@ from feglio.model.medium import Medium
 
 
 class MeanDiffusivity(Collocation):
-    """A `Discretisation` with each term of K averaged over the brain in `where`. It sees no wall but the box."""
+    """This is a `Discretisation` with each term of K averaged over the brain in `where`.
+
+    It sees no wall but the box.
+    """
 
     storage: type = np.float32
 
@@ -22,7 +25,7 @@ class MeanDiffusivity(Collocation):
         self.laplacian = functools.reduce(np.add.outer, [wavenumber**2 for wavenumber in self.wavenumbers])
         self._transforms = [scipy.fft.dct(np.eye(n), axis=0, norm="ortho") for n in self.shape]
 
-    def half_step(self, coefficients: Array) -> "_HalfStep":
+    def half_step(self, coefficients: Array) -> "_MeanHalfStep":
         return _MeanHalfStep(self, float(coefficients @ self.scales) * self.laplacian)
 
     def stiffness(self, term: int, state: Array) -> Array:

@@ -16,7 +16,7 @@ from feglio.runtime.threads import kernel_threads
 
 
 class PseudoSpectral(Collocation):
-    """A `Discretisation`, solved by CG with the true diagonal as preconditioner."""
+    """This is a `Discretisation`, solved by CG with the true diagonal as preconditioner."""
 
     storage: type = np.float64
 
@@ -30,7 +30,7 @@ class PseudoSpectral(Collocation):
         self._active: _SpectralHalfStep | None = None
         self._place = tensors.unpack(np.arange(len(self.terms[0])))
 
-    def half_step(self, coefficients: Array) -> "_HalfStep":
+    def half_step(self, coefficients: Array) -> "_SpectralHalfStep":
         return _SpectralHalfStep(self, np.tensordot(coefficients, self.terms, 1))
 
     def stiffness(self, term: int, state: Array) -> Array:
@@ -46,14 +46,14 @@ class PseudoSpectral(Collocation):
         return self.medium.box.cell_volume * np.array(parts)
 
     def product(self, diffusivity: Array, state: Array) -> Array:
-        """G' K G state, for K as packed tensors."""
+        """Return G' K G state, for K as packed tensors."""
         axes = range(len(self.shape))
         gradient = [self._derivative(state.reshape(self.shape), axis) for axis in axes]
         fluxes = (np.sum([diffusivity[self._place[i, j]] * gradient[j] for j in axes], axis=0) for i in axes)
         return np.sum([self._derivative_transposed(flux, axis) for axis, flux in enumerate(fluxes)], axis=0).ravel()
 
-    def solve(self, step: "_HalfStep", load: Array) -> Array:
-        """The d of (M + S) d = load."""
+    def solve(self, step: "_SpectralHalfStep", load: Array) -> Array:
+        """Return the d of (M + S) d = load."""
         if self._active is not step:
             self._active = step
             self._shell.product = lambda x, y: np.add(self.mass * x, self.product(step.diffusivity, x), out=y)
@@ -82,7 +82,7 @@ class PseudoSpectral(Collocation):
         return self.wavenumbers[axis].reshape([-1 if other == axis else 1 for other in range(dimension)])
 
     def _diagonal(self, diffusivity: Array) -> Array:
-        """That of G' K G, but for the mixed terms, which nearly vanish on it."""
+        """Return the diagonal of G' K G, but for the mixed terms, which nearly vanish on it."""
         total = np.zeros(self.shape)
         for axis, n in enumerate(self.shape):
             angles = np.pi * np.outer(np.arange(n) + 0.5, np.arange(n)) / n

@@ -1,1 +1,1 @@
-"""What the scans say, as misfits of the model's cell means."""
+"""Express what the scans say as misfits of the model's cell means."""

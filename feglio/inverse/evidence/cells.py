@@ -9,7 +9,7 @@ from feglio.inverse.evidence.misfit import Residuals
 
 
 class Values:
-    """The observation operator of Eq. 11. `measure` counts the measurements averaged in each cell."""
+    """This is the observation operator of Eq. 11. `measure` counts the measurements averaged in each cell."""
 
     shared, fixed_rows = False, True
 
@@ -21,12 +21,12 @@ class Values:
         self._jacobian = _rows(self._cells, np.sqrt(self.measure), measure.size)
 
     def residuals(self, means: Array) -> Residuals:
-        """sqrt(measure) (c - measured), in each measured cell."""
+        """Return sqrt(measure) (c - measured), in each measured cell."""
         return Residuals(np.sqrt(self.measure) * (means[self._cells] - self._values), self._jacobian)
 
 
 class Bounds:
-    """How far the concentration strays beyond what each cell's label allows."""
+    """This measures how far the concentration strays beyond what each cell's label allows."""
 
     shared, fixed_rows = False, False
 
@@ -37,14 +37,14 @@ class Bounds:
         self._root = np.sqrt(cell_volume)
 
     def residuals(self, means: Array) -> Residuals:
-        """sqrt(cell volume) times the excess over a bound, in each cell that has any."""
+        """Return sqrt(cell volume) times the excess over a bound, in each cell that has any."""
         cells = np.flatnonzero((means < self._lower) | (means > self._upper))
         excess = means[cells] - np.clip(means[cells], self._lower[cells], self._upper[cells])
         return Residuals(self._root * excess, _rows(cells, np.full(cells.size, self._root), means.size))
 
 
 class Unseen:
-    """The deviance of cells whose noisy value fell below the threshold, in units of concentration."""
+    """This is the deviance of cells whose noisy value fell below the threshold, in units of concentration."""
 
     shared, fixed_rows = False, False
 
@@ -53,7 +53,7 @@ class Unseen:
         self.noise = 0.1 * threshold  # until residuals tell better
 
     def residuals(self, means: Array) -> Residuals:
-        """noise sqrt(-2 measure log Phi((threshold - c) / noise)), in each cell near the threshold."""
+        """Return noise sqrt(-2 measure log Phi((threshold - c) / noise)), in each cell near the threshold."""
         cells = np.flatnonzero((self._measure > 0) & (means > self._threshold - 6 * self.noise))
         room = (self._threshold - means[cells]) / self.noise
         log_chance = scipy.special.log_ndtr(room)

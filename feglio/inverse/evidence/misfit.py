@@ -10,15 +10,17 @@ from feglio.arrays import Array
 
 @dataclass(frozen=True)
 class Residuals:
-    """Residuals, each times the root of its row's `measure`, and their derivative by this rank's cell means."""
+    """These are residuals, each times the root of its row's `measure`, with their derivative
+    by this rank's cell means.
+    """
 
     values: Array
     jacobian: scipy.sparse.csr_array
     low_rank: tuple[Array, Array, Array] | None = None
-    """A few columns, some cells and as many rows over them, whose product is added to the sparse `jacobian`."""
+    """These are a few columns, some cells and as many rows, whose product is added to the sparse `jacobian`."""
 
     def push(self, change: Array) -> Array:
-        """The derivative times a change in the cell means; for a stack of changes, one column each."""
+        """Return the derivative times a change in the cell means; for a stack of changes, one column each."""
         rows = self.jacobian.astype(change.dtype, copy=False) @ change.T
         if self.low_rank:
             left, cells, right = self.low_rank
@@ -26,7 +28,7 @@ class Residuals:
         return rows
 
     def pull(self, rows: Array) -> Array:
-        """The transpose of `push`."""
+        """Return the transpose of `push`."""
         load = self.jacobian.T @ rows
         if self.low_rank:
             left, cells, right = self.low_rank
@@ -35,14 +37,17 @@ class Residuals:
 
 
 class Misfit(Protocol):
-    """One kind of evidence from one scan. It costs half the sum of its squared residuals over a variance."""
+    """A misfit is one kind of evidence from one scan.
+
+    It costs half the sum of its squared residuals over a variance.
+    """
 
     scan: int
     shared: bool
     """Every rank holds all rows, and products with the Jacobian are summed over ranks. Otherwise rows are dealt."""
     fixed_rows: bool
-    """Whether each row stands for the same thing at every iterate."""
+    """This says whether each row stands for the same thing at every iterate."""
 
     def residuals(self, means: Array) -> Residuals:
-        """For the model's mean concentration in each of this rank's cells, flat."""
+        """Return the residuals for the model's mean concentration in each of this rank's cells, flat."""
         ...

@@ -24,16 +24,18 @@ OUTLIER = 5.0  # mm: no drawing errs by more, so beyond it the model is wrong, a
 
 @dataclass(frozen=True)
 class Surface:
-    """Points on an outline in mm, one a row, each of which stands for an area in mm2, or in 2D a length."""
+    """A surface is points on an outline in mm, one a row, each of which stands for an area in
+    mm2, or in 2D a length.
+    """
 
     points: Array
     normals: Array
-    """Unit vectors out of the tumour."""
+    """These are unit vectors out of the tumour."""
     areas: Array
 
     @classmethod
     def of(cls, share: Array, usable: Array, box: Box) -> "Surface":
-        """Where `share` crosses one half between two `usable` cells."""
+        """Return the surface where `share` crosses one half between two `usable` cells."""
         if not (inside := share >= 0.5).any():
             return cls(np.zeros((0, box.dimension)), np.zeros((0, box.dimension)), np.zeros(0))
         window = bounding_window(inside, 5)
@@ -58,7 +60,7 @@ class Surface:
         return cls(box.position(index), normals, box.cell_volume / (np.abs(normals) @ box.spacing))
 
     def merged(self, box: Box) -> "Surface":
-        """One point for each cell of a coarser box."""
+        """Return one point for each cell of a coarser box."""
         cell = np.ravel_multi_index(
             tuple(np.floor(box.index(self.points) + 0.51).astype(int).T), box.shape, mode="clip"
         )
@@ -76,7 +78,9 @@ class Surface:
 
 
 class Outline:
-    """One level of one scan, with a row for each point of its surface that lies clear of walls."""
+    """This is the misfit of one level of one scan, with a row for each point of its surface
+    that lies clear of walls.
+    """
 
     shared, fixed_rows = True, True
 
@@ -104,7 +108,7 @@ class Outline:
         self._comm = space.comm
 
     def residuals(self, means: Array) -> Residuals:
-        """sqrt(area) times the distance in mm, which is positive where the model's tumour is larger."""
+        """Return sqrt(area) times the distance in mm, which is positive where the model's tumour is larger."""
         logit, by_mean = soft_logit(near := means[self._cells]), soft_logit_slope(near)
         both = sum_over_ranks(self._comm, np.append(self._at @ logit, self._slope @ logit))
         steepness = np.hypot(both[-1], FLATTEST)
@@ -120,7 +124,9 @@ class Outline:
 
 
 def _interpolation(points: Array, box: Box, brain: Array) -> tuple[scipy.sparse.csr_array, Array]:
-    """Multilinear interpolation among the brain's cells, and the share of each point's neighbours that are brain."""
+    """Return multilinear interpolation among the brain's cells, and the share of each point's neighbours that are
+    brain.
+    """
     index = box.index(points)
     cells, weights = np.zeros((len(points), 1), int), np.ones((len(points), 1))
     for along, length in zip(index.T, box.shape):

@@ -16,7 +16,10 @@ SLACK = 2.0  # mm either side of an outline where the outline misfit speaks, and
 
 
 class Evidence:
-    """Every mesh gets the same misfits in the same order, so their variances carry from one to another."""
+    """The evidence is all that the scans say.
+
+    Every mesh gets the same misfits in the same order, so their variances carry from one to another.
+    """
 
     def __init__(self, site: Site, values_only: bool) -> None:
         self.box = site.medium.box
@@ -28,7 +31,7 @@ class Evidence:
         self._bounds = dict(zip(outlined, map_in_threads(self._bounds_of, outlined)))
 
     def misfits(self, timeline: Timeline) -> list[Misfit]:
-        """On the timeline's mesh, scan by scan."""
+        """Return the misfits on the timeline's mesh, scan by scan."""
         space, box = timeline.space, timeline.space.medium.box
         factor = round(box.spacing[0] / self.box.spacing[0])
         factors = (factor,) * box.dimension
@@ -69,7 +72,10 @@ class Evidence:
         return {level: Surface.of(share, self._usable[scan], self.box) for level, share in levels.items()}
 
     def _bounds_of(self, scan: int) -> tuple[Array, Array]:
-        """A label bounds the concentration from below, and the next level from above."""
+        """Return each cell's least and greatest concentration.
+
+        A label bounds the concentration from below, and the next level from above.
+        """
         observation, usable = self.observations[scan], self._usable[scan]
         ladder = np.array([-np.inf, *observation.levels, np.inf], np.float32)
         rung = np.sum([share >= 0.5 for share in observation.levels.values()], axis=0, dtype=np.uint8)
@@ -80,7 +86,7 @@ class Evidence:
 
 
 def _loosest(upper: Array, factor: int) -> Array:
-    """The largest value in each block of cells."""
+    """Return the largest value in each block of cells."""
     for axis, length in enumerate(upper.shape if factor > 1 else ()):
         upper = np.maximum.reduceat(upper, np.arange(0, length, factor), axis)
     return upper

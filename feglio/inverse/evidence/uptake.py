@@ -19,7 +19,10 @@ RESOLUTION = 4.0  # mm: uptake is compared in blocks about as wide as a scanner'
 
 
 class Uptake:
-    """`uptake` lies on the cells of the `fine` box, and is compared in units of its own deviation."""
+    """This is the misfit of a PET.
+
+    `uptake` lies on the cells of the `fine` box, and is compared in units of its own deviation.
+    """
 
     shared, fixed_rows = True, True
 
@@ -43,7 +46,7 @@ class Uptake:
         self._cells = np.unique(self._blocks.indices)
 
     def residuals(self, means: Array) -> Residuals:
-        """sqrt(volume) (scale c + offset - uptake), in each block."""
+        """Return sqrt(volume) (scale c + offset - uptake), in each block."""
         flat = self._root / np.linalg.norm(self._root)
         model = sum_over_ranks(self._comm, self._blocks @ means)
         model = model - flat * (flat @ model)

@@ -1,1 +1,1 @@
-"""A whole fit: rounds that choose weights and minimise, and what is kept of them."""
+"""Run a whole fit as rounds that choose weights and minimise, and keep what they found."""

@@ -35,37 +35,40 @@ PROFILE_ERROR = 0.1  # of the rates that a front's depth implies: a judgement, a
 
 @dataclass(frozen=True)
 class ModelError:
-    """How far the fit found the tumour to depart from the model. A forecast allows for more of the same."""
+    """This says how far the fit found the tumour to depart from the model. A forecast allows for more of the same."""
 
     outline: float
-    """The root mean square distance of the model from the last outline, in mm."""
+    """This is the root mean square distance of the model from the last outline, in mm."""
     patchiness: float
-    """The relative deviation of the proliferation from place to place, as estimated or else as usual."""
+    """This is the relative deviation of the proliferation from place to place, as estimated or else as usual."""
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The unknowns at the minimum `x`, their Gaussian posterior, and the `steps` in each leg of the fit."""
+    """A fit holds the unknowns at the minimum `x`, their Gaussian posterior, and the `steps` in each leg of the fit."""
 
     unknowns: Unknowns
     x: Array
     steps: list[int]
     rate_covariance: Array
     directions: Array
-    """Those of the `Laplace`."""
+    """These are the directions of the `Laplace` posterior."""
     front: Rates | None
-    """The rates that the mesh was corrected for, if it was."""
+    """These are the rates that the mesh was corrected for, if it was."""
     error: ModelError | None
     """Without it the model is taken at its word, as in Eq. 11: no scan corrects it, and no band allows for it."""
     record: dict[str, Any]
-    """How the fit went, for result.json."""
+    """This says how the fit went, for result.json."""
     checkpoint: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, problem: Problem, rounds: Rounds, last: Estimate, weight: float | None, curve: Sequence[lcurve.Point]
     ) -> "Fitted":
-        """From the `last` round's estimate. `weight` is the first field's, if it was given or came from a `curve`."""
+        """Build the fit from the `last` round's estimate.
+
+        `weight` is the first field's, if it was given or came from a `curve`.
+        """
         prior, x, strengths = problem.prior(last.layout), np.array(last.x), last.weights.strengths
         objective = rounds.objective(last, coarse=False)
         objective.reweight(last.weights.weighting(prior, x.size))
@@ -102,13 +105,13 @@ class Fitted:
 
     @property
     def length(self) -> float:
-        """The infiltration length in white matter, in mm."""
+        """Return the infiltration length in white matter, in mm."""
         rates = self.rates
         return infiltration_length(rates[PROLIFERATION], white_matter_diffusivity(rates, self.unknowns.mean_terms))
 
     @property
     def relative_diffusivities(self) -> Rates:
-        """Each diffusivity over that of white matter."""
+        """Return each diffusivity over that of white matter."""
         return relative_to_white_matter(self.rates, self.unknowns.mean_terms)
 
     def faster(self, factor: float, spread: float) -> "Fitted":
@@ -118,8 +121,11 @@ class Fitted:
         return replace(self, x=x, rate_covariance=self.rate_covariance + spread**2)
 
     def with_rates(self, names: Sequence[str], starts: Rates) -> "Fitted":
-        """With any of these rates that it lacks, as a later treatment needs them. No scan has spoken of them, so each
-        is as its prior has it, about a start that the case gives or else about the typical value."""
+        """Return the fit with any of these rates that it lacks, as a later treatment needs them.
+
+        No scan has spoken of them, so each is as its prior has it, about a start that the case gives or else about the
+        typical value.
+        """
         unknowns = self.unknowns
         at = len(self.unknowns.estimated)
         added = [name for name in names if name not in unknowns.estimated]
@@ -149,7 +155,10 @@ class Fitted:
 
 
 def _variances_off_model(unknowns: Unknowns, patchiness: float) -> list[float]:
-    """Of each log rate. The diffusivities vary too, with no field for it; and a plane front is not quite a tumour's."""
+    """Return the variance that the model's own error adds to each log rate.
+
+    The diffusivities vary too, with no field for it; and a plane front is not quite a tumour's.
+    """
     profile = PROFILE_ERROR**2 * (unknowns.origin.kind is Kind.OUTLINE)
     variances = {PROLIFERATION: profile} | dict.fromkeys(DIFFUSIVITIES, profile + (patchiness / 2) ** 2)
     return [variances.get(name, 0) for name in unknowns.estimated]

@@ -15,30 +15,32 @@ from feglio.model.rates import Rates
 
 @dataclass(frozen=True)
 class Estimate:
-    """The unknowns `x` in their `layout`, with the time steps, the meshes and the weights that they were fitted on."""
+    """An estimate holds the unknowns `x` in their `layout`, with the time steps, the meshes and the weights that they
+    were fitted on.
+    """
 
     layout: Layout
     x: list[float]
     steps: list[int] = field(default_factory=list)
     front: Rates | None = None
-    """The rates that the meshes are corrected for."""
+    """These are the rates that the meshes are corrected for."""
     weights: Weights = field(default_factory=Weights)
     scores: list[Score] = field(default_factory=list)
-    """Of each misfit at x."""
+    """These are the scores of each misfit at x."""
     settled: bool = False
-    """Whether the rates ended near enough to those that the steps and the meshes were chosen for."""
+    """This says whether the rates ended near enough to those that the steps and the meshes were chosen for."""
     failure: Failure | None = None
 
 
 @dataclass
 class Journal:
-    """A fit's checkpoint."""
+    """A journal is a fit's checkpoint."""
 
     finished: list[Estimate] = field(default_factory=list)
     unfinished: Estimate | None = None
-    """The last iterate of the round that follows those."""
+    """This is the last iterate of the round that follows the finished ones."""
     history: list[dict[str, Any]] = field(default_factory=list)
-    """Every iterate, as result.json has it."""
+    """These are all iterates, as result.json has them."""
     counts: Counts = field(default_factory=Counts)
 
     def to_json(self) -> dict[str, Any]:

@@ -16,13 +16,16 @@ HOPELESS = 2.0  # seeds that cost this many times as much will not catch up
 
 
 def seeds_are_hopeless(problem: Problem, seeds: Estimate, outline: Estimate) -> bool:
-    """After a rough fit of them, which spares most drawn tumours a close one."""
+    """Tell after a rough fit whether seeds cannot win, which spares most drawn tumours a close one."""
     from_seeds, from_outline = _costs(problem, seeds, outline)
     return problem.observations[0].drawn and from_seeds > HOPELESS * from_outline + 10 * TIE
 
 
 def seeds_are_better(problem: Problem, seeds: Estimate, outline: Estimate) -> bool:
-    """After a close fit. They must also follow a drawn first outline with at most twice the variance."""
+    """Tell after a close fit whether seeds explain the scans better than the outline does.
+
+    They must also follow a drawn first outline with at most twice the variance.
+    """
     from_seeds, from_outline = _costs(problem, seeds, outline)
     if not problem.observations[0].drawn:
         return from_seeds <= HOPELESS * from_outline + TIE
@@ -32,7 +35,7 @@ def seeds_are_better(problem: Problem, seeds: Estimate, outline: Estimate) -> bo
 
 
 def _costs(problem: Problem, seeds: Estimate, outline: Estimate) -> tuple[float, float]:
-    """Each misfit counts at the least variance that either origin leaves."""
+    """Return the cost of each origin. Each misfit counts at the least variance that either origin leaves."""
     first = _first_outline(seeds)
     counted = [pair for n, pair in enumerate(zip(seeds.scores, outline.scores)) if n != first]
     shares = [[score.squares / min(each.variance for each in pair) for score in pair] for pair in counted]
@@ -43,6 +46,6 @@ def _costs(problem: Problem, seeds: Estimate, outline: Estimate) -> tuple[float,
 
 
 def _first_outline(estimate: Estimate) -> int | None:
-    """The place of the first scan's outer outline among the misfits, if it has one."""
+    """Return the place of the first scan's outer outline among the misfits, if it has one."""
     found = (n for n, score in enumerate(estimate.scores) if (score.kind, score.scan) == (Outline.__name__, 0))
     return next(found, None)

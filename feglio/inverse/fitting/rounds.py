@@ -25,18 +25,19 @@ FEWEST_EARLY_STEPS = 5  # before the first scan, in which a seed must spread ove
 
 @dataclass(frozen=True)
 class Round:
-    """It minimises until less than `tolerance` is left to gain, or for so many `iterations`."""
+    """A round minimises until less than `tolerance` is left to gain, or for so many `iterations`."""
 
     name: str
     policy: Policy
     tolerance: float
     iterations: int | None = 15
     last: bool = False
-    """Whether it must be on the full mesh. The others are on the coarse one, if the fit has a warm start."""
+    """This says whether it must be on the full mesh. The others are on the coarse one, if the fit has a warm start."""
 
 
 class Rounds:
-    """Runs the rounds of one problem, or looks them up in the `journal` of an earlier run, on this box or a smaller.
+    """This runs the rounds of one problem, or looks them up in the `journal` of an earlier run, on this box or a
+    smaller.
 
     After each iterate, `watch` is told whether the journal is worth saving. `require_room` sees the rates before each
     round on the full mesh.
@@ -60,7 +61,7 @@ class Rounds:
         self._objective: tuple[object, Objective] | None = None
 
     def run(self, this: Round, start: Estimate) -> Estimate:
-        """The next round's result."""
+        """Return the next round's result."""
         journal, self._done = self.journal, self._done + 1
         if self._done <= len(journal.finished):
             return journal.finished[self._done - 1]
@@ -72,7 +73,10 @@ class Rounds:
         return estimate
 
     def objective(self, estimate: Estimate, *, coarse: bool, with_fields: bool = True) -> Objective:
-        """On an estimate's meshes and steps. It is kept while it serves, and so is its trajectory."""
+        """Return the objective on an estimate's meshes and steps.
+
+        It is kept while it serves, and so is its trajectory.
+        """
         settings, layout = self.problem.settings, estimate.layout
         purpose = (coarse, with_fields, layout, estimate.steps, estimate.front)
         if self._objective and self._objective[0] == purpose:
@@ -105,7 +109,7 @@ class Rounds:
         return self.objective(estimate, coarse=coarse, with_fields=this.policy.strengths is not Strengths.NO_FIELDS)
 
     def _weighted(self, this: Round, start: Estimate) -> Estimate:
-        """With the steps, the meshes and the weights that suit where the round starts."""
+        """Return the estimate with the steps, the meshes and the weights that suit where the round starts."""
         problem, x, policy = self.problem, np.array(start.x), this.policy
         prior = problem.prior(start.layout)
         rates = prior.unknowns.rates_at(x)
@@ -119,7 +123,10 @@ class Rounds:
         return replace(start, weights=choose(policy, problem, prior, self._objective_of(this, start), x, start.weights))
 
     def _steps(self, rates: Rates, lead: float, last: list[int]) -> list[int]:
-        """The last ones stay while they serve, so that the trajectory can stay too."""
+        """Return the time steps of each leg.
+
+        The last ones stay while they serve, so that the trajectory can stay too.
+        """
         problem, time_step = self.problem, self.problem.settings.time_step
         steps = step_counts(problem.medium, rates, [problem.days[0] - lead, *problem.days], time_step)[1:]
         if time_step is None:  # before the first scan only the shape counts, not the date

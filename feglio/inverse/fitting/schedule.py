@@ -1,4 +1,4 @@
-"""The rounds of a fit, in their order. docs/method.md tells them, with the figure that each one is kept for."""
+"""The rounds of a fit, in their order. docs/method.md tells them, with the reason for each."""
 
 from dataclasses import replace
 
@@ -53,7 +53,7 @@ def _start(problem: Problem, origin: Kind) -> Estimate:
 
 
 def _fit_origin(problem: Problem, rounds: Rounds) -> Estimate:
-    """The rates with no field, from the first outline and then from seeds. The better of the two is kept."""
+    """Fit the rates with no field, from the first outline and then from seeds. The better of the two is kept."""
     plain = Policy(Strengths.NO_FIELDS)
     outline = _repeat_until_settled(rounds, Round("outline", plain, CLOSE), _start(problem, Kind.OUTLINE))
     if not problem.may_have_seeds:
@@ -87,7 +87,7 @@ def _fit_fields(problem: Problem, rounds: Rounds, estimate: Estimate) -> Estimat
 
 
 def _trace_l_curve(problem: Problem, rounds: Rounds, estimate: Estimate) -> tuple[Estimate, list[lcurve.Point]]:
-    """The minimum at each weight, from strong to weak. The estimate is that of the curve's corner."""
+    """Find the minimum at each weight, from strong to weak. The estimate is that of the curve's corner."""
     curve = []
     for weight in L_CURVES[problem.settings.formulation].tolist():
         estimate = rounds.run(Round("L-curve", Policy(first_weight=weight), CLOSE), estimate)
@@ -97,7 +97,10 @@ def _trace_l_curve(problem: Problem, rounds: Rounds, estimate: Estimate) -> tupl
 
 
 def _fit_on_full_mesh(problem: Problem, rounds: Rounds, estimate: Estimate, weight: float | None) -> Estimate:
-    """The strengths stay those of the coarse mesh, unless there was none and measured values can judge them anew."""
+    """Converge on the full mesh.
+
+    The strengths stay those of the coarse mesh, unless there was none and measured values can judge them anew.
+    """
     anew = not problem.settings.warm_start and not (problem.has_outlines_alone and weight is None)
     policy = Policy(Strengths.LIKELIEST if anew else Strengths.KEPT, first_weight=weight)
     # One scan reports no rate, and its map then takes the scan in.
@@ -119,6 +122,6 @@ def _repeat_until_settled(rounds: Rounds, this: Round, estimate: Estimate) -> Es
 
 
 def _change_layout(problem: Problem, estimate: Estimate, layout: Layout, kept: int) -> Estimate:
-    """With other unknowns. The first `kept` keep their values, and the others start afresh."""
+    """Return the estimate with other unknowns. The first `kept` keep their values, and the others start afresh."""
     x = [*estimate.x[:kept], *problem.prior(layout).start[kept:].tolist()]
     return Estimate(layout, x, front=estimate.front, weights=Weights(strengths=estimate.weights.strengths))

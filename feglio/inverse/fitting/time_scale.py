@@ -18,16 +18,18 @@ from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.meshes import Meshes
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.model.logistic import soft_logit
-from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION
+from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, front_slopes
 from feglio.model.size import equivalent_radius, radial_speed
 from feglio.model.treatment import Treatment
 
 
 def scale_to_speed(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitted:
-    """With a speed that is certain: that radial `speed` in mm a year, or else that of wherever the fit ended."""
+    """Scale the rates to a radial `speed` in mm a year, or else take the speed where the fit ended as certain."""
     names = fitted.unknowns.estimated
     growth = np.array([name in GROWTH_RATES for name in names], float)
-    steady = np.eye(len(names)) - np.outer(growth, fitted.front_slopes()[0])  # takes the change of speed out
+    steady = np.eye(len(names)) - np.outer(
+        growth, front_slopes(fitted.unknowns.estimated, fitted.rates, fitted.unknowns.mean_terms)[0]
+    )  # takes the change of speed out
     x = fitted.x.copy()
     directions = fitted.directions.copy()
     directions[:, : len(names)] = directions[:, : len(names)] @ steady.T
@@ -37,7 +39,7 @@ def scale_to_speed(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitte
 
 
 def _measure_radial_speed(fitted: Fitted, meshes: Meshes) -> float:
-    """Of the visible tumour's equivalent radius over one e-folding of untreated growth, in mm a day.
+    """Return the speed of the visible tumour's equivalent radius over one e-folding of untreated growth, in mm a day.
 
     It is less than that of a plane front, as the outline is young and curved, and ends at walls.
     """

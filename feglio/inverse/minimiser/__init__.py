@@ -1,1 +1,1 @@
-"""Newton-CG on a weighted problem. It knows nothing of how the weights were chosen."""
+"""Minimise a weighted problem by Newton-CG, knowing nothing of how the weights were chosen."""

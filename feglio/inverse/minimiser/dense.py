@@ -13,7 +13,7 @@ COLUMNS_A_PRODUCT = 10  # stacked tangents that cost as much as one Hessian prod
 
 
 class DenseHessian:
-    """J' J of each misfit before weighting, renewed once CG has wasted on the old ones what new ones would cost.
+    """This holds J' J of each misfit before weighting, and renews it once CG has wasted what a new one would cost.
 
     The columns of the scalars are renewed at every iterate. They are nearly dependent, so even a short step turns
     their weakest combination enough to spoil a preconditioner. The ranks of `workers` share the columns.
@@ -27,10 +27,10 @@ class DenseHessian:
         self._grams = np.zeros((0, 0, 0))
         self._jacobians: list[Array] = []
         self.whole = self._x, self._grams
-        """Where all columns were last renewed together, and the matrices there."""
+        """This is where all columns were last renewed together, with the matrices there."""
 
     def at(self, x: Array, solved: Callable[[], Iterate], *, renew: bool = False) -> Array:
-        """One matrix a misfit. `solved` gives the cheap model at x, and is called only if that is needed."""
+        """Return one matrix a misfit. `solved` gives the cheap model at x, and is called only if that is needed."""
         if np.array_equal(x, self._x) and (self._all_new or not renew):
             return self._grams
         iterate = solved()
@@ -46,7 +46,7 @@ class DenseHessian:
         return self._grams
 
     def gradient(self, iterate: Iterate, variances: Array) -> Array:
-        """Of the misfits, as the kept Jacobians have it.
+        """Return the gradient of the misfits, as the kept Jacobians have it.
 
         The exact one has parts that an old Hessian knows nothing of, and these would pass for a very strong signal.
         """

@@ -18,7 +18,7 @@ LEAST_NOISE = 0.001  # of a concentration: the mesh's own error
 
 
 class Products(Enum):
-    """How the Hessian is applied."""
+    """This says how the Hessian is applied."""
 
     DENSE = auto()
     GAUSS_NEWTON = auto()
@@ -27,17 +27,17 @@ class Products(Enum):
 
 @dataclass(frozen=True)
 class Weighting:
-    """The cost is half of each misfit's squares over its variance, and that of the prior."""
+    """A weighting makes the cost: half of each misfit's squares over its variance, and that of the prior."""
 
     variances: Array
     noise: list[float | None]
-    """Of each scan's measured values, which decides how likely a cell is to go unseen."""
+    """This is the noise of each scan's measured values, which decides how likely a cell is to go unseen."""
     prior: Gaussian
 
 
 @dataclass
 class Counts:
-    """Of the work on the full mesh."""
+    """These count the work on the full mesh."""
 
     newton_iterations: int = 0
     hessian_products: int = 0
@@ -45,7 +45,10 @@ class Counts:
 
 
 class Objective:
-    """The `coarse` functional's Hessian judges convergence. It preconditions too, unless `mean` is given for that."""
+    """The objective is the cost that TAO minimises.
+
+    The `coarse` functional's Hessian judges convergence. It preconditions too, unless `mean` is given for that.
+    """
 
     def __init__(
         self,
@@ -69,14 +72,14 @@ class Objective:
         self._products_this_step = 0
 
     def reweight(self, weighting: Weighting) -> None:
-        """The trajectory is kept, and only its gradient is taken anew."""
+        """Take new weights. The trajectory is kept, and only its gradient is taken anew."""
         last, self.weighting = self.weighting, weighting
         if self._iterate is not None and not np.array_equal(weighting.variances, last.variances):
             self.weighted(self._iterate)
             self._gradient = None
 
     def weighted(self, iterate: Iterate) -> Iterate:
-        """An iterate on any mesh, with its residuals taken at the present noise."""
+        """Return an iterate on any mesh, with its residuals taken at the present noise."""
         changed = False
         for misfit in iterate.functional.misfits:
             if isinstance(misfit, Unseen) and self.weighting.noise:
@@ -88,7 +91,7 @@ class Objective:
         return iterate
 
     def iterate(self, x: Array) -> Iterate:
-        """The forward solve at x. The last one is kept."""
+        """Return the forward solve at x. The last one is kept."""
         if self._iterate is None or not np.array_equal(x, self._iterate.x):
             self._iterate = self._gradient = None  # one trajectory at a time
             self._iterate = self.weighted(Iterate(self.functional, x))
@@ -96,7 +99,7 @@ class Objective:
         return self._iterate
 
     def cost_and_gradient(self, x: Array) -> tuple[float, Array]:
-        """The cost is (sum of |r|^2 / variance + (x - mean)' precision (x - mean)) / 2."""
+        """Return the cost, (sum of |r|^2 / variance + (x - mean)' precision (x - mean)) / 2, and its gradient."""
         iterate = self.iterate(x)
         variances = self.weighting.variances
         prior = self.weighting.prior
@@ -107,37 +110,37 @@ class Objective:
         return float(cost), self._gradient + pull
 
     def coarse_iterate(self, x: Array) -> Iterate:
-        """The forward solve at x on the coarse mesh."""
+        """Return the forward solve at x on the coarse mesh."""
         return self.iterate(x) if self.on_coarse else self.weighted(Iterate(self.coarse, x))
 
     def grams(self, x: Array, *, renew: bool = False) -> Array:
-        """The coarse model's J' J for each misfit."""
+        """Return the coarse model's J' J for each misfit."""
         return self.dense.at(x, lambda: self.coarse_iterate(x), renew=renew or self.products is Products.DENSE)
 
     def grams_near(self, x: Array) -> Array:
-        """Those whose columns are all from one point: the last such, if no rate has since moved far, and else x."""
+        """Return J' J from one point alone: the last such, if no rate has since moved far, and else x."""
         there, grams = self.dense.whole
         moved = np.abs(x - there)[: len(self.coarse.unknowns.estimated)]
         return grams if (moved < NEAR).all() else self.grams(x, renew=True)
 
     def data_hessian(self, x: Array, *, renew: bool = False) -> Array:
-        """The coarse model's sum of J' J / variance, of shape (unknowns, unknowns)."""
+        """Return the coarse model's sum of J' J / variance, of shape (unknowns, unknowns)."""
         return np.tensordot(1 / self.weighting.variances, self.grams(x, renew=renew), 1)
 
     def approximate_hessian(self, x: Array) -> Array:
-        """Dense and positive definite."""
+        """Return a dense, positive definite approximation of the Hessian."""
         self._products_this_step = 0
         return self._with_prior(self.data_hessian(x))
 
     def preconditioner(self, x: Array) -> Array:
-        """The dense matrix whose inverse preconditions CG."""
+        """Return the dense matrix whose inverse preconditions CG."""
         if (mean := self._mean) is None:
             return self.approximate_hessian(x)
         grams = self._mean_dense.at(x, lambda: self.weighted(Iterate(mean, x)))
         return self._with_prior(np.tensordot(1 / self.weighting.variances, grams, 1))
 
     def hessian_product(self, x: Array, direction: Array) -> Array:
-        """The cost's Hessian at x times a direction, as `products` says."""
+        """Return the cost's Hessian at x times a direction, as `products` says."""
         if self.products is Products.DENSE:
             return self.approximate_hessian(x) @ direction
         self.counts.hessian_products += 1

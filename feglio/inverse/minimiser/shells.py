@@ -14,7 +14,10 @@ FORCING = 0.1  # the relative tolerance of each Newton system: it leaves a hundr
 
 
 class NewtonSystem:
-    """An objective's Hessian at `x`. TAO sees x times `scale`. The first `eliminated` unknowns go by Schur's rule."""
+    """This is an objective's Hessian at `x`.
+
+    TAO sees x times `scale`. The first `eliminated` unknowns go by Schur's rule.
+    """
 
     def __init__(self, objective: Objective, comm: MPI.Intracomm, precondition: bool, eliminated: int) -> None:
         self.objective = objective
@@ -31,7 +34,7 @@ class NewtonSystem:
 
 
 class Hessian:
-    """The Python context of the scaled Hessian over the `free` unknowns, plus any shift that TAO adds."""
+    """This is the Python context of the scaled Hessian over the `free` unknowns, plus any shift that TAO adds."""
 
     def __init__(self, system: NewtonSystem, free: Array) -> None:
         self.system, self.free, self.added = system, free, 0.0
@@ -52,7 +55,7 @@ class Hessian:
         return product[self.free] + self.added * direction
 
     def dense(self) -> Array:
-        """The approximation that preconditions it."""
+        """Return the approximation that preconditions it."""
         system = self.system
         whole = system.objective.preconditioner(system.x) / np.outer(system.scale, system.scale)
         return whole[np.ix_(self.free, self.free)] + self.added * np.eye(self.free.size)
@@ -76,7 +79,7 @@ class Hessian:
 
 
 class Preconditioner:
-    """The Python context of a PETSc PC: the dense approximation's Cholesky factor, or Schur's rule."""
+    """This is the Python context of a PETSc PC: the dense approximation's Cholesky factor, or Schur's rule."""
 
     def setUp(self, pc: Any) -> None:
         self._factor = None
@@ -99,10 +102,10 @@ class Preconditioner:
 
 
 def take(vector: Any, comm: MPI.Intracomm) -> Array:
-    """Rank 0's values, on every rank."""
+    """Return rank 0's values, on every rank."""
     return comm.bcast(vector.array_r.copy())
 
 
 def put(vector: Any, values: Array) -> None:
-    """Into rank 0's part of the vector, which is all of it."""
+    """Write the values into rank 0's part of the vector, which is all of it."""
     vector.array_w[:] = values[: vector.getLocalSize()]

@@ -14,20 +14,25 @@ LEAST_RATE_STEP = 0.005  # a rate is settled within this share of itself, howeve
 
 @dataclass(frozen=True)
 class Outlook:
-    """What a Newton step from an iterate would do, were the cost quadratic with an approximate Hessian."""
+    """An outlook is what a Newton step from an iterate would do, were the cost quadratic with
+    an approximate Hessian.
+    """
 
     cost: float
     decrement: float
-    """What the cost, which is half a chi-square, would fall by."""
+    """This is what the cost, which is half a chi-square, would fall by."""
     rate_steps: Array
-    """The change in each log rate."""
+    """This is the change in each log rate."""
     rate_deviations: Array
 
     @classmethod
     def of(
         cls, x: Array, cost: float, slope: Array, hessian: Array, lower: Array, upper: Array, rates: int
     ) -> "Outlook":
-        """Unknowns that press on a bound stay there. The first `rates` unknowns are the log rates."""
+        """Return the outlook at an iterate.
+
+        Unknowns that press on a bound stay there. The first `rates` unknowns are the log rates.
+        """
         downhill = x - slope / np.diag(hessian)
         bounded = np.clip(downhill, lower, upper)
         free = bounded == downhill
@@ -41,22 +46,24 @@ class Outlook:
         return cls(cost, float(decrement), step[:rates], np.sqrt(variances[:rates]))
 
     def is_within(self, tolerance: float) -> bool:
-        """Whether at most `tolerance` is left to gain, and no rate would move by more than that many deviations."""
+        """Tell whether at most `tolerance` is left to gain, and no rate would move by more
+        than that many deviations.
+        """
         return self.decrement < max(tolerance, min(NEGLIGIBLE * self.cost, 0.5)) and self.rates_within(
             max(tolerance, SETTLED)
         )
 
     def rates_within(self, deviations: float) -> bool:
-        """Whether no rate would move by more than so many of its deviations."""
+        """Tell whether no rate would move by more than so many of its deviations."""
         return bool((np.abs(self.rate_steps) < np.maximum(deviations * self.rate_deviations, LEAST_RATE_STEP)).all())
 
 
 @dataclass(frozen=True)
 class Failure:
-    """Why a fit is no minimum, and what its user can do."""
+    """A failure says why a fit is no minimum, and what its user can do."""
 
     reason: str
-    """TAO's name for it, or one in that style."""
+    """This is TAO's name for the failure, or one in that style."""
     explanation: str
 
 

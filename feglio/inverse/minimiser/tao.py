@@ -27,7 +27,7 @@ STALLED_NEARBY = 1.0  # inexact solves make the cost rough: a search that fails 
 
 @dataclass(frozen=True)
 class Step:
-    """One iterate."""
+    """A step records one iterate."""
 
     x: Array
     iteration: int
@@ -36,15 +36,15 @@ class Step:
 
 @dataclass(frozen=True)
 class NewtonOutcome:
-    """How a minimisation ended."""
+    """This says how a minimisation ended."""
 
     last: Step
     failure: Failure | None
-    """Why the last step is no minimum, if it is none."""
+    """This says why the last step is no minimum, if it is none."""
 
 
 class Newton:
-    """Minimises until the `Outlook` is within `tolerance`, unless the options set TAO's own tolerances.
+    """This minimises until the `Outlook` is within `tolerance`, unless the options set TAO's own tolerances.
 
     A rough minimum may be cut short at so many `iterations`. With `schur`, each Newton system is solved by the Schur
     complement of the rates.
@@ -72,7 +72,10 @@ class Newton:
         self._last: Step | None = None
 
     def minimise(self, start: Array, watch: Callable[[Step], None], spent: int = 0) -> NewtonOutcome:
-        """`watch` sees each iterate. Earlier rounds have `spent` some of the iterations that the user allows."""
+        """Minimise the cost, and show each iterate to `watch`.
+
+        Earlier rounds have `spent` some of the iterations that the user allows.
+        """
         system = self._system
         system.begin(np.clip(start, self.lower, self.upper))
         own = self.lower.size if self.comm.rank == 0 else 0
@@ -181,7 +184,7 @@ class Newton:
         return stopping.LINE_SEARCH if self._falls_as_promised(last) else stopping.WRONG_GRADIENT
 
     def _falls_as_promised(self, last: Step) -> bool:
-        """Whether a short step against the gradient lowers the cost."""
+        """Tell whether a short step against the gradient lowers the cost."""
         slope = self.objective.cost_and_gradient(last.x)[1]
         step = -np.linalg.solve(self.objective.approximate_hessian(last.x), slope)
         shortened = step * min(0.2, 0.2 / np.abs(step).max())

@@ -1,1 +1,1 @@
-"""What a fit solves for: the rates, the origin of the first scan's tumour, and smooth fields."""
+"""Define what a fit solves for: the rates, the origin of the first scan's tumour, and smooth fields."""

@@ -17,17 +17,17 @@ TISSUE = 2.0  # times the deviation of a field: how grey and white matter differ
 
 @dataclass(frozen=True)
 class Basis:
-    """A field is the sum of c_i exp(-|x - x_i|^2 / 2 w^2) over the `used` points x_i of a lattice."""
+    """A basis makes a field as the sum of c_i exp(-|x - x_i|^2 / 2 w^2) over the `used` points x_i of a lattice."""
 
     lattice: Box
     """A Gaussian may sit at each of its cell centres."""
     used: Array
     by_tissue: bool = False
-    """Whether one more function, the last, tells white matter from grey: the `whiteness` of `Samples`."""
+    """This says whether one more function, the last, tells white matter from grey: the `whiteness` of `Samples`."""
 
     @classmethod
     def covering(cls, region: Array, box: Box, spacing: float) -> "Basis":
-        """The Gaussians of a lattice, centred on the `region` of a box, that lie in that region."""
+        """Return the Gaussians of a lattice, centred on the `region` of a box, that lie in that region."""
         low, high = box.part(bounding_window(region)).bounds()
         shape = np.floor((high - low) / spacing + 1e-6).astype(int) + 1
         corner = (low + high - shape * spacing) / 2
@@ -44,18 +44,18 @@ class Basis:
 
     @property
     def centres(self) -> Array:
-        """In mm, one a row."""
+        """Return the Gaussians' centres in mm, one a row."""
         return self.lattice.position(np.argwhere(self.used))
 
     def expand(self, coefficients: Array, axes: Sequence[Array]) -> Array:
-        """The sum of the Gaussians on the grid of `axes`, flat, for one set of coefficients or a stack."""
+        """Return the sum of the Gaussians on the grid of `axes`, flat, for one set of coefficients or a stack."""
         lead = coefficients.shape[:-1]
         everywhere = np.zeros(lead + self.lattice.shape, coefficients.dtype)
         everywhere[..., self.used] = coefficients[..., : self.size - self.by_tissue]
         return along_axes(self._profiles(axes), everywhere).reshape(*lead, -1)
 
     def field(self, coefficients: Array, space: Discretisation, whiteness: Array | None) -> Array:
-        """At a discretisation's points."""
+        """Return the field at a discretisation's points."""
         return self.with_tissue(space.from_grid(self.expand(coefficients, space.axes)), coefficients, whiteness)
 
     def with_tissue(self, field: Array, coefficients: Array, whiteness: Array | None) -> Array:
@@ -66,13 +66,13 @@ class Basis:
         return field
 
     def project(self, field: Array, space: Discretisation, whiteness: Array | None) -> Array:
-        """The transpose of `field`."""
+        """Return the transpose of `field`."""
         transposed = [profile.T for profile in self._profiles(space.axes)]
         gaussians = along_axes(transposed, space.to_grid(field).reshape([len(x) for x in space.axes]))[self.used]
         return np.append(gaussians, field @ whiteness) if self.by_tissue and whiteness is not None else gaussians
 
     def precision(self, length: float) -> Array:
-        """For Gaussians that are correlated over `length` and give a field of unit variance."""
+        """Return the precision for Gaussians that are correlated over `length` and give a field of unit variance."""
         distance = np.linalg.norm(self.centres[:, None] - self.centres, axis=-1)
         covariance = np.exp(-distance / length)
         at_centres = np.exp(-0.5 * (distance / (WIDTH * self.lattice.spacing[0])) ** 2)
@@ -80,7 +80,7 @@ class Basis:
         return scipy.linalg.block_diag(np.linalg.inv(covariance) * variance, np.eye(int(self.by_tissue)) / TISSUE**2)
 
     def averaging(self) -> Array:
-        """The row that takes the mean of the Gaussians' coefficients."""
+        """Return the row that takes the mean of the Gaussians' coefficients."""
         return (np.arange(self.size) < self.used.sum()) / self.used.sum()
 
     def _profiles(self, axes: Sequence[Array]) -> list[Array]:

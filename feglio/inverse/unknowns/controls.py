@@ -14,7 +14,7 @@ from feglio.runtime.parallel import sum_over_ranks
 
 
 class ControlMap:
-    """At one x, on one mesh."""
+    """This maps the unknowns to a trajectory's controls, at one x and on one mesh."""
 
     def __init__(
         self, unknowns: Unknowns, x: Array, space: Discretisation, days: Sequence[float], samples: Samples
@@ -41,11 +41,11 @@ class ControlMap:
 
     @property
     def varied(self) -> Array:
-        """Which integrals depend on the unknowns."""
+        """Return which integrals depend on the unknowns."""
         return np.asarray(self._integral_slopes.any(axis=0))
 
     def tangent(self, direction: Array) -> Controls:
-        """For one direction or a stack, in the precision that it comes in."""
+        """Return the controls' change for one direction or a stack, in the precision that it comes in."""
         scalars = direction[..., : self.unknowns.scalars]
         integrals = np.tensordot(scalars, self._integral_slopes, 1).astype(direction.dtype)
         shape = np.tensordot(scalars, self._shape_slopes, 1).astype(direction.dtype)
@@ -55,7 +55,7 @@ class ControlMap:
         return self._with_fields(controls, direction, even_zero=False)
 
     def adjoint(self, gradient: Controls) -> Array:
-        """The transpose of `tangent`: from a gradient by the controls to one by the unknowns."""
+        """Return the transpose of `tangent`: from a gradient by the controls to one by the unknowns."""
         assert gradient.initial is not None and gradient.kinetics is not None
         space = self.space
         scalars = np.tensordot(self._integral_slopes, gradient.integrals, 2) + self._kinetics_slopes @ gradient.kinetics

@@ -15,15 +15,17 @@ SEED_WIDTH = 3.0  # mm: about the least that a scan shows and the coarse mesh re
 
 
 class Focus(NamedTuple):
-    """A place in mm where a seed is first put."""
+    """A focus is a place in mm where a seed is first put."""
 
     centre: Array
     radius: float
-    """On the first scan, in mm; 0 for one that appears later."""
+    """This is its radius on the first scan in mm, or 0 if it appears later."""
 
 
 def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus]:
-    """The largest balls that make up the first scan's tumour, and any later part that touches nothing seen before."""
+    """Return the largest balls that make up the first scan's tumour, and any later part that touches nothing seen
+    before.
+    """
     box, found = medium.box, list[Focus]()
     seen = np.zeros(box.shape, bool)
     for observation in observations:

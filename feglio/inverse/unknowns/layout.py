@@ -22,35 +22,38 @@ from feglio.model.treatment import kinetics
 
 
 class Field(StrEnum):
-    """Named as in `Controls`. Eq. 14 has the first; the default has the others, for what growth does not explain."""
+    """These are the smooth fields, named as in `Controls`.
+
+    Eq. 14 has the first; the default has the others, for what growth does not explain.
+    """
 
     INITIAL = "initial"
     SHIFT = "shift"
-    """Of the logit of the concentration on the first scan."""
+    """This field shifts the logit of the concentration on the first scan."""
     PATCHES = "patches"
-    """Of faster or slower proliferation after the first scan."""
+    """This field makes proliferation faster or slower after the first scan."""
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """What each entry of x means."""
+    """This says what each entry of x means."""
 
     rates: Rates
-    """All of the model's. The values of the estimated ones are not used."""
+    """These are all of the model's rates. The values of the estimated ones are not used."""
     estimated: list[str]
     mean_terms: Rates
-    """What a unit of each diffusivity adds to K around the tumour, in the order of the medium's terms."""
+    """This is what a unit of each diffusivity adds to K around the tumour, in the order of the medium's terms."""
     origin: Origin
     fields: dict[Field, Basis]
 
     @property
     def scalars(self) -> int:
-        """How many there are."""
+        """Return how many unknowns are scalars."""
         return len(self.estimated) + self.origin.size
 
     @property
     def parts(self) -> list[slice]:
-        """Of x: the scalars, and then each field's coefficients."""
+        """Return the slices of x: the scalars, and then each field's coefficients."""
         ends = np.cumsum([0, self.scalars, *(basis.size for basis in self.fields.values())]).tolist()
         return [slice(*pair) for pair in itertools.pairwise(ends)]
 
@@ -63,24 +66,24 @@ class Unknowns:
         return self.parts[-1].stop
 
     def rates_at(self, x: Array) -> dict[str, Any]:
-        """All rates, in mm and days. They are complex if x is."""
+        """Return all rates, in mm and days. They are complex if x is."""
         return self.rates | {name: np.exp(value).item() for name, value in zip(self.estimated, x)}
 
     def lead(self, x: Array) -> Any:
-        """The days from the start of the trajectory to the first scan."""
+        """Return the days from the start of the trajectory to the first scan."""
         return self.origin.lead(x[len(self.estimated) : self.scalars], self.rates_at(x))
 
     def integrals(self, x: Array, days: Sequence[float]) -> Array:
-        """Those of `Controls`, for a first scan on the first of `days`."""
+        """Return the integrals of `Controls`, for a first scan on the first of `days`."""
         rates = self.rates_at(x)
         return np.outer([self.lead(x), *np.diff(days)], [rates[name] for name in (PROLIFERATION, *self.mean_terms)])
 
     def kinetics(self, x: Array) -> Array:
-        """That of `Controls`."""
+        """Return the kinetics of `Controls`."""
         return kinetics(self.rates_at(x))
 
     def shape(self, x: Array) -> Array:
-        """The parameters of the origin's tumour."""
+        """Return the parameters of the origin's tumour."""
         return self.origin.shape(x[len(self.estimated) : self.scalars], self.rates_at(x), self.mean_terms)
 
     def to_json(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ SLOWEST_CLOCK = RANGES[PROLIFERATION].lowest  # keeps an age finite when prolife
 
 
 class Kind(StrEnum):
-    """The name of an origin."""
+    """This is the name of an origin."""
 
     SEEDS = "seeds"
     OUTLINE = "outline"
@@ -29,30 +29,30 @@ class Kind(StrEnum):
 
 
 class InitialTumour(Protocol):
-    """The concentration at a discretisation's points, and its derivative by the shape parameters."""
+    """This is the concentration at a discretisation's points, and its derivative by the shape parameters."""
 
     concentration: Array
 
     def tangent(self, changes: Array) -> Array:
-        """For one change in the parameters, or for each in a stack."""
+        """Return the concentration's change for one change in the parameters, or for each in a stack."""
         ...
 
     def adjoint(self, load: Array) -> Array:
-        """This rank's part of the transpose of `tangent`."""
+        """Return this rank's part of the transpose of `tangent`."""
         ...
 
 
 @dataclass(frozen=True)
 class FromSeeds:
-    """The unknowns are the log age in e-foldings, and then each focus's level, log width and centre.
+    """The tumour grows from seeds.
 
-    A focus's level is the log concentration that its seed would reach at its radius under linear growth and the mean
-    diffusivity. The data fix that nearly whatever the age, width and rates, which straightens the valleys that the
-    minimiser has to follow.
+    The unknowns are the log age in e-foldings, and then each focus's level, log width and centre. A focus's level is
+    the log concentration that its seed would reach at its radius under linear growth and the mean diffusivity. The data
+    fix that nearly whatever the age, width and rates, which straightens the valleys that the minimiser has to follow.
     """
 
     radii: list[float]
-    """Of each focus on the first scan, in mm."""
+    """These are the radii of the foci on the first scan, in mm."""
     dimension: int
     kind: Literal[Kind.SEEDS] = Kind.SEEDS
 
@@ -61,11 +61,11 @@ class FromSeeds:
         return 1 + len(self.radii) * (2 + self.dimension)
 
     def lead(self, own: Array, rates: Rates) -> Any:
-        """The age in e-foldings over rho, in days."""
+        """Return the age in e-foldings over rho, in days."""
         return np.exp(own[0]) / (rates[PROLIFERATION] + SLOWEST_CLOCK)
 
     def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
-        """The table of `Seeds`."""
+        """Return the table of `Seeds`."""
         age = self.lead(own, rates)
         table = own[1:].reshape(-1, 2 + self.dimension).copy()
         seed_variance = np.exp(2 * table[:, 1])
@@ -80,7 +80,10 @@ class FromSeeds:
 
 @dataclass(frozen=True)
 class FromOutline:
-    """A front that stands on the first scan's outer outline. The one unknown is its log age in e-foldings."""
+    """The tumour starts as a front that stands on the first scan's outer outline.
+
+    The one unknown is its log age in e-foldings.
+    """
 
     level: float
     kind: Literal[Kind.OUTLINE] = Kind.OUTLINE
@@ -93,7 +96,7 @@ class FromOutline:
         return 0
 
     def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
-        """The logarithms of the infiltration length in white matter and of the age."""
+        """Return the logarithms of the infiltration length in white matter and of the age."""
         diffusivity = white_matter_diffusivity(rates, mean_terms) + 1e-9
         return np.array([[np.log(diffusivity / (rates[PROLIFERATION] + SLOWEST_CLOCK / 100)) / 2, own[0]]])
 
@@ -105,7 +108,7 @@ class FromOutline:
 
 @dataclass(frozen=True)
 class FromGaussians:
-    """Eq. 14: the tumour is the field `initial`, so there is nothing more to know."""
+    """The tumour is the field `initial`, as in Eq. 14, so there is nothing more to know."""
 
     kind: Literal[Kind.GAUSSIANS] = Kind.GAUSSIANS
 

@@ -30,7 +30,7 @@ type Bases = dict[Field, Basis]
 
 
 class Fineness(NamedTuple):
-    """A basis is as fine as both allow. The spacing is in mm."""
+    """This gives two limits on a basis, which is as fine as both allow. The spacing is in mm."""
 
     least_spacing: float
     most_gaussians: int
@@ -43,7 +43,10 @@ DETAILED_BASES = {Field.SHIFT: Fineness(3.0, 500), Field.PATCHES: Fineness(4.5, 
 
 @dataclass(frozen=True)
 class Belief:
-    """Where one unknown starts and may go, and its own normal prior. An infinite deviation is no prior."""
+    """A belief says where one unknown starts and may go, and its own normal prior.
+
+    An infinite deviation is no prior.
+    """
 
     start: float
     lower: float = -math.inf
@@ -51,28 +54,30 @@ class Belief:
     mean: float = 0.0
     deviation: float = math.inf
     play: float = math.inf
-    """How far a seed's unknown may move in one round, times the deviation of the shift that could mimic it."""
+    """This says how far a seed's unknown may move in one round, times the deviation of the shift
+    that could mimic it.
+    """
 
     @classmethod
     def of_log(cls, typical: float, bounds: Sequence[float], deviation: float, play: float = math.inf) -> "Belief":
-        """For the logarithm of a positive quantity that starts at its `typical` value."""
+        """Return the belief for the logarithm of a positive quantity that starts at its `typical` value."""
         return cls(math.log(typical), math.log(bounds[0]), math.log(bounds[1]), math.log(typical), deviation, play)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the scans leave open about the unknowns. A fit chooses these, and a checkpoint keeps them."""
+    """A layout is what the scans leave open about the unknowns. A fit chooses these, and a checkpoint keeps them."""
 
     origin: Kind
     finest: float
-    """The narrowest Gaussian that the coarse mesh resolves, in mm."""
+    """This is the narrowest Gaussian that the coarse mesh resolves, in mm."""
     detailed: bool = False
 
 
 def place(
     site: Site, rates: Rates, estimated: list[str], settings: Settings, layout: Layout, bases: Bases | None = None
 ) -> tuple[Unknowns, list[Belief]]:
-    """The unknowns, and a belief about each. The estimated `rates` are where the fit starts.
+    """Return the unknowns, and a belief about each. The estimated `rates` are where the fit starts.
 
     `bases` are those of another layout that has the same.
     """
@@ -113,14 +118,19 @@ def _of_rate(name: str, start: float, settings: Settings) -> Belief:
 
 
 def _of_seed_age(radius: float, rates: Rates, mean_terms: Rates) -> Belief:
-    """One e-folding to take hold, and then as many as the front needs to reach the radius."""
+    """Return the belief about a seed's age: one e-folding to take hold, and as many as the front needs to reach the
+    radius.
+    """
     speed = front_speed(rates[PROLIFERATION], mean_diffusivity(rates, mean_terms))
     age = 1 + radius * (rates[PROLIFERATION] + SLOWEST_CLOCK) / max(speed, 1e-6)
     return Belief.of_log(min(age, 5), SEED_AGES, AGE_SPREAD, play=0.02)
 
 
 def _of_seed(focus: Focus, threshold: float, finest: float, tumour: Box) -> list[Belief]:
-    """Wide enough for the scans to decide. In one round it may move about as far as the shift could make up for."""
+    """Return the beliefs about a seed, which are wide enough for the scans to decide.
+
+    In one round it may move about as far as the shift could make up for.
+    """
     level = math.log(threshold / (1 - threshold)) - (focus.radius == 0)
     beliefs = [
         Belief(level, level - 20, level + 20, mean=level, deviation=3.0, play=0.04),
@@ -143,7 +153,7 @@ def _basis(name: Field, tumour: Array, box: Box, settings: Settings, layout: Lay
 
 
 def _first_scan_at(basis: Basis, box: Box, first: Observation) -> Array:
-    """Coefficients whose field is roughly the first scan."""
+    """Return coefficients whose field is roughly the first scan."""
     assert first.values is not None
     blurred = scipy.ndimage.gaussian_filter(np.nan_to_num(first.values).clip(0), 2 / np.array(box.spacing))
     overlap = basis.expand(np.ones(basis.size), box.centres()).max()

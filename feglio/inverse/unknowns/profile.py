@@ -9,7 +9,9 @@ from feglio.model.front import Front
 
 
 class Profile:
-    """An `InitialTumour` whose parameters are the logarithms of its infiltration `length` and of its `age`."""
+    """A profile is an `InitialTumour` whose parameters are the logarithms of its infiltration `length` and of its
+    `age`.
+    """
 
     def __init__(self, level: float, length: float, age: float, distance: Array, living: Array) -> None:
         self._front = Front(level, age)

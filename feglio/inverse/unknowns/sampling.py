@@ -24,16 +24,16 @@ TAIL_LENGTHS, LONGEST_USUAL = 15, 3.0  # so many infiltration lengths away, of a
 
 @dataclass(frozen=True)
 class Samples:
-    """Flat fields over a discretisation's points. One that the unknowns do not need is None."""
+    """Samples are flat fields over a discretisation's points. One that the unknowns do not need is None."""
 
     whiteness: Array | None
-    """2 more in white matter than in grey, and 0 on average over the tumour."""
+    """This is 2 more in white matter than in grey, and 0 on average over the tumour."""
     distance: Array | None
-    """The signed travel distance from the first outline, where the tumour starts from that."""
+    """This is the signed travel distance from the first outline, where the tumour starts from that."""
 
 
 class Sampler:
-    """Distances are those that a front would travel with the ratios of these `rates`.
+    """A sampler measures distances as a front would travel them with the ratios of these `rates`.
 
     They reach far enough for a longer tail too, unless the rates are `final`.
     """
@@ -51,7 +51,7 @@ class Sampler:
         return Samples(sample_at_points(self.whiteness(unknowns), self.medium, space) if by_tissue else None, distance)
 
     def whiteness(self, unknowns: Unknowns) -> Array:
-        """In each of the medium's cells."""
+        """Return the whiteness in each of the medium's cells."""
         contrast = 1 - self.medium.grey_share
         return (self.medium.terms[WHITE][0] - unknowns.mean_terms[WHITE]) * (2 / contrast if contrast else 0)
 

@@ -9,7 +9,10 @@ from feglio.discretisation.protocol import Discretisation
 
 
 class Seeds:
-    """The seeds on a discretisation's points. Each row of `table` is a log amplitude, a log width and a centre."""
+    """These are the seeds on a discretisation's points.
+
+    Each row of `table` is a log amplitude, a log width and a centre.
+    """
 
     def __init__(self, table: Array, space: Discretisation) -> None:
         self._space, axes = space, space.axes
@@ -26,7 +29,7 @@ class Seeds:
         self._by_log = shares * (empty / total)
 
     def tangent(self, changes: Array) -> Array:
-        """The change in concentration for a change in the table, or for each in a stack."""
+        """Return the change in concentration for a change in the table, or for each in a stack."""
         result = np.zeros((*changes.shape[:-2], self.concentration.size), changes.dtype)
         for *stack, seed in np.argwhere(changes.any(axis=-1)):
             amplitude, width, *centre = changes[(*stack, seed)]
@@ -35,7 +38,7 @@ class Seeds:
         return result
 
     def adjoint(self, load: Array) -> Array:
-        """The transpose of `tangent`."""
+        """Return the transpose of `tangent`."""
         rows = []
         for by_log, offsets, width in zip(self._by_log, self._offsets, self._widths):
             weighted = self._space.to_grid(by_log * load).reshape(self._shape)

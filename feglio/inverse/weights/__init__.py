@@ -1,1 +1,1 @@
-"""How far to trust each misfit and each prior, chosen from the data."""
+"""Choose from the data how far to trust each misfit and each prior."""

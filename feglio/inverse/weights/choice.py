@@ -16,7 +16,7 @@ from feglio.inverse.weights.strength import FIRST_GUESS, find_likeliest_strength
 
 
 class Strengths(Enum):
-    """How the fields' priors are chosen."""
+    """This says how the fields' priors are chosen."""
 
     NO_FIELDS = auto()
     KEPT = auto()
@@ -25,36 +25,36 @@ class Strengths(Enum):
 
 @dataclass(frozen=True)
 class Policy:
-    """How a round chooses its weights."""
+    """A policy says how a round chooses its weights."""
 
     strengths: Strengths = Strengths.LIKELIEST
     first_weight: float | None = None
-    """Given for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""
+    """This weight is given for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""
     correlated: bool = True
-    """Whether smooth residuals count as correlated errors, which also keeps the steps short."""
+    """This says whether smooth residuals count as correlated errors, which also keeps the steps short."""
     freedom: float = 1.0
-    """How far the seeds may move in the round, in units of their `play`."""
+    """This is how far the seeds may move, in units of their `play`. None leaves them free."""
     marginal: bool = False
-    """Whether the rates' Occam slopes are taken anew."""
+    """This says whether the rates' Occam slopes are taken anew."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """In the types of JSON, so that a checkpoint can hold them."""
+    """These are a round's weights in the types of JSON, so that a checkpoint can hold them."""
 
     anchor: list[float] = field(default_factory=list)
-    """The unknowns at which they were chosen."""
+    """These are the unknowns at which they were chosen."""
     variances: list[float] = field(default_factory=list)
-    """Of each misfit."""
+    """These are the variances of each misfit."""
     noise: list[float | None] = field(default_factory=list)
-    """Of each scan's measured values."""
+    """This is the noise of each scan's measured values."""
     strengths: dict[Field, Strength] = field(default_factory=dict)
     occam_slopes: list[float] = field(default_factory=list)
     freedom: float | None = None
-    """None leaves the seeds free."""
+    """This is how far the seeds may move, in units of their `play`. None leaves them free."""
 
     def weighting(self, prior: Prior, size: int) -> Weighting:
-        """For the first `size` unknowns."""
+        """Return the weighting for the first `size` unknowns."""
         gaussian = self.gaussian(prior)
         anchor = np.array(self.anchor)
         if self.freedom is not None:
@@ -67,7 +67,7 @@ class Weights:
         return Weighting(np.array(self.variances), self.noise, gaussian.leading(size))
 
     def gaussian(self, prior: Prior) -> Gaussian:
-        """The prior at these strengths, with the fields integrated out of the rates' share of it."""
+        """Return the prior at these strengths, with the fields integrated out of the rates' share of it."""
         gaussian = prior.gaussian(self.strengths, np.array(self.anchor))
         if any(self.occam_slopes):
             return gaussian.tilted(np.arange(gaussian.mean.size) < len(self.occam_slopes), np.array(self.occam_slopes))
@@ -75,7 +75,7 @@ class Weights:
 
 
 def choose(policy: Policy, problem: Problem, prior: Prior, objective: Objective, x: Array, last: Weights) -> Weights:
-    """The weights for a round that begins at x. What the policy does not renew is kept from the `last` round."""
+    """Return the weights for a round that begins at x. What the policy does not renew is kept from the `last` round."""
     unknowns = objective.functional.unknowns
     own = x[: unknowns.size]
     iterate = objective.iterate(own)

@@ -14,13 +14,13 @@ UPRIGHT = 4.0  # the slope, in logarithms, from which the curve counts as its ve
 
 @dataclass(frozen=True)
 class Point:
-    """The minimum at one regularisation, with the norms of its misfit and its field."""
+    """A point is the minimum at one regularisation, with the norms of its misfit and its field."""
 
     regularisation: float
     misfit: float
-    """The norm of the measured values' residuals, or of all residuals where there are no values."""
+    """This is the norm of the measured values' residuals, or of all residuals where there are no values."""
     norm: float
-    """Of the first field's coefficients."""
+    """This is the norm of the first field's coefficients."""
     x: list[float]
 
     @classmethod
@@ -34,7 +34,7 @@ class Point:
 
 
 def corner(curve: Sequence[Point]) -> Point:
-    """The point at which the curve turns upright: where a line of that slope touches it from the left.
+    """Return the point at which the curve turns upright: where a line of that slope touches it from the left.
 
     Curvature by differences would be swayed by how closely each point was converged, and the distance from a chord
     by where the curve was begun.

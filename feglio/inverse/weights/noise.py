@@ -28,20 +28,22 @@ STRAY = 0.1  # by which a whole patch must break its bounds to count as one stan
 
 
 class Variances(NamedTuple):
-    """For each misfit."""
+    """These are the noise variances of each misfit."""
 
     independent: Array
-    """With the errors of measured values taken as independent."""
+    """These take the errors of measured values as independent."""
     correlated: Array
-    """Counting the correlation that is left in their residuals too."""
+    """These also count the correlation that is left in their residuals."""
 
 
 @dataclass(frozen=True)
 class Score:
-    """How well one misfit is met: its sum of squares, and the variance that this shows if errors are independent."""
+    """A score says how well one misfit is met: its sum of squares, and the variance that this shows if errors are
+    independent.
+    """
 
     kind: str
-    """The name of its class."""
+    """This is the name of its class."""
     scan: int
     squares: float
     variance: float
@@ -56,7 +58,10 @@ def score_misfits(iterate: Iterate, problem: Problem) -> list[Score]:
 
 
 def estimate(iterate: Iterate, problem: Problem) -> Variances:
-    """Each variance is what the iterate's residuals show, and at least what the mesh and the drawing add."""
+    """Estimate the noise.
+
+    Each variance is what the iterate's residuals show, and at least what the mesh and the drawing add.
+    """
     if iterate not in _ESTIMATES:  # A round's last iterate is scored, and then starts the next round or the posterior.
         _ESTIMATES[iterate] = _estimate(iterate, problem)
     return _ESTIMATES[iterate]
@@ -96,7 +101,7 @@ def _estimate(iterate: Iterate, problem: Problem) -> Variances:
 
 
 def measure_value_residuals(iterate: Iterate) -> list[float | None]:
-    """For each scan, the root mean square residual of its measured values, if it has any."""
+    """Return for each scan the root mean square residual of its measured values, if it has any."""
     found: list[float | None] = [None] * len(iterate.means)
     for misfit, residuals, squares in zip(iterate.functional.misfits, iterate.residuals, iterate.squares):
         if isinstance(misfit, Values):
@@ -105,7 +110,7 @@ def measure_value_residuals(iterate: Iterate) -> list[float | None]:
 
 
 def measure_outline_residual(iterate: Iterate) -> float:
-    """The root mean square distance in mm of the model from the last outer outline, or 0 if no scan has one."""
+    """Return the root mean square distance in mm of the model from the last outer outline, or 0 if no scan has one."""
     outlines = [pair for pair in zip(iterate.functional.misfits, iterate.squares) if isinstance(pair[0], Outline)]
     if not outlines:
         return 0.0
@@ -115,7 +120,7 @@ def measure_outline_residual(iterate: Iterate) -> float:
 
 
 def _power(misfit: Values | Outline | Uptake, residuals: Array, box: Box, patch: float, comm: MPI.Intracomm) -> float:
-    """The variance of the white noise that is as strong as the residuals at their worst wavelength.
+    """Return the variance of the white noise that is as strong as the residuals at their worst wavelength.
 
     It is judged from their sums over patches, half patches and quarter patches, less what chance would add.
     """

@@ -14,7 +14,9 @@ from feglio.inverse.minimiser.objective import Objective
 
 
 def occam_slopes(objective: Objective, x: Array) -> list[float]:
-    """By each log rate, with the origin's own unknowns following the rates, on the coarse model."""
+    """Return the slope of Occam's factor by each log rate on the coarse model, as the origin's unknowns follow the
+    rates.
+    """
     unknowns, weighting = objective.coarse.unknowns, objective.weighting
     rates = len(unknowns.estimated)
     scalars = unknowns.parts[0]

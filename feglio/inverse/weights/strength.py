@@ -17,7 +17,7 @@ WELL_OFF_MODEL = {Field.SHIFT: 0.15, Field.PATCHES: 0.08}  # beyond what the coa
 
 
 def is_well_off_model(strengths: Mapping[Field, Strength]) -> bool:
-    """Whether any field is strong enough to deserve a finer basis."""
+    """Tell whether any field is strong enough to deserve a finer basis."""
     return any(strength.deviation > WELL_OFF_MODEL[name] for name, strength in strengths.items())
 
 
@@ -39,7 +39,7 @@ def find_likeliest_strengths(
 
 
 def _find_field_strength(prior: Prior, name: Field, hessian: Array, pull: Array) -> Strength:
-    """The likelier length, and the posterior mean of the variance.
+    """Return the likelier length, and the posterior mean of the variance.
 
     The mean keeps room for departures that the data cannot rule out, where the maximum would often leave none.
     """
