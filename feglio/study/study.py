@@ -112,6 +112,7 @@ class Study:
             covered = float(np.prod(np.ptp(self.frame.bounds(first.corners()), axis=0) + 2 * BASIS_TAIL)) / 2
             require_room_for_basis(covered, case.fit.basis_spacing, self.frame.dimension, self._ranks)
         self._site: Site | None = None
+        self._boxes_with_room: list[Box] = []
         if case.mesh.time_step and (self.days[-1] - self.days[0]) / case.mesh.time_step > MOST_STEPS:
             raise InputError(f"mesh.time_step: {case.mesh.time_step:g} days makes over {MOST_STEPS} steps; lengthen it")
 
@@ -183,7 +184,9 @@ class Study:
         box = self.domain.part(self.domain.window(low, high))
         if min(box.shape) < 2:
             raise InputError(f"mesh.resolution: the box is only {box.shape} cells; give a finer resolution")
-        require_room(box, self.case.mesh.operator, len(self.days), self._ranks)
+        if box not in self._boxes_with_room:  # The memory that work on a box has taken must not count against it.
+            require_room(box, self.case.mesh.operator, len(self.days), self._ranks)
+            self._boxes_with_room.append(box)
         return box
 
     def site(self, box: Box) -> Site:
