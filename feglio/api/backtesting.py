@@ -81,7 +81,7 @@ def backtest(
 
     Examples
     --------
-    >>> tested = feglio.backtest({"cohort": {"scans": "scans.csv"}}, jobs=1)
+    >>> tested = feglio.backtest({"cohort": {"scans": "scans.csv"}, "model": {"population": "low-grade"}}, jobs=1)
     >>> tested.summary["patients"], tested.summary["error"] < tested.summary["no_change"]
     (3, True)
     """

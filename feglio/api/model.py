@@ -238,8 +238,8 @@ class Model:
         Examples
         --------
         >>> elements = model.finite_elements(rates)
-        >>> elements.diffusivity.ufl_shape
-        (3, 3)
+        >>> elements.diffusivity.ufl_shape  # The example's case is a single slice.
+        (2, 2)
         """
         from feglio.api.elements import FiniteElementModel
         from feglio.discretisation.fem.patient import penalised_box

@@ -65,8 +65,8 @@ def test_a_t1_gives_the_tissue_and_the_walls_once(truth, tmp_path, monkeypatch):
     assert (white + grey)[LESION & truth["white"]].min() > 0.5  # though it is as dark as fluid
     assert (walls != bent(parts.read_atlas_parts(), 0))[truth["brain"]].mean() < 0.015
 
-    monkeypatch.setattr("feglio.anatomy.segmentation.segmented", None)
-    monkeypatch.setattr("feglio.anatomy.registration.atlas_on", None)
+    monkeypatch.setattr("feglio.anatomy.segmentation.segment_brain", None)
+    monkeypatch.setattr("feglio.anatomy.registration.place_atlas", None)
     result = feglio.fit(tmp_path / "prepared" / "case.toml")
     assert ball.said(result.summary["notes"], "the falx and the tentorium")
     assert json.loads((tmp_path / "check.json").read_text())["registration"][0]["agreement"] > 0.3

@@ -6,6 +6,7 @@ import nibabel as nib
 import nibabel.processing
 import numpy as np
 import pytest
+from nibabel.processing import resample_from_to
 
 import feglio
 import targets
@@ -58,7 +59,7 @@ def test_brats_labels_in_the_atlas_need_nothing_else_and_a_cavity_is_no_evidence
     result = feglio.fit(case)
     assert list(result.intervals) == ["proliferation", "white_diffusivity"]
     assert overlap(flat, result) > 0.93
-    assert result.concentration(300).get_fdata()[34:40, 36:40].min() > 0.5
+    assert resample_from_to(result.concentration(300), flat.truth[300], order=0).get_fdata()[34:40, 36:40].min() > 0.5
     assert not warned(result, "shrinks")
 
 

@@ -34,7 +34,7 @@ def visible(result, day):
 def test_sizes_alone_give_a_curve_a_report_and_no_map(tmp_path):
     result = feglio.fit(case(chemotherapy=DRUG), tmp_path / "out")
     summary, last = result.summary, result.summary["volumes"][-1]
-    assert summary["files"] == ["inputs/case.toml", "model.json", "report.html"]
+    assert summary["files"] == ["course.svg", "inputs/case.toml", "model.json", "report.html"]
     assert last["visible_low"] < last["visible"] < 35 < summary["no_further_treatment"]["volumes"][-1]["visible"]
     assert summary["from_prior"] == ["chemosensitivity", "clearance_time"]
     chances = summary["volume_curve"]["chance_of_progression"]

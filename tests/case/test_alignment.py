@@ -66,7 +66,7 @@ def test_a_later_scan_comes_back_repeatably_and_a_forecast_registers_nothing(mov
     assert dice(nib.load(tmp_path / "check" / "aligned_scan2_outline.nii.gz").get_fdata() > 0, AWAY < 13) > 0.97
     assert (tmp_path / "check" / "alignment.png").stat().st_size > 50_000
 
-    monkeypatch.setattr("feglio.anatomy.registration.registered", None)
+    monkeypatch.setattr("feglio.anatomy.registration.register_heads", None)
     again = feglio.forecast(tmp_path / "fit", [300])
     assert again.summary["registration"] == [row]
     assert difference(again, result) < 1e-4

@@ -1,8 +1,10 @@
 """The weak forms of diffusion and of the mass, with K(x) a finite-element coefficient, and their compilation."""
 
+import contextlib
 import functools
 import hashlib
 import os
+import shutil
 import sysconfig
 from pathlib import Path
 from typing import Any
@@ -69,7 +71,9 @@ def compile_form(form: Any) -> Any:
     )
     entry = f"form-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}"
     if os.path.isdir(cache_folder() / entry):
-        return fem.form(form, jit_options={"cache_dir": cache_folder() / entry})
+        with contextlib.suppress(ImportError):
+            return fem.form(form, jit_options={"cache_dir": cache_folder() / entry})
+        shutil.rmtree(cache_folder() / entry, ignore_errors=True)  # It will not load, and would keep a new one out.
     header = Path(sysconfig.get_path("include")) / "Python.h"
     with build_in_cache(entry) as folder:
         compiler = require_compiler()
