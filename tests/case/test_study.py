@@ -143,3 +143,14 @@ def test_a_hole_that_a_later_tumour_cut_may_swallow_the_first():
     masks = {0: ball.away() < 10, 900: later}
     scans = [{"day": day, "segmentation": ball.image(mask), "threshold": 0.16} for day, mask in masks.items()]
     assert not ball.said(feglio.check({"anatomy": holed, "scan": scans}).warnings, "anatomy")
+
+
+def test_the_memory_that_a_fit_has_taken_does_not_count_against_its_own_box(solid, monkeypatch):
+    def use_up_the_memory(line):
+        if line.startswith("fit 0"):
+            monkeypatch.setattr("feglio.study.limits.available_memory", lambda: 1)
+            used_up.append(line)
+
+    used_up, mesh = [], {"box": [np.subtract(targets.CENTRE, 30).tolist(), np.add(targets.CENTRE, 30).tolist()]}
+    assert feglio.fit(solid.case(solid.concentrations(), mesh=mesh), progress=use_up_the_memory).converged
+    assert used_up
