@@ -17,7 +17,7 @@ from feglio.errors import InputError
 from feglio.figures.words import kind_of_day
 from feglio.imaging.log import Log
 from feglio.results.folder import Destination
-from feglio.results.ownership import SUMMARY, write_index
+from feglio.results.ownership import SUMMARY, digest, write_index
 from feglio.results.patient_folders import INDEX, TABLE, name_folders
 from feglio.results.result import Result
 from feglio.version import versions
@@ -177,7 +177,7 @@ def _run_patient(work: PatientWork, patient: Patient, folder: Path | None) -> Ta
 def _find_stale(cohort: Path, current: Collection[str | None]) -> dict[str, str]:
     """Return the hash of each result in a cohort's folder that this run did not produce or confirm, by its folder."""
     return {
-        path.parent.name: tables.digest(path)
+        path.parent.name: digest(path)
         for path in sorted(cohort.glob(f"*/{SUMMARY}"))
         if path.parent.name not in current
     }

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from feglio.case.treatments import TEMOZOLOMIDE, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.cohorts import cells
 from feglio.cohorts.rows import KIND, TableRow
-from feglio.cohorts.sheets import PATIENT
+from feglio.cohorts.sheets import PATIENT, count_the_rest
 from feglio.errors import InputError
 from feglio.model.rates import DAYS_A_YEAR
 
@@ -82,7 +82,7 @@ def _doubt_defaults(rows: Sequence[TableRow]) -> Iterator[str]:
     unnamed = [row for row in rows if "drug" not in row.values]
     for key, default, lacking in (("drug", TEMOZOLOMIDE, unnamed), ("cycles", "one cycle", uncounted)):
         if lacking:
-            more = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+            more = count_the_rest(lacking)
             yield f'{lacking[0].place.describe()}{more}: has no {key}, so {default} is assumed; fill in "{key}"'
 
 

@@ -17,7 +17,7 @@ from feglio.cohorts import cells
 from feglio.cohorts.bids import read_study
 from feglio.cohorts.doubts import find_doubts, loose_name
 from feglio.cohorts.rows import KIND, Place, TableRow, read_rows
-from feglio.cohorts.sheets import PATIENT, is_frame, read_sheet, spelling
+from feglio.cohorts.sheets import PATIENT, count_the_rest, is_frame, read_sheet, spelling
 from feglio.cohorts.templates import fill_blanks, find_blanks
 from feglio.errors import InputError
 from feglio.imaging.log import Log
@@ -149,7 +149,7 @@ def _read_scans(cohort: CohortTable, shared: dict[str, Any], name: str, log: Log
 
     measured = {row.patient for row in scans if is_measured(row)}
     if blank_visits := [row for row in scans if not is_measured(row) and row.patient in measured]:
-        more = f" and {len(blank_visits) - 1} more" * (len(blank_visits) > 1)
+        more = count_the_rest(blank_visits)
         log.warn(f"{blank_visits[0].place.describe()}{more}: has no size or outline, so that visit is left out")
     return [row for row in scans if is_measured(row) or row.patient not in measured]
 

@@ -9,7 +9,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -61,6 +61,11 @@ class Sheet:
 def spelling(title: Any) -> str:
     """Return what is left of a column's title without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(title)).casefold())
+
+
+def count_the_rest(rows: Sized) -> str:
+    """Return the words that follow the first of these rows in a warning about them all."""
+    return f" and {len(rows) - 1} more" * (len(rows) > 1)
 
 
 def patient_column(header: Cells) -> int | None:
@@ -215,7 +220,7 @@ def _read_workbook(raw: bytes, name: str, key: str, chosen: str | None, log: Log
     except Exception as error:  # openpyxl raises whatever its parsers do.
         raise InputError(f"{name}: is no xlsx workbook, or a damaged one ({error}); save it as xlsx or CSV") from None
     if hidden := sorted(set(layout.hidden_rows).intersection(number for number, _ in sheet.rows)):
-        more = f" and {len(hidden) - 1} more" * (len(hidden) > 1)
+        more = count_the_rest(hidden)
         log.warn(f"{name}, row {hidden[0]}{more}: is hidden, and is read all the same; delete what is not meant")
     return replace(sheet, epoch=book.epoch.date())
 

@@ -1,7 +1,6 @@
 """Many results in one table, a row each."""
 
 import csv
-import hashlib
 import io
 import json
 import os
@@ -13,7 +12,7 @@ from typing import Any
 from feglio.case.treatments import TEMOZOLOMIDE
 from feglio.errors import InputError
 from feglio.figures.notebook import show_cohort
-from feglio.results.ownership import SUMMARY
+from feglio.results.ownership import SUMMARY, digest
 from feglio.results.patient_folders import INDEX, TABLE
 from feglio.results.result import load
 
@@ -97,10 +96,6 @@ def read_cohort_rows(folder: Path) -> list[dict[str, str]]:
             f"{folder / TABLE}: cannot be read ({error!r}); run feglio cohort with --resume to write it again"
         ) from None
     return rows
-
-
-def digest(summary: Path) -> str:
-    return hashlib.sha256(summary.read_bytes()).hexdigest()
 
 
 def _require_current(folder: Path) -> None:

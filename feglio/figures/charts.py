@@ -74,4 +74,9 @@ def embed_chart(figure: Figure, file: Path | None = None) -> str:
     figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
     if file:
         file.write_bytes(buffer.getvalue())
-    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return embed_image("svg+xml", buffer.getvalue())
+
+
+def embed_image(kind: str, content: bytes) -> str:
+    """Return the address with which a page holds an image within itself."""
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

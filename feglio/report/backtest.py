@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from feglio.figures.charts import BLUE, GREY, ORANGE, add_legend_above, embed_chart, new_chart
+from feglio.figures.charts import BLUE, GREY, ORANGE, add_legend_above, embed_chart, embed_image, new_chart
 from feglio.figures.words import SCORES, compare_with_no_change, judge_bands
 from feglio.report import html
 from feglio.results.patient_folders import name_folders
@@ -33,7 +33,7 @@ def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dic
         titles={key: title for key, title in SCORES.items() if key in summary},
         verdict=f"{compare_with_no_change(summary)} {judge_bands(summary)}",
         plots={name: embed_chart(figure, folder / f"{name}.svg") for name, figure in figures.items()},
-        pictures={patient: html.address("png", content) for patient, content in pictures.items()},
+        pictures={patient: embed_image("png", content) for patient, content in pictures.items()},
     )
 
 

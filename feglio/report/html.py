@@ -1,6 +1,5 @@
 """Offline HTML pages. Every value passes through the templates' escaping."""
 
-import base64
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +14,6 @@ def write(template: str, folder: Path, **values: Any) -> None:
     """Fill in one of templates/, as the folder's report."""
     page = _ENVIRONMENT.get_template(template).render(**values)
     (folder / FILE).write_text(page, encoding="utf-8", errors="replace")
-
-
-def address(kind: str, content: bytes) -> str:
-    """Return the address of an image that the page holds within itself."""
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 _ENVIRONMENT = jinja2.Environment(

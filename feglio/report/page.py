@@ -8,7 +8,7 @@ import tomli_w
 from feglio.course.population import meaning_of
 from feglio.figures import charts, course
 from feglio.figures.answers import answer_questions
-from feglio.figures.charts import embed_chart
+from feglio.figures.charts import embed_chart, embed_image
 from feglio.figures.words import RECURRENCE, TARGETS, describe_milestone, describe_progression, kind_of_day, name_day
 from feglio.model.rates import MOSTLY_PRIOR, UNITS
 from feglio.report import html
@@ -43,7 +43,7 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
         pictures["convergence"] = embed_chart(charts.plot_convergence(summary))
     if summary.get("l_curve"):
         charts.plot_l_curve(summary).savefig(folder / charts.L_CURVE_FILE, dpi=130)
-        pictures["l_curve"] = html.address("png", (folder / charts.L_CURVE_FILE).read_bytes())
+        pictures["l_curve"] = embed_image("png", (folder / charts.L_CURVE_FILE).read_bytes())
     html.write(
         "page.html",
         folder,
@@ -76,8 +76,8 @@ def _draw_maps(summary: Summary, maps: "Maps", folder: Path) -> tuple[dict[str, 
     if maps.study.case.output.paraview:
         paraview.write(maps, folder)
     slices.write(scene := build_scene(maps, summary), folder / slices.FILE)
-    pictures = {"slices": html.address("png", (folder / slices.FILE).read_bytes())}
+    pictures = {"slices": embed_image("png", (folder / slices.FILE).read_bytes())}
     pictures["coverage"] = embed_chart(charts.plot_coverage(summary))
     if any("recurrence" in row for row in summary.get("held_out", ())):
-        pictures["recurrence"] = html.address("png", recurrence.draw_recurrence(maps))
+        pictures["recurrence"] = embed_image("png", recurrence.draw_recurrence(maps))
     return pictures, pack_scene(scene), scene.describe_spread()
