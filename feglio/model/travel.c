@@ -2,94 +2,150 @@
  *
  *     sum over directions d of  weight[x][d] * max(0, t(x) - t(x + offset[d]), t(x) - t(x - offset[d]))^2  =  1
  *
- * The grid is padded by cells whose weights are all 0, which are never reached. `time` is finite where it is given, and
- * infinite elsewhere. A cell whose `side` is 0 takes that of the neighbour that reached it first.
+ * Cells wait in buckets of time, and a whole bucket is finished at once (Yatziv, Bartesaghi and Sapiro, 2006). The cells
+ * of a bucket do not see each other, so the processor can work on many at a time, and their order does not matter.
  */
 #include <math.h>
 #include <stdlib.h>
 
-enum { FAR, GIVEN, DONE };
+enum { BATCH = 256, CLOSED = 1 << 15 };
 
-/* A radix heap. Times never fall, and the bits of a positive float rise with it. Bucket b holds
- * the entries whose highest bit that differs from the last time's is bit b - 1. */
-struct entry { union { float time; unsigned bits; }; int cell; };
-struct heap { struct bucket { struct entry *at; long size, room; } buckets[33]; unsigned last; long size; };
+struct march {
+    long cells, directions;
+    const long *offset;
+    /* A cell has `components` weights: one for each direction, or one for all. Each direction has its `scale` too.
+     * The grid is padded by cells whose weights are all 0, which are never reached. */
+    long components;
+    const float *weight, *scale;
+    float bucket_width, limit;
+    float *time;       /* It is finite where it is given, and infinite elsewhere. */
+    signed char *side; /* A cell whose side is 0 takes that of its earliest neighbour. */
+};
 
-static int file(struct heap *heap, struct entry entry)
+struct list { int *cell; long size, room; };
+
+struct front {
+    float *finished;      /* This is each cell's time once it is final, and infinity until then. */
+    unsigned short *open; /* Bit d is set if a cell can be reached along direction d, unless it is CLOSED. */
+    struct list *buckets, neighbours;
+    long waiting;
+};
+
+static int make_room(struct list *list, long more)
 {
-    struct bucket *to = heap->buckets + (entry.bits == heap->last ? 0 : 32 - __builtin_clz(entry.bits ^ heap->last));
-    if (to->size == to->room) {
-        struct entry *larger = realloc(to->at, (to->room = 2 * to->room + 1024) * sizeof entry);
-        if (!larger) return 0;
-        to->at = larger;
-    }
-    to->at[to->size++] = entry;
+    if (list->size + more <= list->room) return 1;
+    int *larger = realloc(list->cell, (list->room = 2 * (list->size + more) + 62) * sizeof(int));
+    if (larger) list->cell = larger;
+    return larger != 0;
+}
+
+static inline float weight_of(const struct march *m, long cell, long d)
+{
+    return m->weight[cell * m->components + (m->components > 1) * d] * m->scale[d];
+}
+
+/* Put a cell in the bucket of its time, or in that of `now` if that is later. */
+static inline int file(const struct march *m, struct front *front, int cell, long now)
+{
+    if (!(m->time[cell] < m->limit)) return 1;
+    const long own = m->time[cell] / m->bucket_width;
+    struct list *bucket = front->buckets + (own > now ? own : now);
+    if (!make_room(bucket, 1)) return 0;
+    bucket->cell[bucket->size++] = cell;
+    front->waiting++;
     return 1;
 }
 
-static int push(struct heap *heap, float time, long cell)
+static void take_side(const struct march *m, const struct front *front, long cell)
 {
-    heap->size++;
-    return file(heap, (struct entry){{time}, cell});
+    float earliest = INFINITY;
+    for (long n = 0; n < 2 * m->directions; n++) {
+        const long next = cell + (n % 2 ? m->offset[n / 2] : -m->offset[n / 2]);
+        if (front->open[cell] >> n / 2 & 1 && front->finished[next] < earliest && m->side[next])
+            earliest = front->finished[next], m->side[cell] = m->side[next];
+    }
 }
 
-static int pop(struct heap *heap, struct entry *first)
+/* Finish the cells of a bucket, and list their open neighbours, each once. Sums take the place of branches, which the
+ * processor could not predict. */
+static int finish(const struct march *m, struct front *front, struct list bucket)
 {
-    struct bucket *from = heap->buckets;
-    if (!from->size) {
-        while (!from->size) from++;
-        heap->last = -1;
-        for (long n = 0; n < from->size; n++) heap->last = from->at[n].bits < heap->last ? from->at[n].bits : heap->last;
-        while (from->size)
-            if (!file(heap, from->at[--from->size])) return 0;
+    unsigned short *open = front->open;
+    long count = 0, found = 0;
+    for (long n = 0; n < bucket.size; n++) {
+        const int cell = bucket.cell[count] = bucket.cell[n];
+        count += front->finished[cell] == INFINITY; /* A cell is filed anew each time that its time falls. */
+        front->finished[cell] = m->time[cell], open[cell] |= CLOSED;
     }
-    heap->size--;
-    *first = heap->buckets[0].at[--heap->buckets[0].size];
+    front->neighbours.size = 0;
+    if (!make_room(&front->neighbours, 2 * m->directions * count + 1)) return 0;
+    for (long n = 0; n < count; n++)
+        if (!m->side[bucket.cell[n]]) take_side(m, front, bucket.cell[n]);
+    for (long d = 0; d < m->directions; d++)
+        for (long n = 0; n < count; n++)
+            for (int way = -1; way < 2; way += 2) {
+                const int next = front->neighbours.cell[found] = bucket.cell[n] + way * m->offset[d];
+                const int is_new = (open[next] & (CLOSED | 1 << d)) == 1 << d;
+                found += is_new, open[next] |= is_new * CLOSED;
+            }
+    front->neighbours.size = found;
     return 1;
 }
 
-/* Solve a cell's equation from its finished neighbours, the latest of which finished at `now`. */
-static float arrival(long cell, int directions, const long *offset, const float *weight, const float *finished, float now)
+/* Solve the equations of a batch of cells from their finished neighbours, and file those whose times fall. */
+static int update(const struct march *m, struct front *front, const int *cell, long count, long now)
 {
-    double a = 0, b = 0, c = -1;
-    for (int d = 0; d < directions; d++) {
-        const float one = finished[cell + offset[d]], other = finished[cell - offset[d]];
-        const float gap = (one < other ? one : other) - now;
-        /* Products in place of branches, which the processor could not predict. */
-        const double used = weight[d] * (gap <= 0), earlier = gap < 0 ? gap : 0;
-        a += used, b += used * earlier, c += used * earlier * earlier;
+    const float start = now * m->bucket_width;
+    float a[BATCH] = {0}, b[BATCH] = {0}, c[BATCH] = {0}, one[BATCH], other[BATCH], weight[BATCH];
+    for (long d = 0; d < m->directions; d++) {
+        const float *up = front->finished + m->offset[d], *down = front->finished - m->offset[d];
+        for (long n = 0; n < count; n++) one[n] = up[cell[n]], other[n] = down[cell[n]], weight[n] = weight_of(m, cell[n], d);
+#pragma omp simd
+        for (long n = 0; n < count; n++) {
+            const float earlier = (one[n] < other[n] ? one[n] : other[n]) - start;
+            const float used = earlier < INFINITY ? weight[n] : 0, gap = earlier < INFINITY ? earlier : 0;
+            a[n] += used, b[n] += used * gap, c[n] += used * gap * gap;
+        }
     }
-    const double square = b * b - a * c;
-    const double later = (b + sqrt(square > 0 ? square : 0)) / a;
-    return now + (later > 0 ? later : 0);
+#pragma omp simd
+    for (long n = 0; n < count; n++) {
+        const float square = b[n] * b[n] - a[n] * (c[n] - 1);
+        a[n] = start + (b[n] + sqrtf(square > 0 ? square : 0)) / a[n];
+    }
+    for (long n = 0; n < count; n++) {
+        front->open[cell[n]] &= ~CLOSED;
+        if (a[n] < m->time[cell[n]]) {
+            m->time[cell[n]] = a[n];
+            if (!file(m, front, cell[n], now)) return 0;
+        }
+    }
+    return 1;
 }
 
 /* Returns 0 if memory ran out. Times from `limit` on are left unfinished. */
-int march(long cells, int directions, const long *offset, const float *weight, float limit, float *time,
-          signed char *side)
+int march(const struct march *given)
 {
-    struct heap heap = {.size = 0};
-    char *state = calloc(cells, 1);
-    float *finished = malloc(cells * sizeof(float)); /* Each cell's time once it is final, and infinity until then. */
-    int sound = state && finished;
-    for (long cell = 0; sound && cell < cells; cell++) {
-        finished[cell] = INFINITY;
-        if (isfinite(time[cell])) state[cell] = GIVEN, sound = push(&heap, time[cell], cell);
+    const struct march own = *given, *m = &own;
+    const long buckets = (long)(m->limit / m->bucket_width) + 1;
+    struct front front = {malloc(m->cells * sizeof(float)), calloc(m->cells, sizeof(short)), calloc(buckets, sizeof(struct list))};
+    int sound = front.finished && front.open && front.buckets;
+    for (long cell = 0; sound && cell < m->cells; cell++) {
+        front.finished[cell] = INFINITY;
+        if (m->time[cell] < INFINITY)
+            sound = file(m, &front, cell, 0);
+        else if (m->components == 1)
+            front.open[cell] = (m->weight[cell] > 0) * (CLOSED - 1);
+        else
+            for (long d = 0; d < m->directions; d++) front.open[cell] |= (m->weight[cell * m->components + d] > 0) << d;
     }
-    for (struct entry here; sound && heap.size && (sound = pop(&heap, &here));) {
-        if (here.time >= limit) break;
-        if (state[here.cell] == DONE) continue;
-        state[here.cell] = DONE, finished[here.cell] = time[here.cell];
-        for (int n = 0; sound && n < 2 * directions; n++) {
-            const long next = here.cell + (n % 2 ? offset[n / 2] : -offset[n / 2]);
-            const float *own = weight + next * directions;
-            if (state[next] != FAR || own[n / 2] <= 0) continue;
-            const float sooner = arrival(next, directions, offset, own, finished, here.time);
-            if (!side[next]) side[next] = side[here.cell];
-            if (sooner < time[next]) sound = push(&heap, time[next] = sooner, next);
-        }
+    for (long now = 0; front.waiting; now += !front.buckets[now].size) {
+        const struct list bucket = front.buckets[now];
+        front.buckets[now] = (struct list){0}, front.waiting -= bucket.size;
+        sound = sound && finish(m, &front, bucket);
+        free(bucket.cell);
+        for (long first = 0, all = front.neighbours.size; sound && first < all; first += BATCH)
+            sound = update(m, &front, front.neighbours.cell + first, all - first < BATCH ? all - first : BATCH, now);
     }
-    free(state), free(finished);
-    for (int b = 0; b < 33; b++) free(heap.buckets[b].at);
+    free(front.finished), free(front.open), free(front.buckets), free(front.neighbours.cell);
     return sound;
 }

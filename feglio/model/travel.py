@@ -10,11 +10,12 @@ import itertools
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from feglio.arrays import Array, bounding_window, dilate, ratio
+from feglio.arrays import Array, Window, bounding_window, dilate, ratio, within
 from feglio.model import tensors
 from feglio.model.box import Box
 from feglio.runtime.compiler import load_library
@@ -22,6 +23,7 @@ from feglio.runtime.compiler import load_library
 WALL_SPEED = 0.02  # too slow to be a short cut, but brain that no path reaches still gets a distance
 WALL_DEPTH = 2  # cells: nothing crosses a wall of more than twice this
 FARTHEST = 1e4  # mm
+BUCKET = 0.15  # of the time in which the fastest cell is crossed: cells that are reached within it do not see each other
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,12 @@ class Terrain:
             return result
         # Few tissues are faster than twice white matter, so the rest of the box lies beyond the limit.
         window = bounding_window(inside, math.ceil(2 * limit / min(self.box.spacing)) + 1)
-        steps, weights = self._weights(window)
-        weights *= dilate(self.brain[window], WALL_DEPTH)[..., None]
-        time = _first_times(height[window], usable[window], weights[..., : self.box.dimension])
-        side = np.where(inside[window], -1, usable[window]).astype(np.int8)
-        time, side = _march(time, side, steps, weights, limit)
-        result[window] = np.minimum(time, limit) * np.where(side < 0, -1, 1)
+        paths = self._paths(window)
+        time = np.full(paths.weights.shape[:-1], np.inf, np.float32)
+        _start_at_the_outline(_inner(time), height[window], usable[window], paths)
+        side = np.pad(usable[window].astype(np.int8) - 2 * inside[window].astype(np.int8), 1)
+        _march(time, side, paths, limit)
+        np.copysign(np.minimum(_inner(time), limit), _inner(side), out=result[window])
         return result
 
     def distance_from(self, share: Array, limit: float = FARTHEST) -> Array:
@@ -60,29 +62,39 @@ class Terrain:
         half = min(0.5, float((share * self.brain).max()) / 2)
         return self.distance(share - np.float32(half or 1), np.ones(share.shape, bool), limit)
 
-    def _weights(self, window: tuple[slice, ...]) -> tuple[Array, Array]:
-        """Return K as a sum of w e e' over steps e to a cell's neighbours: the axes first,
-        then the faces' diagonals.
-        """
-        dimension, spacing = self.box.dimension, self.box.spacing
-        axes = np.eye(dimension, dtype=int)
-        brain = self.brain[window]
-        packed = self.diffusivity[(slice(None), *window)]
-        place = tensors.unpack(np.arange(len(packed))) if len(packed) > 1 else 0 * axes
-        along = [
-            np.where(brain, packed[place[i, i]], 0).clip(WALL_SPEED**2) / spacing[i] ** 2 for i in range(dimension)
-        ]
-        steps = list(axes)
-        weights = [part.copy() for part in along]
-        for i, j in itertools.combinations(range(dimension), 2) if len(packed) > 1 else ():
-            # Clipped so that every weight stays positive, which trims only the sharpest oblique fibres.
-            most = 0.95 * np.minimum(along[i], along[j]) / (dimension - 1)
-            shear = np.clip(brain * packed[place[i, j]] / (spacing[i] * spacing[j]), -most, most)
-            weights[i] -= np.abs(shear)
-            weights[j] -= np.abs(shear)
-            steps += [axes[i] + axes[j], axes[i] - axes[j]]
-            weights += [np.maximum(shear, 0), np.maximum(-shear, 0)]
-        return np.array(steps), np.stack(weights, axis=-1, dtype=np.float32)
+    def _paths(self, window: Window) -> "_Paths":
+        """Return K as steps to a cell's neighbours: along the axes, and for tensors along the faces' diagonals too."""
+        dimension, spacing = self.box.dimension, np.array(self.box.spacing)
+        steps = list(axes := np.eye(dimension, dtype=int))
+        brain, packed = self.brain[window], within(self.diffusivity, window)
+        if len(packed) == 1:
+            weights, scales = [np.maximum(packed[0] * brain, WALL_SPEED**2)], spacing**-2
+        else:
+            place, areas = tensors.unpack(np.arange(len(packed))), np.outer(spacing, spacing).astype(np.float32)
+            along = [np.maximum(packed[place[i, i]] * brain, WALL_SPEED**2) / areas[i, i] for i in range(dimension)]
+            weights, scales = [part.copy() for part in along], np.ones(dimension**2)
+            for i, j in itertools.combinations(range(dimension), 2):
+                # Clipped so that every weight stays positive, which trims only the sharpest oblique fibres.
+                most = 0.95 / (dimension - 1) * np.minimum(along[i], along[j])
+                shear = np.clip(brain * packed[place[i, j]] / areas[i, j], -most, most)
+                weights[i] -= np.abs(shear)
+                weights[j] -= np.abs(shear)
+                steps += [axes[i] + axes[j], axes[i] - axes[j]]
+                weights += [np.maximum(shear, 0), np.maximum(-shear, 0)]
+        padded, passable = np.zeros((*np.add(brain.shape, 2), len(weights)), np.float32), dilate(brain, WALL_DEPTH)
+        for plane, cells in enumerate(padded[(slice(1, -1),) * dimension]):  # a plane stays in the cache
+            for n, weight in enumerate(weights):
+                np.multiply(weight[plane], passable[plane], out=cells[..., n])
+        return _Paths(np.array(steps), padded, scales.astype(np.float32))
+
+
+class _Paths(NamedTuple):
+    """Paths give K as a sum of w e e' over the `steps` e. Each w is a cell's weight times the step's scale."""
+
+    steps: Array
+    weights: Array
+    """The last axis has a weight for each step, or one for all. A rim of cells with weights of 0 surrounds the box."""
+    scales: Array
 
 
 def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array:
@@ -102,37 +114,49 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
     return np.where(share >= 0.5, np.maximum(smooth, 0.02), np.minimum(smooth, -0.02))
 
 
-def _first_times(height: Array, usable: Array, axis_weights: Array) -> Array:
-    """Return the times of the cells that touch the outline, from where it cuts each axis. The others' are infinite."""
-    times = np.full(height.shape, np.inf, np.float32)
+def _start_at_the_outline(times: Array, height: Array, usable: Array, paths: _Paths) -> None:
+    """Give each cell that touches the outline its time, from where the outline cuts each axis."""
     near = bounding_window(usable & (height >= 0), 1)
-    height, usable, axis_weights = height[near], usable[near], axis_weights[near]
-    total = np.zeros(height.shape, np.float32)
+    height, usable, weights = height[near], usable[near], paths.weights[(slice(1, -1),) * height.ndim][near]
     inside = height >= 0
-    for axis in range(height.ndim):
-        low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
-        faces = np.nonzero((inside[low] != inside[high]) & usable[low] & usable[high])
-        cut = np.clip(height[low][faces] / (height[low][faces] - height[high][faces]), 1e-3, 1 - 1e-3)
-        nearest = np.zeros_like(total)
-        nearest[low][faces] = cut**-2
-        nearest[high][faces] = np.maximum(nearest[high][faces], (1 - cut) ** -2)
-        total += nearest * axis_weights[..., axis]
-    np.divide(1, np.sqrt(total), out=times[near], where=total > 0)
-    return times
+    edge = dilate(inside) & dilate(~inside) & usable
+    cells, own = np.nonzero(edge), height[edge]
+    total = np.zeros(own.size, np.float32)
+    for axis, length in enumerate(height.shape):
+        cut = np.full(own.size, np.inf, np.float32)
+        for way in (-1, 1):
+            other = (*cells[:axis], (cells[axis] + way).clip(0, length - 1), *cells[axis + 1 :])
+            crosses = (inside[other] != (own >= 0)) & usable[other]
+            cut = np.minimum(cut, np.divide(own, own - height[other], out=cut.copy(), where=crosses))
+        total += weights[(*cells, axis % weights.shape[-1])] * paths.scales[axis] / np.maximum(cut, 1e-3) ** 2
+    times[near][edge] = np.divide(1, np.sqrt(total), out=np.full_like(total, np.inf), where=total > 0)
 
 
-def _march(time: Array, side: Array, steps: Array, weights: Array, limit: float) -> tuple[Array, Array]:
-    rim = [(1, 1)] * time.ndim
-    inner = (slice(1, -1),) * time.ndim
-    time = np.ascontiguousarray(np.pad(time, rim, constant_values=np.inf))
-    side = np.ascontiguousarray(np.pad(side, rim))
-    weights = np.ascontiguousarray(np.pad(weights, [*rim, (0, 0)]))
+class _March(ctypes.Structure):
+    _fields_ = (
+        ("cells", ctypes.c_long),
+        ("directions", ctypes.c_long),
+        ("offset", ctypes.c_void_p),
+        ("components", ctypes.c_long),
+        ("weight", ctypes.c_void_p),
+        ("scale", ctypes.c_void_p),
+        ("bucket_width", ctypes.c_float),
+        ("limit", ctypes.c_float),
+        ("time", ctypes.c_void_p),
+        ("side", ctypes.c_void_p),
+    )
+
+
+def _march(time: Array, side: Array, paths: _Paths, limit: float) -> None:
+    """Carry the times and the sides from the cells that have them to all others."""
+    steps, weights, scales = paths
     offsets = (steps @ np.cumprod((1, *time.shape[:0:-1]))[::-1]).astype(np.long)
-    march = load_library(Path(__file__).with_suffix(".c")).march
-    pointer = ctypes.c_void_p
-    march.argtypes = [ctypes.c_long, ctypes.c_int, pointer, pointer, ctypes.c_float, pointer, pointer]
-    if not march(
-        time.size, len(offsets), offsets.ctypes.data, weights.ctypes.data, limit, time.ctypes.data, side.ctypes.data
-    ):
+    width = max(BUCKET / math.sqrt(weights.max() * scales.max()), 1e-6 * limit)
+    ways = (len(steps), offsets.ctypes.data, weights.shape[-1], weights.ctypes.data, scales.ctypes.data)
+    work = _March(time.size, *ways, width, limit, time.ctypes.data, side.ctypes.data)
+    if not load_library(Path(__file__).with_suffix(".c")).march(ctypes.byref(work)):
         raise MemoryError
-    return time[inner], side[inner]
+
+
+def _inner(padded: Array) -> Array:
+    return padded[(slice(1, -1),) * padded.ndim]

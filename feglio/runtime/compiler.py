@@ -19,7 +19,7 @@ from pathlib import Path
 
 from feglio.errors import InputError
 
-FLAGS = ("-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fopenmp-simd", "-fno-math-errno")
+FLAGS = ("-O3", "-std=gnu11", "-shared", "-fPIC", "-pthread", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
 TUNINGS = (("-march=native", "-mprefer-vector-width=256"), ("-mcpu=native",), ())  # the first that builds is kept
 _ONE_AT_A_TIME = threading.Lock()
 
