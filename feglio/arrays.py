@@ -1,5 +1,6 @@
 """Small array helpers that every layer shares."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 type Window = tuple[slice, ...]
+
+BAND = 32  # rows of a banded matrix that are applied at once: fewer would leave the vector units idle
 
 
 def block_mean(values: Array, factors: Sequence[int]) -> Array:
@@ -25,28 +28,36 @@ def block_mean(values: Array, factors: Sequence[int]) -> Array:
 
 def along_axes(matrices: Sequence[Array], values: Array) -> Array:
     """Apply one matrix to each trailing axis: a Kronecker product that is never formed."""
-    lead = values.shape[: values.ndim - len(matrices)]
-    done: tuple[int, ...] = ()
-    for axis, matrix in enumerate(matrices):
+    for axis, matrix in enumerate(matrices, start=values.ndim - len(matrices)):
         matrix = matrix.astype(values.dtype, copy=False)
-        rest = values.shape[len(lead) + axis + 1 :]
-        if rest:
-            values = matrix @ values.reshape(-1, matrix.shape[1], int(np.prod(rest)))
-        else:
-            values = values.reshape(-1, matrix.shape[1]) @ matrix.T
-        done += (matrix.shape[0],)
-        values = values.reshape(lead + done + rest)
+        before, after = values.shape[:axis], values.shape[axis + 1 :]
+        values = values.reshape(math.prod(before), matrix.shape[1], math.prod(after))
+        result = np.empty((len(values), len(matrix), values.shape[2]), values.dtype)
+        for rows, columns in _split_into_bands(matrix):
+            if after:
+                np.matmul(matrix[rows, columns], values[:, columns], out=result[:, rows])
+            else:
+                np.matmul(values[:, columns, 0], matrix[rows, columns].T, out=result[:, rows, 0])
+        values = result.reshape(*before, len(matrix), *after)
     return values
+
+
+def _split_into_bands(matrix: Array) -> list[tuple[slice, slice]]:
+    """Return runs of a matrix's rows, each with the columns in which it has entries. Interpolation has few."""
+    if min(matrix.shape) <= BAND:
+        return [(slice(None), slice(None))]
+    runs = (slice(first, first + BAND) for first in range(0, len(matrix), BAND))
+    return [(rows, bounding_window(used)[0] if (used := matrix[rows].any(axis=0)).any() else slice(0)) for rows in runs]
 
 
 def bounding_window(mask: Array, margin: int = 0) -> Window:
     """Return the smallest window that holds every true entry of a non-empty mask, widened by
     `margin` within the array.
     """
-    window = []
-    for axis, length in enumerate(mask.shape):
-        hit = np.flatnonzero(mask.any(axis=tuple(other for other in range(mask.ndim) if other != axis)))
-        window.append(slice(max(int(hit[0]) - margin, 0), min(int(hit[-1]) + 1 + margin, length)))
+    window = [slice(None)] * mask.ndim
+    for axis in sorted(range(mask.ndim), key=lambda axis: -abs(mask.strides[axis])):  # Only the first pass is long.
+        hit = np.flatnonzero(mask[tuple(window)].any(axis=tuple(other for other in range(mask.ndim) if other != axis)))
+        window[axis] = slice(max(int(hit[0]) - margin, 0), min(int(hit[-1]) + 1 + margin, mask.shape[axis]))
     return tuple(window)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.ndimage
 import SimpleITK as sitk
 
-from feglio.anatomy.head import as_itk, widen_mask
+from feglio.anatomy.head import as_itk
 from feglio.arrays import Array
 from feglio.imaging.volume import Grid
+from feglio.model.nearness import widen
 
 LEVELS = ((4, 40), (2, 50), (1, 30))  # the width of the voxels in the image's own, and the iterations
 STIFFNESS, FLUIDITY = 1.0, 1.5  # voxels over which the whole field is smoothed, and each of its steps
@@ -49,12 +50,12 @@ def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Defo
     found = Deformation(field, grid)
     for shrink, iterations in LEVELS:
         bent = np.array([found.carried(share, grid, grid) for share in shares])
-        compared = usable & widen_mask(bent.sum(axis=0) > 0.5, OUTSIDE, grid)
+        compared = usable & widen(bent.sum(axis=0) > 0.5, grid.voxel_size, OUTSIDE)
         brightness = _estimate_brightness(image, bent, compared)
         painted, painted_as_bent = (_paint_tissue(each, brightness) for each in (shares, bent))
         # Fat and vessels are brighter than any tissue. Near the surface they are no brain, and deeper they say nothing.
         glaring = image > GLARE * brightness.max()
-        at_the_surface = glaring & widen_mask(bent.sum(axis=0) < 0.5, 2 * OUTSIDE, grid)
+        at_the_surface = glaring & widen(bent.sum(axis=0) < 0.5, grid.voxel_size, 2 * OUTSIDE)
         target = np.where(compared & ~glaring, image.clip(*np.sort(brightness)[[0, -1]]), painted_as_bent)
         target[compared & at_the_surface] = brightness[3]
         fixed, moving = (_shrink_image(values, grid, shrink) for values in (target, painted))

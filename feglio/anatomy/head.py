@@ -16,6 +16,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Volume, read
+from feglio.model.nearness import widen
 from feglio.runtime.threads import kernel_threads
 
 VOXEL = 2.0  # mm: finer voxels are merged to about this
@@ -47,7 +48,9 @@ class Head:
         values, grid = volume.values - np.percentile(volume.values, 2), volume.grid
         top = np.percentile(values[values >= values.mean()], 95)
         inside = _find_solid_head(values > 0.12 * top, grid)
-        healthy = ~widen_mask(resample(lesion, grid) > 0, TUMOUR_RIM, grid) if lesion else np.ones(grid.shape, bool)
+        healthy = (
+            ~widen(resample(lesion, grid) > 0, grid.voxel_size, TUMOUR_RIM) if lesion else np.ones(grid.shape, bool)
+        )
         if not inside.any():
             return cls(Volume(np.zeros(grid.shape, np.float32), grid), inside, healthy)
         window = bounding_window(inside, 8)
@@ -110,15 +113,6 @@ def merge_voxels(image: Volume, width: float) -> Volume:
     return Volume(values, Grid(affine, values.shape))
 
 
-def widen_mask(mask: Array, width: float, grid: Grid) -> Array:
-    """Return the mask widened by so many mm."""
-    if not mask.any():
-        return mask
-    near, result = bounding_window(mask, int(width / grid.voxel_size.min()) + 1), np.zeros(mask.shape, bool)
-    result[near] = scipy.ndimage.distance_transform_edt(~mask[near], grid.voxel_size) <= width
-    return result
-
-
 def as_itk(values: Array, grid: Grid) -> Any:
     """Return the values as an ITK image. ITK's world is taken as RAS here, which is all one to a registration."""
     image = sitk.GetImageFromArray(np.ascontiguousarray(values.T))
@@ -130,7 +124,7 @@ def as_itk(values: Array, grid: Grid) -> Any:
 
 def _find_solid_head(bright: Array, grid: Grid) -> Array:
     """Return the largest bright thing, closed and filled. A head that the image cuts open is filled slice by slice."""
-    parts, count = scipy.ndimage.label(widen_mask(bright, SKULL, grid))
+    parts, count = scipy.ndimage.label(widen(bright, grid.voxel_size, SKULL))
     if not count:
         return bright
     solid = parts == 1 + np.bincount(parts.ravel())[1:].argmax()
@@ -140,7 +134,7 @@ def _find_solid_head(bright: Array, grid: Grid) -> Array:
         gaps, _ = scipy.ndimage.label(np.pad(~solid, 1, constant_values=True), in_plane)
         outside = np.isin(gaps, np.moveaxis(gaps, axis, 0)[:, 0, 0])[1:-1, 1:-1, 1:-1]
         solid = ~outside
-    return ~widen_mask(~solid, SKULL, grid)
+    return ~widen(~solid, grid.voxel_size, SKULL)
 
 
 def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:

@@ -15,8 +15,9 @@ import scipy.special
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
-from feglio.anatomy.head import VOXEL, Head, as_itk, atlas_head, widen_mask
+from feglio.anatomy.head import VOXEL, Head, as_itk, atlas_head
 from feglio.arrays import Array
+from feglio.model.nearness import widen
 from feglio.runtime.threads import map_in_threads
 
 # Of `agreement`, between those of right poses and of wrong ones that demos/heads.py prints.
@@ -97,7 +98,7 @@ class _Pair:
     def __init__(self, own: Head, other: Head, *, affine: bool) -> None:
         self._own, self._other, self._affine = own, other, affine
         self._region = own.cranium & own.healthy
-        self._with_rim = widen_mask(own.cranium, RIM, own.grid) & own.healthy
+        self._with_rim = widen(own.cranium, own.grid.voxel_size, RIM) & own.healthy
         self._images = {shrink: [_shrink_image(head, shrink) for head in (own, other)] for shrink in (3, 2, 1)}
 
     def solved(self) -> Registered:
@@ -143,7 +144,7 @@ class _Pair:
         chosen = np.random.default_rng(0).choice(int(self._with_rim.sum()), PROBES)
         points, shares = own.points(self._with_rim)[chosen] - own.middle, np.linspace(0, 1, PROBE_BINS + 1)[1:-1]
         mine, theirs = own.blurred(3)[self._with_rim][chosen], other.blurred(3)
-        theirs = np.digitize(theirs, np.quantile(theirs[widen_mask(other.cranium, RIM, other.grid)], shares))
+        theirs = np.digitize(theirs, np.quantile(theirs[widen(other.cranium, other.grid.voxel_size, RIM)], shares))
         theirs = np.pad(theirs.astype(np.uint8), 1, constant_values=PROBE_BINS)  # a bin for what no image shows
         shifts = other.middle + STRIDE * np.array(list(itertools.product(range(-2, 3), range(-3, 4), range(-4, 5))))
         to_index = np.linalg.inv(other.grid.affine)

@@ -14,12 +14,13 @@ import SimpleITK as sitk
 
 from feglio.anatomy import parts as parts_of
 from feglio.anatomy.deformation import Deformation, deform_atlas
-from feglio.anatomy.head import TUMOUR_RIM, as_itk, limit_itk_threads, widen_mask
+from feglio.anatomy.head import TUMOUR_RIM, as_itk, limit_itk_threads
 from feglio.arrays import Array, block_mean, bounding_window, ratio
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import Tissue, atlas_file, read_atlas
 from feglio.imaging.volume import Grid, Volume, read
+from feglio.model.nearness import widen
 
 WHITE, GREY, FLUID = range(3)
 ROOM = 12.0  # mm around the placed atlas, within which the patient's brain lies
@@ -50,7 +51,7 @@ def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Bra
     shares, grid = _resample_atlas(placement, image.grid)
     in_view = resample(Volume(np.broadcast_to(True, image.grid.shape), image.grid), grid) > 0.99
     sick = resample(lesion, grid) > 0.2 if lesion else np.zeros(grid.shape, bool)
-    usable = in_view & ~widen_mask(sick, TUMOUR_RIM, grid)
+    usable = in_view & ~widen(sick, grid.voxel_size, TUMOUR_RIM)
     values = _remove_bias(resample(image, grid), usable & (shares[WHITE] + shares[GREY] > 0.9), grid)
 
     bending = _bend_atlas(values, usable, shares, grid)
@@ -76,7 +77,7 @@ def find_parts(painted: Volume, lesion: Volume, placement: Array) -> Volume:
     """Return the parts of a brain whose tissue is known, and is `painted` from 0 outside to 1 in white matter."""
     shares, grid = _resample_atlas(placement, painted.grid)
     values = resample(painted, grid)
-    bending = _bend_atlas(values, ~widen_mask(resample(lesion, grid) > 0.2, TUMOUR_RIM, grid), shares, grid)
+    bending = _bend_atlas(values, ~widen(resample(lesion, grid) > 0.2, grid.voxel_size, TUMOUR_RIM), shares, grid)
     return Volume(_carry_parts(bending, placement, values**3, np.zeros_like(values), grid), grid)
 
 
@@ -123,7 +124,7 @@ def _remove_bias(values: Array, tissue: Array, grid: Grid) -> Array:
 def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) -> tuple[Array, bool]:
     """Return the chance of each class in each voxel, and whether white matter and grey differ in brightness."""
     inside = shares.sum(axis=0) > 0.5
-    where = widen_mask(inside, 1.5, grid)
+    where = widen(inside, grid.voxel_size, 1.5)
     prior = np.array([scipy.ndimage.gaussian_filter(share, 1.5)[where] for share in shares])
     prior[FLUID] = np.maximum(1 - prior[WHITE] - prior[GREY], 0)
     depth = scipy.ndimage.distance_transform_edt(inside)

@@ -8,6 +8,7 @@ import scipy.ndimage
 
 from feglio.anatomy.parts import OPEN, PARTS
 from feglio.arrays import Array, bounding_window, dilate
+from feglio.model.nearness import widen
 
 OVERHANG = 3.0  # mm: an outline that goes no deeper into another part has pushed the wall, or is misplaced against it
 # Of the tumour's volume. A deeper overhang that holds less, and hangs on the rest across a wall, is a misplaced atlas:
@@ -28,14 +29,13 @@ def reassign_overhangs(parts: Array, tumour: Array, spacing: Sequence[float]) ->
     window, parts = bounding_window(abroad, math.ceil(OVERHANG / min(spacing)) + 2), parts.copy()
     size = np.count_nonzero(tumour)
     own, tumour, abroad = parts[window], tumour[window], abroad[window]
-    away = (own != home) & (own != OPEN)
-    depth = np.full(own.shape, np.inf) if away.all() else scipy.ndimage.distance_transform_edt(away, spacing)
+    shallow = widen((own == home) | (own == OPEN), spacing, max(OVERHANG, *spacing))
     pieces, count = scipy.ndimage.label(abroad, np.ones((3,) * parts.ndim))
 
     def cells(where: Array) -> Array:
         return np.bincount(pieces[abroad & where], minlength=count + 1)
 
-    sizes, deep = cells(abroad), cells(depth > max(OVERHANG, *spacing)) > 0
+    sizes, deep = cells(abroad), cells(~shallow) > 0
     by_wall, by_bridge = (cells(dilate(tumour & (own == part))) for part in (home, OPEN))
     grazes = deep & (sizes < GRAZE * size) & (by_wall > 2 * by_bridge)
     own[abroad & (grazes | ~deep)[pieces]] = home

@@ -1,6 +1,9 @@
 """What was understood of the inputs, and what deserves a second look."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+
+from feglio.runtime.threads import map_in_threads
 
 
 @dataclass
@@ -24,3 +27,11 @@ class Log:
             self.note(line)
         for line in other.warnings:
             self.warn(line)
+
+    def side_by_side[T, R](self, work: Callable[[T, "Log"], R], items: Sequence[T]) -> list[R]:
+        """Do `work` on each item in threads. Their lines are added in the order of the items."""
+        pairs = [(item, Log()) for item in items]
+        found = map_in_threads(lambda pair: work(*pair), pairs)
+        for _, log in pairs:
+            self.add(log)
+        return found

@@ -10,6 +10,7 @@ from feglio.arrays import Array, bounding_window
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Source, Volume, read, whole_labels
+from feglio.model.nearness import widen
 
 SPECK_WIDTH = 3.5  # mm: no reader outlines a smaller lesion
 SPECK_GAP = 5.0  # mm: a nearer speck is the tumour's own ragged edge
@@ -52,20 +53,26 @@ def unblur_mask(volume: Volume, source: Source, log: Log) -> Array | None:
 
 def find_touching(mask: Array) -> Array:
     """Return the voxels that share a face with a mask, or are in it."""
-    return scipy.ndimage.binary_dilation(mask)
+    touching = mask.copy()
+    for axis in range(mask.ndim):
+        low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
+        touching[low] |= mask[high]
+        touching[high] |= mask[low]
+    return touching
 
 
 def find_holes(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
     """Return each region that a mask encloses: a window around it, and the region within that."""
     window = bounding_window(mask, 1)
     part = mask[window]
-    flat = part.reshape([n for n, whole in zip(part.shape, mask.shape) if whole > 1])
-    holes, _ = scipy.ndimage.label((scipy.ndimage.binary_fill_holes(flat) & ~flat).reshape(part.shape))
-    for number, cuts in enumerate(scipy.ndimage.find_objects(holes), start=1):
+    gaps, _ = scipy.ndimage.label(~part)
+    for number, cuts in enumerate(scipy.ndimage.find_objects(gaps), start=1):
+        if any(whole > 1 and (cut.start == 0 or cut.stop == n) for cut, n, whole in zip(cuts, part.shape, mask.shape)):
+            continue
         near = tuple(slice(max(cut.start - 1, 0), min(cut.stop + 1, n)) for cut, n in zip(cuts, part.shape))
         yield (
             tuple(slice(at.start + cut.start, at.start + cut.stop) for at, cut in zip(window, near)),
-            holes[near] == number,
+            gaps[near] == number,
         )
 
 
@@ -85,8 +92,7 @@ def find_specks(visible: Array, grid: Grid, source: Source, log: Log, *, keep: b
     solid = np.isin(parts, numbers[~specks])
     ragged = np.zeros(count, bool)
     if specks.any():
-        gaps = scipy.ndimage.distance_transform_edt(~solid, grid.voxel_size)
-        ragged[np.unique(parts[(gaps <= SPECK_GAP) & (parts > 0) & ~solid]) - 1] = True
+        ragged[parts[widen(solid, grid.voxel_size, SPECK_GAP) & (parts > 0) & ~solid] - 1] = True
     specks &= ~ragged
 
     def described(chosen: Array) -> str:
@@ -111,9 +117,6 @@ def find_specks(visible: Array, grid: Grid, source: Source, log: Log, *, keep: b
 
 def widen_mask(mask: Volume, distance: float) -> Volume:
     """Return a mask with all that lies within so many mm of it, on a grid that has room for that."""
-    import scipy.ndimage
-
     room = np.ceil(distance / mask.grid.voxel_size).astype(int) * (np.array(mask.grid.shape) > 1)
     grid = mask.grid.part(tuple(slice(-more, n + more) for more, n in zip(room, mask.grid.shape)))
-    outside = ~np.pad(mask.values, [(more, more) for more in room])
-    return Volume(scipy.ndimage.distance_transform_edt(outside, grid.voxel_size) <= distance, grid)
+    return Volume(widen(np.pad(mask.values, [(more, more) for more in room]), grid.voxel_size, distance), grid)

@@ -32,6 +32,14 @@ def resample(volume: Volume, target: Grid) -> Array:
     return result
 
 
+def share_within(bounds: Grid, target: Grid) -> Array:
+    """Return the share of each voxel of `target` that lies within the outer faces of another grid."""
+    index = nib.affines.apply_affine(np.linalg.inv(bounds.affine), target.corners()) + 0.5
+    if ((index > -ROUNDING) & (index < np.add(bounds.shape, ROUNDING))).all():
+        return np.ones(target.shape, np.float32)
+    return resample(Volume(np.broadcast_to(True, bounds.shape), bounds), target)
+
+
 def overlap(grid: Grid, other: Grid, margin: int = 0) -> Window:
     """Return the voxels of `grid` within the bounds of `other`, and `margin` more."""
     first, last = _index_bounds(grid, other.corners())
@@ -68,7 +76,10 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
     askew = np.abs(mapping[:, :3]) * (np.arange(3)[:, None] != order)
     if len(set(order)) == 3 and (askew @ target.shape).max() < ROUNDING / 10:
         lines = zip(mapping[order, 3], mapping[order, range(3)], target.shape, samples, np.take(values.shape, order))
-        return along_axes([_along_a_line(*line) for line in lines], values.transpose(order).astype(np.float32, "C"))
+        matrices, values = [_along_a_line(*line) for line in lines], values.transpose(order)
+        if values.size > math.prod(target.shape) and values.strides[0] < values.strides[2]:
+            return along_axes(matrices[::-1], values.T.astype(np.float32)).T  # The smaller array is turned round.
+        return along_axes(matrices, values.astype(np.float32, "C"))
     matrix = mapping[:, :3] / samples
     offset = mapping[:, 3] + matrix @ ((1 - samples) / 2)
     return _interpolate_obliquely(values, matrix, offset, samples, target.shape)

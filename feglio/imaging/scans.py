@@ -1,6 +1,7 @@
 """A tumour scan of any kind: levels that were reached, and values that were measured."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
 from feglio.imaging.masks import find_touching, read_mask_on
-from feglio.imaging.resample import resample
+from feglio.imaging.resample import resample, share_within
 from feglio.imaging.volume import Grid, Source, Volume, read
 from feglio.model.box import Box
 from feglio.model.observation import Observation
@@ -22,10 +23,14 @@ CONTRADICTION = 0.4  # of concentration: more than the steepest front gains with
 
 @dataclass(frozen=True)
 class Scan:
-    """A scan is an `Observation` that is still on the grid of its own image."""
+    """A scan is an `Observation` that is still on the voxels of its own image.
+
+    Its arrays lie on `grid`, which may be only a part of the `whole` image. The rest was seen to hold no tumour.
+    """
 
     source: Source
     day: float
+    whole: Grid
     grid: Grid
     levels: dict[float, Array]
     known: Array
@@ -77,7 +82,8 @@ class Scan:
 
     def moved(self, transform: Array | None) -> "Scan":
         """Return the scan and its image, moved into the first scan's world."""
-        return replace(self, grid=self.grid.moved(transform), image=self.image and self.image.moved(transform))
+        whole, grid = self.whole.moved(transform), self.grid.moved(transform)
+        return replace(self, whole=whole, grid=grid, image=self.image and self.image.moved(transform))
 
     def without(self, voxels: Array) -> "Scan":
         """Return the scan as if nothing had been seen there."""
@@ -97,18 +103,19 @@ class Scan:
         spans = [cut == slice(0, n) for cut, n in zip(window, self.grid.shape)]
         if not any(spans):
             return False
-        faces = (np.moveaxis(self.visible, axis, 0)[[0, -1]] for axis, n in enumerate(self.grid.shape) if n > 1)
-        cut_through = any(pair.mean(axis=(1, 2)).max() > 0.5 for pair in faces)
+        sections = [self.visible.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+        voxels = math.prod(self.whole.shape)
+        cut_through = any(
+            n > 1 and max(sizes[[0, -1]]) > voxels / n / 2 for sizes, n in zip(sections, self.whole.shape)
+        )
         # A DICOM SEG leaves out its empty slices, and so ends with the tumour's own caps.
-        sections = (self.visible.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
         capped = any(0 < min(sizes[[0, -1]]) <= max(sizes[[0, -1]]) < 0.6 * sizes.max() for sizes in sections)
         return not cut_through and (all(spans) or capped)
 
     def known_on(self, grid: Grid) -> Array:
         """Return the share of each voxel of another grid that the scan speaks of."""
-        if self._is_cropped_to_the_tumour:
-            return 1 - resample(Volume(~self.known, self.grid), grid)
-        return resample(Volume(self.known, self.grid), grid)
+        seen = np.ones(grid.shape, np.float32) if self._is_cropped_to_the_tumour else share_within(self.whole, grid)
+        return seen if self.known.all() else np.maximum(seen - resample(Volume(~self.known, self.grid), grid), 0)
 
     def observation(self, frame: Frame, box: Box) -> Observation:
         """Return the scan on a box's cells, where each level becomes the share of a cell's
@@ -139,7 +146,7 @@ def read_concentration(source: Source, day: float, threshold: float | None, mask
     Its values count within a `mask`, or else from the `threshold` up, or else everywhere.
     """
     volume = read(source, log)
-    values = volume.values
+    values, grid = volume.values, volume.grid
     if values.max() > 2 or values.min() < -1:
         raise InputError(
             f"{source}: values from {values.min():.4g} to {values.max():.4g} are no concentrations; scale them to 0-1, "
@@ -147,13 +154,13 @@ def read_concentration(source: Source, day: float, threshold: float | None, mask
         )
     everywhere = np.ones(values.shape, bool)
     if mask is not None:
-        seen = read_mask_on(volume.grid, mask, log)
-        return Scan(source, day, volume.grid, {threshold or FLAIR_LEVEL: seen}, everywhere, values * seen, seen)
+        seen = read_mask_on(grid, mask, log)
+        return Scan(source, day, grid, grid, {threshold or FLAIR_LEVEL: seen}, everywhere, values * seen, seen)
     if not threshold:  # a full map: its outline only places the mesh and the margins
         level = min(FLAIR_LEVEL, max(float(values.max()) / 2, 1e-6))
-        return Scan(source, day, volume.grid, {level: values >= level}, everywhere, values, everywhere, censored=True)
+        return Scan(source, day, grid, grid, {level: values >= level}, everywhere, values, everywhere, censored=True)
     seen = values >= np.float32(threshold)
-    return Scan(source, day, volume.grid, {threshold: seen}, everywhere, values * seen, seen, censored=True)
+    return Scan(source, day, grid, grid, {threshold: seen}, everywhere, values * seen, seen, censored=True)
 
 
 def judge_values(scan: Scan, log: Log) -> None:

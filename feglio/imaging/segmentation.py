@@ -12,7 +12,7 @@ from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.masks import find_holes, find_touching, unblur_mask
 from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Grid, Source, components_of, read, whole_labels
+from feglio.imaging.volume import Grid, Source, Volume, components_of, read, whole_labels
 from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
 
 type Label = int | str
@@ -28,15 +28,20 @@ PRESETS: dict[str, dict[Label, Level]] = {
 }
 NECROSIS = 1  # in every preset
 MOST_CHANNELS = 8
+RIM = 3  # voxels that are kept around the labels: as many as any test of the tumour's surroundings looks at
 MOSTLY, NEARLY_ALL = 0.7, 0.9  # of a surface: a ring with gaps, and one that only a drawing error breaks
 LARGE_HOLE = 0.05  # of the tumour: a smaller hole is within the error of its volume
 
 
 @dataclass(frozen=True)
 class Segmentation:
-    """A segmentation is masks on one grid, which may overlap, and the level that each stands for."""
+    """A segmentation is masks, which may overlap, and the level that each stands for.
+
+    They lie on `grid`, which is a part of the `whole` image that holds every label.
+    """
 
     source: Source
+    whole: Grid
     grid: Grid
     masks: dict[Label, Array]
     levels: Mapping[Label, Level]
@@ -48,10 +53,10 @@ class Segmentation:
         channels = components_of(source)
         if 1 < channels <= MOST_CHANNELS:
             return _from_channels(source, channels, meaning, log)
-        volume = read(source, log)
-        table = _table(meaning)
+        whole = read(source, log)
+        volume, table = _crop_to_labels(whole), _table(meaning)
         if len(table) == 1 and (mask := unblur_mask(volume, source, log)) is not None:
-            return cls(source, volume.grid, dict.fromkeys(table, mask), table)
+            return cls(source, whole.grid, volume.grid, dict.fromkeys(table, mask), table)
         labels, found = whole_labels(volume, source)
         if isinstance(meaning, float):
             table = {min(found, default=1): meaning}
@@ -61,7 +66,7 @@ class Segmentation:
                 f"{_mend(meaning, len(unexplained))}"
             )
         masks: dict[Label, Array] = {label: labels.values == label for label in sorted(found)}
-        return cls(source, volume.grid, masks, table, NECROSIS if isinstance(meaning, str) else None)
+        return cls(source, whole.grid, volume.grid, masks, table, NECROSIS if isinstance(meaning, str) else None)
 
     def scan(self, day: float, log: Log) -> Scan:
         """Return the nested masks of its levels, with unlabelled necrosis filled in."""
@@ -78,6 +83,7 @@ class Segmentation:
         return Scan(
             self.source,
             day,
+            self.whole,
             self.grid,
             reached,
             ~cavity,
@@ -108,7 +114,7 @@ class Segmentation:
         return np.False_
 
     def _union(self, wanted: Callable[..., bool]) -> Array:
-        union = np.zeros(self.grid.shape, bool, order="F")
+        union = np.zeros(self.grid.shape, bool)
         for label, mask in self.masks.items():
             if wanted(self.levels[label]):
                 union |= mask
@@ -171,6 +177,13 @@ class Segmentation:
             )
 
 
+def _crop_to_labels(volume: Volume) -> Volume:
+    """Return the part of an image around its labels, or a corner of one that has none."""
+    if (labelled := volume.values != 0).any():
+        return volume.part(bounding_window(labelled, RIM))
+    return volume.part(tuple(slice(0, min(RIM, length)) for length in volume.grid.shape))
+
+
 def _table(meaning: Meaning) -> Mapping[Label, Level]:
     if isinstance(meaning, float):
         return {1: meaning}
@@ -204,7 +217,7 @@ def _from_channels(source: Source, count: int, meaning: Meaning, log: Log) -> Se
     )
     table = _table(meaning)
     if isinstance(meaning, float):
-        return Segmentation(source, volume.grid, {1: np.any(masks, axis=0)}, table)
+        return Segmentation(source, volume.grid, volume.grid, {1: np.any(masks, axis=0)}, table)
     if isinstance(meaning, str) and nested and len(masks) <= 3:
         log.note(f"{source.key}: its channels are nested regions, read as the whole tumour, its core and what enhances")
         regions: dict[Label, Array] = {
@@ -213,7 +226,7 @@ def _from_channels(source: Source, count: int, meaning: Meaning, log: Log) -> Se
             "necrosis": by_size[1] & ~by_size[-1],
         }
         levels: dict[Label, Level] = {"whole": FLAIR_LEVEL, "enhancing": ENHANCING_LEVEL, "necrosis": ENHANCING_LEVEL}
-        return Segmentation(source, volume.grid, regions, levels, "necrosis")
+        return Segmentation(source, volume.grid, volume.grid, regions, levels, "necrosis")
     numbered = {number: mask for number, mask in enumerate(masks, start=1) if mask.any()}
     if isinstance(meaning, str) and len(masks) == len(table):  # a preset with a gap in its numbers
         numbered = {label: mask for label, mask in zip(table, masks) if isinstance(label, int)}
@@ -225,5 +238,5 @@ def _from_channels(source: Source, count: int, meaning: Meaning, log: Log) -> Se
         )
     log.note(f"{source.key}: its channels are the labels {list(numbered)}")
     return Segmentation(
-        source, volume.grid, dict(numbered.items()), table, NECROSIS if isinstance(meaning, str) else None
+        source, volume.grid, volume.grid, dict(numbered.items()), table, NECROSIS if isinstance(meaning, str) else None
     )

@@ -51,7 +51,7 @@ class Tissue:
 
 def read_probability_maps(white: Source, grey: Source, log: Log) -> Tissue:
     """Read tissue from maps on 0-1, 0-100 or 0-255."""
-    volumes = [read(source, log) for source in (white, grey)]
+    volumes = log.side_by_side(read, (white, grey))
     peaks = [float(volume.values.max()) for volume in volumes]
     if max(peaks) <= 0:
         raise InputError(f"{white} and {grey}: both are empty; give tissue probabilities or masks")
@@ -66,13 +66,19 @@ def read_probability_maps(white: Source, grey: Source, log: Log) -> Tissue:
         full = 1 if peak <= 1.5 else 100 if (peak if peak > 95 else max(peaks)) <= 101 else 255
         if full > 1:
             log.note(f"{source.key}: probabilities stored on 0-{full}")
-        fractions.append(Volume(np.clip(volume.values / full, 0, 1), volume.grid))
-    first, second = (np.squeeze(_thin_out(volume.values)) for volume in fractions)
+        fractions.append(_as_shares(volume, full))
+    first, second = (np.squeeze(_thin_out(volume.values).T.copy()) for volume in fractions)
     if first.shape == second.shape and _wraps_the_head(first > second, is_brain(first, second)):
         log.warn(
             f"{white}: forms the brain's outer surface, as the cortex does; white_matter and grey_matter look swapped"
         )
     return Tissue(*fractions)
+
+
+def _as_shares(volume: Volume, full: float) -> Volume:
+    """Return a map from 0 to 1, in the place of one that has just been read and is `full` where certain."""
+    values = volume.values if full == 1 else np.divide(volume.values, full, out=volume.values)
+    return Volume(values.clip(0, 1, out=values), volume.grid)
 
 
 def read_label_map(source: Source, labels: str | Mapping[str, Sequence[int]], log: Log) -> Tissue:
@@ -124,7 +130,7 @@ def read_atlas(log: Log, transform: Array | None = None) -> Tissue:
     log.note(f"anatomy.atlas: ICBM152 2009a tissue at 1 mm; {where}")
     parts = map_in_threads(lambda kind: read(atlas_file(kind), Log()), ("wm", "gm"))
     full = 1 if parts[0].values.max() <= 1.5 else 255
-    return Tissue(*(Volume(np.clip(part.values / full, 0, 1), part.grid) for part in parts)).moved(transform)
+    return Tissue(*(_as_shares(part, full) for part in parts)).moved(transform)
 
 
 def atlas_file(kind: str) -> Source:
@@ -160,7 +166,8 @@ def _wraps_the_head(white: Array, head: Array) -> bool:
     if head[border].mean() > 0.1:
         return False
     background = scipy.ndimage.label(~head)[0]
-    surface = head & find_touching(np.isin(background, np.unique(background[border & ~head])))
+    is_outside = np.bincount(background[border & ~head], minlength=background.max() + 1) > 0
+    surface = head & find_touching(is_outside[background])
     return bool(surface.any() and white[surface].mean() > 0.75 and not white[head].all())
 
 

@@ -100,6 +100,10 @@ class Grid:
         shift = nib.affines.from_matvec(np.eye(3), [cut.start for cut in window])
         return replace(self, affine=self.affine @ shift, shape=tuple(cut.stop - cut.start for cut in window))
 
+    def transposed(self) -> "Grid":
+        """Return the same voxels, with their axes in the opposite order."""
+        return Grid(self.affine[:, [2, 1, 0, 3]], self.shape[::-1])
+
     def moved(self, transform: Array | None) -> "Grid":
         """Return the same voxels, carried to another world."""
         return self if transform is None else Grid(transform @ self.affine, self.shape)

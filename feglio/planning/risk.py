@@ -7,7 +7,8 @@ import scipy.ndimage
 import scipy.special
 
 from feglio.anatomy.parts import OPEN, PARTS, sample_parts
-from feglio.arrays import Array, ratio
+from feglio.arrays import Array, bounding_window, ratio
+from feglio.imaging.masks import find_touching
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.front import TYPICAL_AGE, Front
@@ -33,7 +34,7 @@ class Risk:
         self._level, self._brain = min(scan.levels), terrain.brain
         cavity = study.record.removed_before(study.scans[-1].day, study.frame, box)
         cavity |= study.share_on(box, ~scan.known, scan) >= 0.5
-        rim = scipy.ndimage.binary_dilation(cavity) if cavity.any() else cavity
+        rim = find_touching(cavity)
 
         def depth(mask: Array) -> Array:
             return terrain.distance_from(np.maximum(study.share_on(box, mask, scan), rim), DEEPEST)
@@ -63,7 +64,9 @@ class Risk:
         if self._study.parts:
             parts = sample_parts(self._study.parts, grid) if parts is None else parts
             for part, own in self._by_part.items():
-                np.copyto(values, self._resampled(own, grid), where=parts == part)
+                if (voxels := parts == part).any():
+                    window = bounding_window(voxels)
+                    np.copyto(values[window], self._resampled(own, grid.part(window)), where=voxels[window])
         return values
 
     def invisible_cells(self, grid: Grid, stretches: Array) -> Array:

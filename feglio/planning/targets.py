@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 
 from feglio.arrays import Array, dilate
 from feglio.model.box import Box
+from feglio.model.nearness import measure_distance
 from feglio.model.travel import Terrain
 from feglio.planning.tidying import tidy_target
 from feglio.runtime.threads import map_in_threads
@@ -39,12 +39,11 @@ class Targets:
         """Return the brain that a target may add."""
         return self.brain & ~self.centre & ~self.spared
 
-    @functools.cached_property
-    def distance(self) -> Array:
-        """Return the straight distance from the centre, in mm."""
+    def _straight(self, width: float) -> Array:
+        """Return the straight distance from the centre in mm, wherever that is within `width`."""
         lengths = np.linalg.norm(self.edges, axis=0)
         if np.allclose(self.edges.T @ self.edges / np.outer(lengths, lengths), np.eye(3), atol=1e-3):
-            return scipy.ndimage.distance_transform_edt(~self.centre, lengths)
+            return measure_distance(self.centre, lengths, width)
         from scipy.spatial import KDTree
 
         surface = self.centre & dilate(~self.centre)
@@ -72,13 +71,16 @@ class Targets:
         inside, straight = map_in_threads(march, ((self.brain & ~self.wall) | self.centre, everywhere))
         return np.where(self.wall & ~self.centre, np.inf, np.maximum(inside - straight, 0))
 
+    def _path_within(self, width: float) -> Array:
+        return self._straight(width) + self._detour(width) if self.barriers else self._straight(width)
+
     @functools.cached_property
     def _path(self) -> Array:
-        return self.distance + self._detour(CURVE_WIDTHS[-1]) if self.barriers else self.distance
+        return self._path_within(CURVE_WIDTHS[-1])
 
     def uniform(self, width: float) -> Array:
         """Return the centre, with the brain within so many mm of it."""
-        path = self.distance + self._detour(width) if self.barriers and width > CURVE_WIDTHS[-1] else self._path
+        path = self._path_within(width) if width > CURVE_WIDTHS[-1] else self._path
         return self._tidied(self.centre | (self.around & (path <= width + 1e-4)))
 
     def of_volume(self, voxels: int) -> Array:

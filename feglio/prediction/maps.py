@@ -10,7 +10,7 @@ import numpy as np
 from feglio.anatomy.parts import OPEN, sample_parts
 from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.arrays import Array, Window, ratio
-from feglio.imaging.resample import resample, span
+from feglio.imaging.resample import overlap, resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.model.measures import invisible_margin
@@ -50,7 +50,7 @@ class Maps:
     def __init__(self, study: Study, evolution: Evolution, fitted: Fitted | None) -> None:
         self.study, self.evolution, self.box = study, evolution, evolution.site.medium.box
         self._window = self._span_needed()
-        self.grid = study.scans[0].grid.part(self._window)
+        self.grid = study.scans[0].whole.part(self._window)
         self._meshed = self._from_cells(np.ones(self.box.shape, np.float32)) > 0
         self._tissue = self._from_cells(evolution.site.medium.brain)
         seen = [self.on_grid(scan.visible, scan.grid) for scan in study.scans]
@@ -124,17 +124,21 @@ class Maps:
 
     def images(self) -> dict[str, Callable[[], Any]]:
         """Return for each map's name a function that makes its whole NIfTI image."""
-        whole = self.study.scans[0].grid.part(self._whole)
+        whole = self.study.scans[0].whole.part(self._whole)
         kept = _within(self._whole, self._window)
         placed = _within(self._window, self._whole)
         images: dict[str, Callable[[], Any]] = {
             name: functools.partial(whole.image, part[kept], placed) for name, part in self._parts.items()
         }
 
-        images["risk"] = lambda: whole.image(self.risk.on(whole))
+        # The risk and the chances go on over the whole head. NIfTI's first axis runs fastest, so theirs does too.
+        head = overlap(whole, self.study.frame.grid(self.study.whole_brain.medium.box))
+        images["risk"] = lambda: whole.image(self.risk.on(whole.part(head).transposed()).T, head)
 
         def chance(kind: str, day: float) -> Any:
-            return whole.image(self.chance(kind, day, self._whole))
+            part = placed if getattr(self.evolution, kind)[day].far is None else head
+            window = tuple(slice(at.start + cut.start, at.start + cut.stop) for at, cut in zip(self._whole, part))
+            return whole.image(self.chance(kind, day, window), part)
 
         return images | {
             map_name(kind, day): functools.partial(chance, kind, day)
@@ -145,11 +149,12 @@ class Maps:
     def chance(self, kind: str, day: float, window: Window) -> Array:
         """Return a day's `chance_visible` or `probability` on any window of the first scan's grid."""
         near, far = getattr(self.evolution, kind)[day]
-        study, grid = self.study, self.study.scans[0].grid.part(window)
+        study, grid = self.study, self.study.scans[0].whole.part(window)
         if far is None:
             values, own = np.zeros(grid.shape, np.float32), self.from_mesh(near, day)
         else:
-            values, own = resample(study.frame.volume(study.whole_brain.medium.box, far), grid), self._from_cells(near)
+            values = resample(study.frame.volume(study.whole_brain.medium.box, far), grid.transposed()).T
+            own = self._from_cells(near)
         if scans := [scan for scan in study.scans if scan.day <= day]:
             seen = self._seen[scans[-1].day]
             if kind == "probability":
@@ -185,12 +190,12 @@ class Maps:
         reach = max(self.study.case.margins.width, CURVE_WIDTHS[-1]) + max(self.box.spacing)
         around = study.domain.part(study.domain.window(study.extent[0] - reach, study.extent[1] + reach))
         return span(
-            study.scans[0].grid, np.concatenate([study.frame.grid(box).corners() for box in (self.box, around)])
+            study.scans[0].whole, np.concatenate([study.frame.grid(box).corners() for box in (self.box, around)])
         )
 
     def _whole_span(self) -> Window:
         first = self.study.scans[0]
-        own = tuple(slice(0, n) for n in first.grid.shape)
+        own = tuple(slice(0, n) for n in first.whole.shape)
 
         def beyond(voxels: Array) -> bool:
             return bool(voxels.sum() > voxels[_within(own, self._window)].sum())
@@ -204,7 +209,7 @@ class Maps:
                 )
             return own
         whole = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(own, self._window))
-        shape = " x ".join(map(str, first.grid.part(whole).shape))
+        shape = " x ".join(map(str, first.whole.part(whole).shape))
         self.study.log.note(
             f"{first.source.key}: its border would cut the maps, so their grid is extended to {shape} voxels"
         )

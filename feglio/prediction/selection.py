@@ -68,5 +68,5 @@ def _draws_back(earlier: Scan, later: Scan) -> bool:
     if min(later.levels) > min(earlier.levels):
         return False
     before = Volume(earlier.visible, earlier.grid).part(earlier.window)
-    lost = resample(Volume(later.known & ~later.visible, later.grid), before.grid)[before.values]
+    lost = (later.known_on(before.grid) - resample(Volume(later.visible, later.grid), before.grid))[before.values]
     return later.size() < earlier.size() or bool(np.mean(lost) > RETREAT)

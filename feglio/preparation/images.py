@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from feglio.anatomy import parts as brain_parts
 from feglio.arrays import Array, bounding_window
@@ -18,7 +18,7 @@ from feglio.imaging.adc import FREE_WATER, Adc
 from feglio.imaging.log import Log
 from feglio.imaging.masks import find_specks, read_mask, read_mask_on, widen_mask
 from feglio.imaging.pet import add_uptake
-from feglio.imaging.resample import resample
+from feglio.imaging.resample import resample, share_within
 from feglio.imaging.scans import Scan
 from feglio.imaging.segmentation import Segmentation
 from feglio.imaging.tissue import Tissue
@@ -111,9 +111,11 @@ class Readings:
 
 def _read_scans(case: Case, log: Log, *, held_out: bool) -> dict[int, Scan]:
     entries = {number: entry for number, entry in case.outlines.items() if bool(entry.held_out) == held_out}
-    readings = {
-        number: _read_scan(f"scan[{number}]", entry, case.day_of_entry(entry), log) for number, entry in entries.items()
-    }
+
+    def read_numbered(number: int, log: Log) -> Scan | Adc:
+        return _read_scan(f"scan[{number}]", entries[number], case.day_of_entry(entries[number]), log)
+
+    readings = dict(zip(entries, log.side_by_side(read_numbered, list(entries))))
     lowest_adc = min((reading.lowest() for reading in readings.values() if isinstance(reading, Adc)), default=0)
     found = {}
     for number, entry in entries.items():
@@ -161,7 +163,8 @@ def _read_scan(name: str, entry: ScanEntry, day: float, log: Log) -> Scan | Adc:
     if entry.segmentation is None:
         volume = read(adc, log)
         inside = read_mask_on(volume.grid, _source(name, entry, "mask"), log)
-        outline = Scan(adc, day, volume.grid, {entry.threshold or FLAIR_LEVEL: inside}, np.ones(inside.shape, bool))
+        levels = {entry.threshold or FLAIR_LEVEL: inside}
+        outline = Scan(adc, day, volume.grid, volume.grid, levels, np.ones(inside.shape, bool))
         return Adc.within(inside, outline, volume, adc, log)
     meaning = entry.levels or entry.labels or float(entry.threshold or 0)
     segmentation = Segmentation.read(_source(name, entry, "segmentation"), meaning, log)
@@ -182,8 +185,7 @@ def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log)
         near = near | np.roll(near, 1, axis) | np.roll(near, -1, axis)
     rim = near[3:-3, 3:-3, 3:-3] & ~part.values
     in_brain = max(brain[part.values].mean(), brain[rim].mean() if rim.any() else 0)
-    everywhere = Volume(np.broadcast_to(True, anatomy.white.grid.shape), anatomy.white.grid)
-    in_view = resample(everywhere, part.grid)[part.values].mean()
+    in_view = share_within(anatomy.white.grid, part.grid)[part.values].mean()
     if in_brain < 0.2 or in_view < 0.5:
         raise InputError(
             f"{scan.source}: the tumour misses the anatomy ({in_brain:.0%} of it lies in or against the brain); "

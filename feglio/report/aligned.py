@@ -23,7 +23,7 @@ FILES = (INDEX, PICTURE, "aligned_*.nii.gz", f"{PREPARED}/*")
 
 def write(study: Study, folder: Path) -> None:
     """Write the aligned inputs. The outline's value is how many of its scan's levels a voxel reaches."""
-    grid = study.scans[0].grid
+    grid = study.scans[0].whole
     for name, values in _maps(study):
         nib.save(grid.image(values), folder / f"aligned_{name}.nii.gz")
     if study.water is not None:  # on its own grid, since six whole images would be large
@@ -31,7 +31,7 @@ def write(study: Study, folder: Path) -> None:
     frame, box = study.frame, head_box_of(study)
     tissue = head_picture(study, box, None)
     brain = is_brain(frame.onto(box, study.tissue.white), frame.onto(box, study.tissue.grey))
-    first = frame.onto(box, Volume(study.scans[0].visible, grid))
+    first = frame.onto(box, Volume(study.scans[0].visible, study.scans[0].grid))
     rows = []
     if study.parts:
         parts = fit_parts_to_tumour(
@@ -56,7 +56,7 @@ def write(study: Study, folder: Path) -> None:
 
 
 def _maps(study: Study) -> Iterator[tuple[str, Array]]:
-    grid = study.scans[0].grid
+    grid = study.scans[0].whole
     yield "white_matter", resample(study.tissue.white, grid)
     yield "grey_matter", resample(study.tissue.grey, grid)
     if study.parts:

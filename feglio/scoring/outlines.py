@@ -132,7 +132,7 @@ def _outline(scan: Scan, level: float) -> Array | None:
 
 def score_fitted(scan: Scan, maps: "Maps") -> ScanRow:
     """Return the row of `scans` for an image."""
-    known, outlines = maps.on_grid(scan.known, scan.grid), list[OutlineRow]()
+    known, outlines = scan.known_on(maps.grid) >= 0.5, list[OutlineRow]()
     expected = maps.evolution.expected.get(scan.day)
     expected = None if expected is None else maps.from_mesh(expected, scan.day)
     for level, reached in scan.levels.items():

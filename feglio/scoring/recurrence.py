@@ -27,8 +27,8 @@ def score_recurrence(later: Scan, maps: "Maps") -> tuple[dict[str, float], dict[
     """
     study, first = maps.study, maps.study.scans[-1]
     site, frame, box = study.whole_brain, study.frame, study.whole_brain.medium.box
-    window = span(study.scans[0].grid, frame.grid(study.domain).corners())
-    grid = study.scans[0].grid.part(window)
+    window = span(study.scans[0].whole, frame.grid(study.domain).corners())
+    grid = study.scans[0].whole.part(window)
 
     def mask(values: Array, scan: Scan) -> Array:
         return resample(Volume(values, scan.grid), grid) >= 0.5

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.ndimage
 
 from feglio.anatomy import walls
 from feglio.anatomy.parts import sample_parts
@@ -25,6 +24,7 @@ from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Volume
 from feglio.model.box import Box
 from feglio.model.medium import Medium, is_brain
+from feglio.model.nearness import widen
 from feglio.model.observation import Observation
 from feglio.model.rates import (
     DAYS_A_YEAR,
@@ -41,7 +41,6 @@ from feglio.model.size import radial_speed
 from feglio.preparation import images
 from feglio.preparation.prepared_case import PreparedCase
 from feglio.preparation.treatment_record import TreatmentRecord
-from feglio.runtime.threads import run_in_two_threads
 from feglio.study.history import build_history
 from feglio.study.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
 
@@ -67,22 +66,16 @@ class Study:
         self.prepared, self.log = prepared, prepared.log
         self.case = case = prepared.case
         self._ranks = ranks or Ranks()
-        anatomy, readings = run_in_two_threads(
-            lambda: (
-                images.read_tissue(case, self.log),
-                images.read_parts(case, self.log),
-                images.read_water_tensors(case, self.log),
-            ),
-            lambda: prepared.readings or images.Readings.of(case),
-        )
-        self.tissue, self.parts, self.water = anatomy
+        self.tissue = images.read_tissue(case, self.log)
+        self.parts, self.water = images.read_parts(case, self.log), images.read_water_tensors(case, self.log)
+        readings = prepared.readings or images.Readings.of(case)
         self.log.add(readings.log)
         self.scans, self.held_out = readings.placed(case)  # of the held-out ones, nothing but the days may shape a map
         self.days = case.map_days
         first = self.scans[0]
-        self.frame = Frame.of(first.grid)
+        self.frame = Frame.of(first.whole)
         if self.frame.dimension < 2:
-            raise InputError(f"{first.source}: {first.grid.describe()} is a line; give a slice or a volume")
+            raise InputError(f"{first.source}: {first.whole.describe()} is a line; give a slice or a volume")
         if self.frame.dimension == 3 and 1 in self.tissue.white.grid.shape:
             raise InputError(f"{first.source}: is a volume, but the anatomy is a single slice; give both as one kind")
         self.field_of_view = self.frame.bounds(self.tissue.white.grid.corners())
@@ -204,7 +197,7 @@ class Study:
             return site
         box, cavities = site.medium.box, self.record.removed_before(self.scans[-1].day, self.frame, site.medium.box)
         centre = block_mean(site.seen | cavities, (2,) * box.dimension) > 0  # on wider cells, which err outward
-        far = scipy.ndimage.distance_transform_edt(~centre, 2 * np.array(box.spacing)) > clearance
+        far = ~widen(centre, 2 * np.array(box.spacing), clearance)
         return replace(site, medium=site.medium.without(far[np.ix_(*(np.arange(n) // 2 for n in box.shape))]))
 
     def run_on_large_enough_box[T](self, clearance: float, work: Callable[[Site, float], T]) -> T:

@@ -16,6 +16,7 @@ from feglio.inverse.unknowns.layout import Field, Unknowns
 from feglio.inverse.unknowns.origin import SLOWEST_CLOCK, FromGaussians, FromOutline, FromSeeds, Kind, Origin
 from feglio.model import front
 from feglio.model.box import Box
+from feglio.model.nearness import widen
 from feglio.model.observation import Observation, mean_terms_around
 from feglio.model.rates import PROLIFERATION, RANGES, Rates, front_speed, mean_diffusivity
 from feglio.model.site import Site
@@ -143,7 +144,7 @@ def _of_seed(focus: Focus, threshold: float, finest: float, tumour: Box) -> list
 
 def _basis(name: Field, tumour: Array, box: Box, settings: Settings, layout: Layout) -> Basis:
     window = bounding_window(tumour, math.ceil(TAIL / min(box.spacing)) + 1)
-    region = scipy.ndimage.distance_transform_edt(~tumour[window], box.spacing) <= TAIL
+    region = widen(tumour[window], box.spacing, TAIL)
     fineness = (DETAILED_BASES if layout.detailed else BASES)[name]
     affordable = float(region.sum() * box.cell_volume / fineness.most_gaussians) ** (1 / box.dimension)
     spacing = max(fineness.least_spacing, 1.5 * layout.finest, affordable)

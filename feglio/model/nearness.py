@@ -1,0 +1,47 @@
+"""Straight distances from a mask, as far as they are needed.
+
+SciPy's transform measures every distance, however long, and takes five to twenty times the time.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from feglio.arrays import Array, bounding_window
+
+ROUNDING = 1e-4  # mm by which a cell may lie beyond a distance, and still count as within it
+SLAB = 60_000  # cells that are worked on at a time, and stay in the processor's cache
+
+
+def measure_distance(mask: Array, spacing: Sequence[float] | Array, limit: float) -> Array:
+    """Return each cell's distance in mm from the nearest cell of the mask, or infinity if that is beyond the limit."""
+    distance = np.full(mask.shape, np.inf, np.float32)
+    if not mask.any():
+        return distance
+    limit += ROUNDING
+    window = bounding_window(mask, int(limit / min(spacing)))
+    squares = distance[window]
+    squares[mask[window]] = 0
+    for axis, width in enumerate(spacing):
+        lines = np.moveaxis(np.atleast_2d(squares), axis - mask.ndim, 0)
+        for slab in np.array_split(lines, min(lines.size // SLAB + 1, lines.shape[1]), axis=1):
+            slab[...] = _spread_along_first_axis(np.ascontiguousarray(slab), float(width), limit)
+    np.sqrt(squares, out=squares)
+    np.copyto(squares, np.inf, where=squares > limit)
+    return distance
+
+
+def widen(mask: Array, spacing: Sequence[float] | Array, distance: float) -> Array:
+    """Return the mask with every cell that lies within so many mm of it."""
+    return np.isfinite(measure_distance(mask, spacing, distance))
+
+
+def _spread_along_first_axis(squares: Array, width: float, limit: float) -> Array:
+    """Return for each cell the least sum of another's square and the square of the way to that."""
+    least, moved = squares.copy(), np.empty_like(squares)
+    if squares.min() < np.inf:
+        for shift in range(1, min(int(limit / width) + 1, len(squares))):
+            np.add(squares, (shift * width) ** 2, out=moved)
+            np.minimum(least[shift:], moved[:-shift], out=least[shift:])
+            np.minimum(least[:-shift], moved[shift:], out=least[:-shift])
+    return least
