@@ -105,5 +105,6 @@ def random_field(random: np.random.Generator, shape: Sequence[int], width: float
     coarse = scipy.ndimage.gaussian_filter(
         random.standard_normal([n // stride + 2 for n in shape]), width / stride, mode="wrap"
     )
-    values = scipy.ndimage.affine_transform(coarse, np.eye(len(shape)) / stride, output_shape=tuple(shape), order=1)
+    gaps = (np.arange(length)[:, None] / stride - np.arange(few) for length, few in zip(shape, coarse.shape))
+    values = along_axes([np.maximum(1 - np.abs(gap), 0) for gap in gaps], coarse)
     return (values - values.mean()) / values.std()

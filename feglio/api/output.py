@@ -1,6 +1,7 @@
 """Where a run's words and files go: its lines of progress, its checkpoints, and its result folder."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -107,12 +108,14 @@ class Output:
         """Write the result's folder, if one was asked for. Every rank's summary then lists its files."""
         result.summary |= {"inputs": self.archive.inputs, "settings": self.archive.settings}
 
+        def write_report(folder: Path) -> None:
+            from feglio.report import page
+
+            page.write(result.summary, maps, folder, self._patient)
+
         def write() -> Summary:
             assert self.destination is not None
-            with write_result(result, self.destination.staging):
-                from feglio.report import page
-
-                page.write(result.summary, maps, self.destination.staging, self._patient)
+            write_result(result, self.destination.staging, functools.partial(write_report, self.destination.staging))
             self.destination.publish()
             return result.summary
 

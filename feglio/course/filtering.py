@@ -46,15 +46,15 @@ def advance(tumours: Tumours, history: History, start: float, end: float, random
 
 
 class _Leg(NamedTuple):
-    """A leg holds the way from one scan to the next, for the tumours that the later scan kept.
-
-    Each array has a row a day.
-    """
+    """A leg holds the way from one scan to the next. `means` and `variances` have each tumour's radius on each day."""
 
     days: list[float]
-    means: Array
-    variances: Array
+    means: list[Array]
+    variances: list[Array]
     parents: Array
+    """These are the tumours that the later scan kept."""
+    jump_variances: Array
+    """This is what any jump added to the variance of each of those."""
 
 
 @dataclass
@@ -103,13 +103,15 @@ class Filter:
         random = np.random.default_rng(1)
         days, rows = [self.history.last_day], [self.tumours.radius[which]]
         for leg in reversed(self._legs):
-            means, variances = leg.means[:, which], leg.variances[:, which]
+            elapsed = (np.array(leg.days) - leg.days[0]) / (leg.days[-1] - leg.days[0])
+            by_jumps, which = np.outer(elapsed, leg.jump_variances[which]), leg.parents[which]
+            means = [mean[which] for mean in leg.means]
+            variances = [variance[which] + more for variance, more in zip(leg.variances, by_jumps)]
             for n in reversed(range(len(leg.days) - 1)):
                 pull = variances[n] / variances[n + 1]
                 spread = np.sqrt(variances[n] * np.maximum(1 - pull, 0)) * random.standard_normal(len(which))
                 rows.append(np.clip(means[n] + pull * (rows[-1] - means[n + 1]) + spread, SMALLEST, LARGEST))
                 days.append(leg.days[n])
-            which = leg.parents[which]
         return days[::-1], np.array(rows[::-1], np.float32)
 
     def _days(self, start: float, end: float) -> list[float]:
@@ -144,8 +146,4 @@ class Filter:
         speeds = self.tumours.scores[SPEED]
         self.speed_moments.append((float(speeds.mean()), float(np.mean(speeds**2))))
         if self.remember:
-            elapsed = (np.array(days, np.float32)[:, None] - since) / np.float32(scan.day - since)
-            by_jumps = elapsed * (jumped * jump_variance[parents]).astype(np.float32)
-            self._legs.append(
-                _Leg(days, np.array(means)[:, parents], np.array(variances)[:, parents] + by_jumps, parents)
-            )
+            self._legs.append(_Leg(days, means, variances, parents, jumped * jump_variance[parents]))

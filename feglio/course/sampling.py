@@ -14,6 +14,7 @@ from feglio.course.filtering import Filter, advance, steps_between
 from feglio.course.history import History
 from feglio.course.population import DORMANT_SHARE, FAST_SHARE, OPTIONAL_TRAITS, RECOVERY_TIME, SPEED, Population, Trait
 from feglio.course.tumours import LARGEST, SMALLEST, Tumours, share_of_speed
+from feglio.runtime.threads import map_in_threads
 
 SAMPLES = 4000  # courses: a band's ends are then good to a third of a centile
 FIRST_STEP, STEP_GROWTH = 5.0, 0.02  # days, and the share of the time since the last scan that a later step may take
@@ -76,15 +77,15 @@ class Posterior:
 
     def __init__(self, populations: Sequence[Population], history: History, growth: FittedGrowth | None = None) -> None:
         self.history = history.treated_before(history.last_day)
-        filters = [Filter(population, self.history).run() for population in populations]
+        filters = self._filtered(populations)
         evidence = np.array([each.log_evidence for each in filters])
         total = np.logaddexp.reduce(evidence)
         weights = np.exp(evidence - total)
         self.weights = dict(zip((population.name for population in populations), weights.tolist()))
         if growth:
             recovery = {RECOVERY_TIME: Trait(1 / growth.proliferation, KNOWN_SPEED)}
-            centred = (centre_on_speed(each, growth.speed, history).with_traits(recovery) for each in populations)
-            filters += (others := [Filter(population, self.history).run() for population in centred])
+            centred = [centre_on_speed(each, growth.speed, history).with_traits(recovery) for each in populations]
+            filters += (others := self._filtered(centred))
             odds = (
                 math.log(growth.trust / (1 - growth.trust))
                 + np.logaddexp.reduce([each.log_evidence for each in others])
@@ -98,6 +99,9 @@ class Posterior:
         """These are the tumours of each population on the last scan's day."""
         pasts = [each.past(which) for each, which in chosen]
         self._days, self._radii = pasts[0][0], np.hstack([radii for _, radii in pasts])
+
+    def _filtered(self, populations: Sequence[Population]) -> list[Filter]:
+        return map_in_threads(Filter.run, [Filter(population, self.history) for population in populations])
 
     def trait(self, name: str) -> Array:
         """Return a trait's value in each tumour. The speed is that of the radius itself, on the last scan's day."""

@@ -82,7 +82,7 @@ def _bend(stored: Volume, convention: Convention, voxels: Array) -> Array:
 
     def direction(at: Array) -> Array:
         water = convention.to_world(stored.values[(slice(None), *at.T)], grid)
-        return np.linalg.eigh(tensors.unpack(water))[1][..., 2]
+        return tensors.principal_direction(water)
 
     here = direction(voxels)
     step = max(4.0, 1.5 * grid.voxel_size.max()) * here @ np.linalg.inv(grid.affine[:3, :3]).T

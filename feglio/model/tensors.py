@@ -65,6 +65,14 @@ def fractional_anisotropy(packed: Array) -> Array:
     return np.sqrt(ratio(spread, xx * xx + yy * yy + zz * zz + 2 * shear))
 
 
+def principal_direction(packed: Array) -> Array:
+    """Return each 3D tensor's first eigenvector, one a row. A high power leaves no other, and is faster than LAPACK."""
+    size = np.abs(packed).max(axis=0)
+    power = np.linalg.matrix_power(unpack(ratio(packed, size)) + np.diag([0.1, 0.1, 0.100001]), 128)
+    column = power[np.arange(len(power)), np.einsum("nii->ni", power).argmax(axis=1)]
+    return column / np.linalg.norm(column, axis=1, keepdims=True)
+
+
 def fibre_tensor(water: Array, weighting: Weighting) -> Array:
     """Return the tensor that k_f multiplies, from water tensors in units of 1e-3 mm2/s with no negative eigenvalue.
 

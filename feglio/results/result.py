@@ -1,10 +1,8 @@
 """The outcome of a run, as Python sees it and as a folder stores it."""
 
-import contextlib
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,7 +17,7 @@ from feglio.figures.notebook import show_result
 from feglio.results.formats import FORMAT, upgrade_model
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 from feglio.results.summary import Summary
-from feglio.runtime.threads import kernel_threads
+from feglio.runtime.threads import map_in_threads
 
 MODEL, STRUCTURE_SET = "model.json", "targets.dcm"
 ENDING = ".nii.gz"
@@ -232,13 +230,14 @@ def map_name(kind: str, day: float) -> str:
     return f"{kind}_day{day:.10g}"
 
 
-@contextlib.contextmanager
-def write_result(result: Result, folder: Path) -> Iterator[None]:
-    """Compress the maps while the caller adds its own files. The summary comes last, and lists them all."""
-    with ThreadPoolExecutor(kernel_threads()) as helper:
-        saved = helper.map(lambda name: _save(result.image(name), folder / f"{name}{ENDING}"), result.maps)
-        yield
-        list(saved)
+def write_result(result: Result, folder: Path, write_report: Callable[[], None]) -> None:
+    """Write the report and the maps side by side. The summary comes last, and lists them all."""
+
+    def write_map(name: str) -> None:
+        _save(result.image(name), folder / f"{name}{ENDING}")
+
+    writers: list[Callable[[], None]] = [write_report, *(partial(write_map, name) for name in result.maps)]
+    map_in_threads(lambda write: write(), writers)
     basis = stored_run_of(result)
     if basis.structure_set is not None:
         (folder / STRUCTURE_SET).write_bytes(basis.structure_set)
