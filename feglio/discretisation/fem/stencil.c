@@ -3,6 +3,9 @@
  * Row i is the sum over its neighbours j of w_ij (x_j - x_i). The main diagonal is implied, so rounding the
  * weights to single precision cannot create or destroy mass. A weight is 0 where there is no neighbour.
  *
+ * An isotropic K on cubes needs no diagonals. A cube couples each corner to the four that share no edge with it, and to
+ * all of them alike. Each cell's one weight then lies at its first node, and w_ij is the sum over the cells of i and j.
+ *
  * A state is packed: it holds only some blocks of nodes, one after another. The weights and the input of a product are
  * spread over all of the box's nodes, so that each neighbour lies at a fixed offset, and are padded by the largest.
  */
@@ -24,6 +27,7 @@ typedef float lanes __attribute__((vector_size(4 * BLOCK), aligned(4), may_alias
 #define AT(pointer) (*(lanes *)(pointer))
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, length) _Pragma("omp simd") for (long i = 0; i < length; i++)
+#define UNROLLED(i, length) _Pragma("GCC unroll 27") for (int i = 0; i < length; i++)
 
 /* Where a block starts among all nodes, and in a state. */
 struct block { int spread, packed; };
@@ -34,6 +38,7 @@ struct layout {
     long diagonals;
     const long *offsets; /* rising */
     long pitch; /* from one spread row to the next */
+    long line, plane; /* from a node to the next along the slower axes, if the weights are those of cubes; or else 0 */
 };
 
 struct job {
@@ -80,11 +85,39 @@ static void spread_piece(const void *opaque, long piece)
     RESTORE_SUBNORMALS;
 }
 
+/* The rows of one block on cubes, for so many spread vectors. A single one takes differences, which conserve mass. */
+INLINE void sum_on_cubes(const struct job j, long at, const float *x, const int rows, lanes *sums)
+{
+    const lanes zero = -(lanes){0}; /* The compiler drops the addition of a negative zero. */
+    lanes cubes[8], here = {0}, diagonal = zero, halves[GROUP][2];
+    if (rows == 1) here = AT(x + at);
+    UNROLLED(c, 8) cubes[c] = AT(j.w + at - (c >> 2) * j.in.plane - (c >> 1 & 1) * j.in.line - (c & 1));
+    UNROLLED(r, rows) halves[r][0] = halves[r][1] = zero;
+    UNROLLED(n, 27) {
+        const int across = n / 9 - 1, down = n / 3 % 3 - 1, along = n % 3 - 1;
+        if (!across + !down + !along > 1) continue;
+        lanes weight = zero;
+        UNROLLED(c, 8)
+            if (across != 2 * (c >> 2) - 1 && down != (c & 2) - 1 && along != 2 * (c & 1) - 1) weight += cubes[c];
+        const float *next = x + at + across * j.in.plane + down * j.in.line + along;
+        UNROLLED(r, rows) halves[r][n % 2] += weight * (AT(next + r * j.in.pitch) - here);
+    }
+    UNROLLED(r, rows) sums[r] = halves[r][0] + halves[r][1];
+    if (rows == 1) return;
+    UNROLLED(c, 8) diagonal += cubes[c];
+    UNROLLED(r, rows) sums[r] -= 4 * diagonal * AT(x + at + r * j.in.pitch);
+}
+
 /* The rows of two blocks. There are more streams than the hardware follows by itself. Their prefetches go one at a time
  * between the sums: in bursts they fill the miss buffers, and memory and arithmetic then wait for each other. */
 INLINE void sum_pair(const struct job j, const struct block *b, const float *x, lanes sums[2])
 {
     const long at[2] = {b[0].spread, b[1].spread}, ahead = b[AHEAD].spread;
+    if (j.in.plane) {
+        __builtin_prefetch(j.w + ahead);
+        for (int n = 0; n < 2; n++) sum_on_cubes(j, at[n], x, 1, sums + n);
+        return;
+    }
     const lanes here[2] = {AT(x + at[0]), AT(x + at[1])};
     const float *w = j.w;
     sums[0] = sums[1] = (lanes){0};
@@ -149,22 +182,22 @@ INLINE void finish_horner(const struct job j, struct block b, const long length,
     }
 }
 
-/* Only Hessians come this way, so the main diagonal may be summed apart, once for the whole group. */
-INLINE void horner_group(const struct job j, const struct block *b, long row)
+/* The rows of one block for a group of vectors. Only Hessians come this way, so the main diagonal may be summed apart. */
+INLINE void sum_group(const struct job j, long at, const float *x, lanes sums[GROUP])
 {
-    const float *x = j.x + row * j.in.pitch + b->spread, *w = j.w + b->spread;
-    lanes sums[GROUP][2] = {{{0}}}, diagonal = {0};
+    if (j.in.plane) return sum_on_cubes(j, at, x, GROUP, sums);
+    const float *w = j.w + at;
+    lanes halves[GROUP][2] = {{{0}}}, diagonal = {0};
     for (long d = 0; d < j.in.diagonals; d++, w += j.in.pitch) {
         const long step = j.in.offsets[d];
         const lanes up = AT(w), down = AT(w - step);
         diagonal += up + down;
         for (int r = 0; r < GROUP; r++) {
-            sums[r][0] += up * AT(x + r * j.in.pitch + step);
-            sums[r][1] += down * AT(x + r * j.in.pitch - step);
+            halves[r][0] += up * AT(x + at + r * j.in.pitch + step);
+            halves[r][1] += down * AT(x + at + r * j.in.pitch - step);
         }
     }
-    for (int r = 0; r < GROUP; r++)
-        ON_BLOCK(finish_horner, j, (*b), row + r, sums[r][0] + sums[r][1] - diagonal * AT(x + r * j.in.pitch));
+    for (int r = 0; r < GROUP; r++) sums[r] = halves[r][0] + halves[r][1] - diagonal * AT(x + at + r * j.in.pitch);
 }
 
 static void horner_piece(const void *opaque, long piece)
@@ -173,7 +206,11 @@ static void horner_piece(const void *opaque, long piece)
     FLUSH_SUBNORMALS;
     long row = 0;
     for (; row + GROUP <= j.rows; row += GROUP)
-        for (const struct block *b = first; b < stop; b++) horner_group(j, b, row);
+        for (const struct block *b = first; b < stop; b++) {
+            lanes sums[GROUP];
+            sum_group(j, b->spread, j.x + row * j.in.pitch, sums);
+            for (int r = 0; r < GROUP; r++) ON_BLOCK(finish_horner, j, (*b), row + r, sums[r]);
+        }
     for (; row < j.rows; row++)
         for (const struct block *b = first; b < stop; b += 2) {
             lanes sums[2];

@@ -22,7 +22,7 @@ SPARE_BLOCKS = 16  # that the kernel's prefetches may name
 
 
 class Stiffness(NamedTuple):
-    """A stiffness is `gain` times the `weights`, which have a padded row for each upper diagonal."""
+    """A stiffness is `gain` times the `weights`, which have a padded row for each upper diagonal, or one for all."""
 
     weights: Array
     gain: float = 1.0
@@ -36,6 +36,8 @@ class _Layout(ctypes.Structure):
         ("diagonals", ctypes.c_long),
         ("offsets", ctypes.c_void_p),
         ("pitch", ctypes.c_long),
+        ("line", ctypes.c_long),
+        ("plane", ctypes.c_long),
     )
 
 
@@ -43,12 +45,12 @@ class Stencil:
     """A stencil multiplies by a stiffness, over this rank's nodes."""
 
     def __init__(self, nodes: Nodes, *, isotropic: bool = False) -> None:
-        """On cubes, an `isotropic` K does not couple the two ends of a cell's edge, so those diagonals are left out."""
+        """On cubes, an `isotropic` K is kept as one weight a cell, from which the kernel makes the diagonals."""
         self.nodes = nodes
         dimension, every = nodes.box.dimension, nodes.shape[0] * nodes.plane
         self._steps = [step for step in itertools.product((-1, 0, 1), repeat=dimension) if step > (0,) * dimension]
-        if isotropic and dimension == 3 and len(set(nodes.box.spacing)) == 1:
-            self._steps = [step for step in self._steps if np.count_nonzero(step) > 1]
+        self._by_cell = isotropic and dimension == 3 and len(set(nodes.box.spacing)) == 1
+        self._corners = np.array(list(np.ndindex((2,) * dimension)))
         self._offsets = (np.array(self._steps) @ nodes.strides).astype(np.long)
         self._pad = -(-(int(self._offsets.max()) + BLOCK) // 16) * 16
         self._pitch = -(-(every + 2 * self._pad) // 1024) * 1024 + 80  # rows fall into different cache sets
@@ -57,7 +59,8 @@ class Stencil:
         self._blocks = np.zeros((count + SPARE_BLOCKS, 2), np.intc)
         self._blocks[:count] = np.column_stack([nodes.blocks, BLOCK * np.arange(count)])
         addresses = (_address(self._blocks), len(self._steps), _address(self._offsets))
-        self._layout = ctypes.pointer(_Layout(nodes.size, count, *addresses, self._pitch))
+        strides = nodes.strides[1::-1] * self._by_cell
+        self._layout = ctypes.pointer(_Layout(nodes.size, count, *addresses, self._pitch, *strides))
         self._room = threading.local()
 
     def stiffness(self, medium: Medium, name: str, cell_matrices: Array) -> Stiffness:
@@ -71,20 +74,22 @@ class Stencil:
         padding = [(0, 0), (0, nodes.slab.stop - cells.stop), *[(0, 1)] * (nodes.box.dimension - 1)]
         diffusivity = np.pad(diffusivity, padding).reshape(len(diffusivity), -1)
         first_node = self._pad - (nodes.slab.start - cells.start) * nodes.plane
-        corners = np.array(list(np.ndindex((2,) * nodes.box.dimension)))
-        weights = self._padded(len(self._steps))
+        if self._by_cell:  # The entry between two opposite corners is also that across a face, and an edge has none.
+            weights = self._padded(1)
+            np.multiply(diffusivity, matrices[0, 0, -1], out=weights[:, first_node : self._own.stop])
+            return Stiffness(weights)
+        weights, corners = self._padded(len(self._steps)), self._corners
         for a, b in itertools.combinations(range(len(corners)), 2):
-            if (step := tuple(corners[b] - corners[a])) in self._steps:
-                row = weights[self._steps.index(step), first_node + corners[a] @ nodes.strides : self._own.stop]
-                entries = matrices[:, a, b]
-                row += (entries @ diffusivity if len(entries) > 1 else entries * diffusivity[0])[: row.size]
+            diagonal = weights[self._steps.index(tuple(corners[b] - corners[a]))]
+            row, entries = diagonal[first_node + corners[a] @ nodes.strides : self._own.stop], matrices[:, a, b]
+            row += (entries @ diffusivity if len(entries) > 1 else entries * diffusivity[0])[: row.size]
         return Stiffness(weights)
 
     def combined(self, coefficients: Array, terms: Sequence[Stiffness]) -> Stiffness:
         """Return the sum of the terms, each times its coefficient. A single one shares its weights."""
         if len(terms) == 1:
             return Stiffness(terms[0].weights, float(coefficients[0]))
-        weights = self._padded(len(self._steps))
+        weights = self._padded(len(terms[0].weights))
         for n, row in enumerate(weights):
             np.multiply(terms[0].weights[n], np.float32(coefficients[0]), out=row)
             for coefficient, term in zip(coefficients[1:], terms[1:]):
@@ -93,10 +98,16 @@ class Stencil:
 
     def row_bounds(self, matrix: Stiffness) -> Array:
         """Return Gershgorin's bounds: each row's main entry, which makes it sum to 0, plus the sizes of its others."""
-        total = np.zeros(self._own.stop - self._own.start, np.float32)
-        for row, offset in zip(matrix.weights, self._offsets):
-            negative = np.minimum(row, 0)
-            total += negative[self._own] + negative[self._own.start - offset : self._own.stop - offset]
+        start, stop = self._own.start, self._own.stop
+        total = np.zeros(stop - start, np.float32)
+        if self._by_cell:  # Each of a node's cells couples it to four others.
+            for offset in self._corners @ self.nodes.strides:
+                total += matrix.weights[0, start - offset : stop - offset]
+            total *= 4
+        else:
+            for row, offset in zip(matrix.weights, self._offsets):
+                negative = np.minimum(row, 0)
+                total += negative[start:stop] + negative[start - offset : stop - offset]
         return -2 * matrix.gain * self.nodes.from_grid(total)
 
     def product(
