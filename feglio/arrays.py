@@ -50,6 +50,17 @@ def _split_into_bands(matrix: Array) -> list[tuple[slice, slice]]:
     return [(rows, bounding_window(used)[0] if (used := matrix[rows].any(axis=0)).any() else slice(0)) for rows in runs]
 
 
+def blur(values: Array, widths: float | Sequence[float] | Array, truncate: float = 4.0) -> Array:
+    """Return SciPy's Gaussian filter of so many cells, in single precision. As matrices it is much faster."""
+    import scipy.ndimage
+
+    kernels = [
+        scipy.ndimage.gaussian_filter1d(np.eye(cells), width, axis=0, truncate=truncate)
+        for cells, width in zip(values.shape, np.broadcast_to(widths, values.ndim))
+    ]
+    return along_axes(kernels, values.astype(np.float32, copy=False))
+
+
 def bounding_window(mask: Array, margin: int = 0) -> Window:
     """Return the smallest window that holds every true entry of a non-empty mask, widened by
     `margin` within the array.
@@ -61,9 +72,9 @@ def bounding_window(mask: Array, margin: int = 0) -> Window:
     return tuple(window)
 
 
-def dilate(mask: Array, cells: int = 1) -> Array:
-    """Return the mask widened by so many cells along every axis, ten times as fast as SciPy's filters would."""
-    for axis in list(range(mask.ndim)) * cells:
+def dilate(mask: Array, cells: int | Sequence[int] = 1) -> Array:
+    """Return the mask widened by so many cells along each axis, ten times as fast as SciPy's filters would."""
+    for axis in np.repeat(range(mask.ndim), cells).tolist():
         low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
         before, mask = mask, mask.copy()
         mask[low] |= before[high]

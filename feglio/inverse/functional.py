@@ -58,7 +58,7 @@ class Iterate:
 
     def misfit_gradient(self, variances: Array) -> Array:
         """Return the sum of J' r / variance over the misfits, by one adjoint sweep."""
-        return self.map.adjoint(self.trajectory.adjoint(self._loads(variances, _gradient_load)))
+        return self.map.adjoint(self.trajectory.adjoint(self._gradient_loads(variances, self.residuals)))
 
     def gauss_newton_product(self, variances: Array, direction: Array) -> Array:
         """Return the Gauss-Newton Hessian times a direction.
@@ -66,8 +66,8 @@ class Iterate:
         A direction in single precision gets a rough product, at a third of the cost.
         """
         changes = self._mean_changes(direction)
-        loads = self._loads(variances, lambda misfit, found: found.pull(self._rows(misfit, found, changes)), changes)
-        return self.map.adjoint(self.trajectory.adjoint(loads))
+        rows = [self._rows(*pair, changes) for pair in zip(self.functional.misfits, self.residuals)]
+        return self.map.adjoint(self.trajectory.adjoint(self._loads(variances, self.residuals, rows, direction.dtype)))
 
     def newton_product(self, variances: Array, direction: Array) -> Array:
         """Return the full Hessian times a direction: exact for the time stepping, and by differences for the closed
@@ -77,14 +77,16 @@ class Iterate:
         changes = [self.space.means(state) for state in tangent.states]
         reach = self.space.comm.allreduce(max(float(np.abs(change).max()) for change in changes), max)
 
-        def load_change(misfit: Misfit, _: Residuals) -> Array:
-            def load(step: float) -> Array:
-                return _gradient_load(misfit, misfit.residuals(self.means[misfit.scan] + step * changes[misfit.scan]))
+        def loads_at(step: float) -> Array:
+            moved = [means + step * change for means, change in zip(self.means, changes)]
+            residuals = [misfit.residuals(moved[misfit.scan]) for misfit in self.functional.misfits]
+            return np.array(self._gradient_loads(variances, residuals))
 
-            return _derivative(load, 1e-6 / (reach or 1))
-
-        loads = self._loads(variances, _gradient_load)
-        gradient, gradient_change = self.trajectory.adjoint_change(loads, self._loads(variances, load_change), tangent)
+        loads, load_changes = (
+            self._gradient_loads(variances, self.residuals),
+            _derivative(loads_at, 1e-6 / (reach or 1)),
+        )
+        gradient, gradient_change = self.trajectory.adjoint_change(loads, list(load_changes), tangent)
         bend = _derivative(
             functools.partial(self._pulled_back, gradient, direction), 1e-5 / (np.abs(direction).max() or 1)
         )
@@ -120,16 +122,16 @@ class Iterate:
         rows = found.push(changes[misfit.scan])
         return sum_over_ranks(self.space.comm, rows) if misfit.shared else rows
 
-    def _loads(
-        self, variances: Array, load: Callable[[Misfit, Residuals], Array], like: Sequence[Array] = ()
-    ) -> list[Array]:
-        """Return each scan's load on the nodes.
+    def _gradient_loads(self, variances: Array, residuals: Sequence[Residuals]) -> list[Array]:
+        return self._loads(variances, residuals, [found.values for found in residuals], self.means[0].dtype)
 
-        They have the precision of the means, or of those that they are `like`.
-        """
-        cells = [np.zeros_like(means) for means in like or self.means]
-        for misfit, found, variance in zip(self.functional.misfits, self.residuals, variances):
-            cells[misfit.scan] += load(misfit, found) / float(variance)
+    def _loads(
+        self, variances: Array, residuals: Sequence[Residuals], rows: Sequence[Array], precision: np.dtype
+    ) -> list[Array]:
+        """Return each scan's load on the nodes: the sum over its misfits of J' rows / variance."""
+        cells = [np.zeros(means.shape, precision) for means in self.means]
+        for misfit, found, own, variance in zip(self.functional.misfits, residuals, rows, variances):
+            found.pull(own / float(variance), cells[misfit.scan])
         return [self.space.means_adjoint(part) for part in cells]
 
     def _pulled_back(self, gradient: Controls, direction: Array, step: float) -> Array:
@@ -145,10 +147,6 @@ def stacks(directions: Array, space: Discretisation) -> list[Array]:
     """Split directions into stacks, the same on every rank."""
     height = 4 * max(STACK_BYTES * space.comm.size // (16 * space.medium.box.cells), 1)  # the kernel takes fours
     return [directions[first : first + height] for first in range(0, len(directions), height)]
-
-
-def _gradient_load(_: Misfit, found: Residuals) -> Array:
-    return found.pull(found.values)
 
 
 def _derivative(function: Callable[[float], Array], step: float) -> Array:

@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from feglio.arrays import Array, Window, bounding_window, dilate, ratio, within
+from feglio.arrays import Array, Window, blur, bounding_window, dilate, ratio, within
 from feglio.model import tensors
 from feglio.model.box import Box
 from feglio.runtime.compiler import load_library
@@ -108,9 +107,7 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
     if share.any():
         near = bounding_window(share > 0, 4)
         parts = (share[near] * usable[near], usable[near])
-        smooth[near] += ratio(
-            *(scipy.ndimage.gaussian_filter(part.astype(np.float32), 0.8, truncate=2.5) for part in parts)
-        )
+        smooth[near] += ratio(*(blur(part, 0.8, truncate=2.5) for part in parts))
     if noisy and smooth.max() > 0:
         return smooth
     return np.where(share >= 0.5, np.maximum(smooth, 0.02), np.minimum(smooth, -0.02))
@@ -119,19 +116,19 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
 def _start_at_the_outline(times: Array, height: Array, usable: Array, paths: _Paths) -> None:
     """Give each cell that touches the outline its time, from where the outline cuts each axis."""
     near = bounding_window(usable & (height >= 0), 1)
-    height, usable, weights = height[near], usable[near], paths.weights[(slice(1, -1),) * height.ndim][near]
-    inside = height >= 0
-    edge = dilate(inside) & dilate(~inside) & usable
-    cells, own = np.nonzero(edge), height[edge]
+    heights = np.full(np.add(usable[near].shape, 2), np.nan, np.float32)  # An unusable cell lies on neither side.
+    np.copyto(_inner(heights), height[near], where=usable[near])
+    inside, outside = heights >= 0, heights < 0
+    cells = np.flatnonzero(edge := (inside & dilate(outside)) | (outside & dilate(inside)))
+    own, weights = heights.take(cells), paths.weights[(slice(1, -1),) * height.ndim][near][_inner(edge)]
     total = np.zeros(own.size, np.float32)
-    for axis, length in enumerate(height.shape):
+    for axis, stride in enumerate(np.array(heights.strides) // heights.itemsize):
         cut = np.full(own.size, np.inf, np.float32)
-        for way in (-1, 1):
-            other = (*cells[:axis], (cells[axis] + way).clip(0, length - 1), *cells[axis + 1 :])
-            crosses = (inside[other] != (own >= 0)) & usable[other]
-            cut = np.minimum(cut, np.divide(own, own - height[other], out=cut.copy(), where=crosses))
-        total += weights[(*cells, axis % weights.shape[-1])] * paths.scales[axis] / np.maximum(cut, 1e-3) ** 2
-    times[near][edge] = np.divide(1, np.sqrt(total), out=np.full_like(total, np.inf), where=total > 0)
+        for other in (heights.take(cells - stride), heights.take(cells + stride)):
+            crosses = np.where(own >= 0, other < 0, other >= 0)
+            cut = np.minimum(cut, np.divide(own, own - other, out=cut.copy(), where=crosses))
+        total += weights[:, axis % weights.shape[1]] * paths.scales[axis] / np.maximum(cut, 1e-3) ** 2
+    times[near][_inner(edge)] = np.divide(1, np.sqrt(total), out=np.full_like(total, np.inf), where=total > 0)
 
 
 class _March(ctypes.Structure):

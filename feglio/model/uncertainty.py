@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from feglio.arrays import Array, along_axes
+from feglio.arrays import Array, blur
 from feglio.model.box import Box
 from feglio.model.rates import LENGTH_SPREAD
 
@@ -30,11 +30,7 @@ def length_spread(from_prior: float) -> float:
 
 def average_over_shifts(values: Array, box: Box, width: float = SHIFT) -> Array:
     """Return the mean of a field over normal shifts of that `width` in mm."""
-    kernels = [
-        scipy.ndimage.gaussian_filter1d(np.eye(cells), width / spacing, axis=0, truncate=3)
-        for cells, spacing in zip(box.shape, box.spacing)
-    ]
-    return along_axes(kernels, values.astype(np.float32))  # as matrices, a wide blur costs no more than a narrow one
+    return blur(values, width / np.array(box.spacing), truncate=3)
 
 
 def average_over_wide_shifts(values: Array, box: Box) -> Array:

@@ -11,18 +11,19 @@ SMALLEST_HOLE, SMALLEST_GAP = 500.0, 30.0  # mm3 of a hollow, and mm2 of a hole 
 
 def fill_pinholes(mask: Array, voxel_size: Array) -> Array:
     """Return the mask with each small hole filled, be it closed in space or within a slice along the last axis."""
-    in_slice = np.zeros((3, 3, 3), bool)
-    in_slice[:, :, 1] = scipy.ndimage.generate_binary_structure(2, 1)
-    limits = [(in_slice, SMALLEST_GAP / voxel_size[:2].prod()), (None, SMALLEST_HOLE / voxel_size.prod())]
+    mask = np.ascontiguousarray(mask.T)  # SciPy labels slices twice as fast along the first axis.
+    voxel_size, in_slice = voxel_size[::-1], np.zeros((3, 3, 3), bool)
+    in_slice[1] = scipy.ndimage.generate_binary_structure(2, 1)
+    limits = [(in_slice, SMALLEST_GAP / voxel_size[1:].prod()), (None, SMALLEST_HOLE / voxel_size.prod())]
     if 1 in mask.shape:
         limits = [(None, SMALLEST_GAP / voxel_size[np.array(mask.shape) > 1].prod())]
     for joined, most in limits:
         holes, count = scipy.ndimage.label(~mask, joined, np.intp)  # NumPy would copy any other type to index with.
         small = np.bincount(holes.ravel(), minlength=count + 1) <= most
-        for axis in (axis for axis in range(3) if mask.shape[axis] > 1 and (joined is None or axis < 2)):
+        for axis in (axis for axis in range(3) if mask.shape[axis] > 1 and (joined is None or axis > 0)):
             small[np.take(holes, [0, -1], axis)] = False  # what reaches the border is no hole
         mask = mask | small[holes] if small[1:].any() else mask
-    return mask
+    return mask.T
 
 
 def tidy_target(target: Array, centre: Array, spared: Array, voxel_size: Array) -> Array:

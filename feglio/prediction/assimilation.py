@@ -10,10 +10,9 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 import scipy.special
 
-from feglio.arrays import Array, ratio
+from feglio.arrays import Array, blur, ratio
 from feglio.model.front import TYPICAL_AGE, Front
 from feglio.model.logistic import flow, soft_logit
 from feglio.model.observation import Observation
@@ -86,7 +85,7 @@ class Assimilation:
         seen = distances[: len(levels)]
         modelled = distances[len(levels) :]
         near = terrain.brain & ((seen != modelled) | (np.abs(seen) < limit)).any(axis=0)
-        seen, modelled = seen[:, near], modelled[:, near]
+        seen, modelled = (np.array([field[near] for field in fields]) for fields in (seen, modelled))
 
         gap = seen - modelled
         trust = 1 - 1 / (2 + (gap / self.outline_error) ** 2)
@@ -121,18 +120,15 @@ class Assimilation:
         width = VALUE_BLUR / np.array(self.terrain.box.spacing)
         residual = np.where(measured, values - cells, 0)
 
-        def smoothed(field: Array) -> Array:
-            return scipy.ndimage.gaussian_filter(field.astype(np.float32), width)
-
         def rough_and_smooth(field: Array) -> tuple[float, float]:
-            smooth = smoothed(field)
+            smooth = blur(field, width)
             return float(np.mean((field - smooth)[measured] ** 2)), float(np.mean(smooth[measured] ** 2))
 
         rough, smooth = rough_and_smooth(residual)
         white_rough, white_smooth = rough_and_smooth(measured * np.random.default_rng(0).standard_normal(cells.shape))
         gain = max(1 - rough * white_smooth / white_rough / max(smooth, 1e-30), 0)
         # In the logit, so that the correction fades with the tail and cannot push it below 0.
-        change = gain * smoothed(residual) / np.maximum(cells * (1 - cells), 0.1)
+        change = gain * blur(residual, width) / np.maximum(cells * (1 - cells), 0.1)
         return (scipy.special.expit(scipy.special.logit(cells.clip(0, 1)) + change)).astype(cells.dtype)
 
 

@@ -44,7 +44,7 @@ def test_a_label_that_the_case_does_not_explain_is_refused(meaning):
 def test_adc_is_linear_in_cellularity_inside_its_mask(unit):
     source, mask = row(*unit * np.array([0.5, 0.6, 1.8, 3.2, 0.8])), np.arange(5).reshape(-1, 1, 1) < 4
     volume = read(source, Log())
-    outline = Scan(source, 0, volume.grid, {0.16: mask}, mask | True)
+    outline = Scan(source, 0, volume.grid, volume.grid, {0.16: mask}, mask | True)
     scan = Adc.within(mask, outline, volume, source, Log()).scan(3.0, 0.6, Log())
     assert scan.values.ravel() == pytest.approx([1, 1, 0.5, 0, 0], abs=1e-6)
     assert reached(scan) == {0.16: [0, 1, 2, 3]}

@@ -18,11 +18,11 @@ class Values:
         self.measure = measure[self._cells].astype(float)
         self.positions = positions
         self._values = values[self._cells]
-        self._jacobian = _rows(self._cells, np.sqrt(self.measure), measure.size)
+        self._jacobian = _diagonal(np.sqrt(self.measure))
 
     def residuals(self, means: Array) -> Residuals:
         """Return sqrt(measure) (c - measured), in each measured cell."""
-        return Residuals(np.sqrt(self.measure) * (means[self._cells] - self._values), self._jacobian)
+        return Residuals(np.sqrt(self.measure) * (means[self._cells] - self._values), self._cells, self._jacobian)
 
 
 class Bounds:
@@ -40,7 +40,7 @@ class Bounds:
         """Return sqrt(cell volume) times the excess over a bound, in each cell that has any."""
         cells = np.flatnonzero((means < self._lower) | (means > self._upper))
         excess = means[cells] - np.clip(means[cells], self._lower[cells], self._upper[cells])
-        return Residuals(self._root * excess, _rows(cells, np.full(cells.size, self._root), means.size))
+        return Residuals(self._root * excess, cells, _diagonal(np.full(cells.size, self._root)))
 
 
 class Unseen:
@@ -60,8 +60,9 @@ class Unseen:
         deviance = np.sqrt(-2 * log_chance)
         root = np.sqrt(self._measure[cells])
         slope = np.exp(-(room**2) / 2 - log_chance) / np.sqrt(2 * np.pi) / deviance
-        return Residuals(root * self.noise * deviance, _rows(cells, root * slope, means.size))
+        return Residuals(root * self.noise * deviance, cells, _diagonal(root * slope))
 
 
-def _rows(cells: Array, entries: Array, size: int) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((entries, cells, np.arange(cells.size + 1)), shape=(cells.size, size))
+def _diagonal(entries: Array) -> scipy.sparse.csr_array:
+    rows = np.arange(entries.size + 1)
+    return scipy.sparse.csr_array((entries, rows[:-1], rows), shape=(entries.size, entries.size))

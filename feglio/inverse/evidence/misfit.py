@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import scipy.sparse
 
 from feglio.arrays import Array
@@ -10,30 +11,33 @@ from feglio.arrays import Array
 
 @dataclass(frozen=True)
 class Residuals:
-    """These are residuals, each times the root of its row's `measure`, with their derivative
-    by this rank's cell means.
+    """These are residuals, each times the root of its row's `measure`, with their derivative by the cell means.
+
+    They depend on only some `cells` of this rank, and the `jacobian` has a column for each of those.
     """
 
     values: Array
+    cells: Array
     jacobian: scipy.sparse.csr_array
-    low_rank: tuple[Array, Array, Array] | None = None
-    """These are a few columns, some cells and as many rows, whose product is added to the sparse `jacobian`."""
+    low_rank: tuple[Array, Array] | None = None
+    """These are a few columns and as many rows, whose product is added to the sparse `jacobian`."""
 
     def push(self, change: Array) -> Array:
-        """Return the derivative times a change in the cell means; for a stack of changes, one column each."""
+        """Return the derivative times a change in all cell means; for a stack of changes, one column each."""
+        change = np.take(change, self.cells, axis=-1)
         rows = self.jacobian.astype(change.dtype, copy=False) @ change.T
         if self.low_rank:
-            left, cells, right = self.low_rank
-            rows += left @ (right @ change[..., cells].T)
+            left, right = self.low_rank
+            rows += left @ (change @ right.T.astype(change.dtype)).T
         return rows
 
-    def pull(self, rows: Array) -> Array:
-        """Return the transpose of `push`."""
-        load = self.jacobian.T @ rows
+    def pull(self, rows: Array, load: Array) -> None:
+        """Add the transpose of `push` to a `load` on all cells."""
+        own = self.jacobian.T @ rows
         if self.low_rank:
-            left, cells, right = self.low_rank
-            load[cells] += (rows @ left) @ right
-        return load
+            left, right = self.low_rank
+            own += (rows @ left) @ right
+        load[self.cells] += own
 
 
 class Misfit(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from feglio.arrays import Array, bounding_window, ratio
+from feglio.arrays import Array, blur, bounding_window, ratio
 from feglio.discretisation.protocol import Discretisation
 from feglio.inverse.evidence.misfit import Residuals
 from feglio.model.box import Box
@@ -43,7 +43,7 @@ class Surface:
         inside = inside[window]
         usable = usable[window]
         box = box.part(window)
-        blurs = (scipy.ndimage.gaussian_filter(field.astype(float), 1.5) for field in (share * usable, usable))
+        blurs = (blur(field, 1.5) for field in (share * usable, usable))
         slope = np.gradient(ratio(*blurs), *box.spacing)
         crossings = []
         for step in np.eye(box.dimension, dtype=int):
@@ -98,7 +98,6 @@ class Outline:
         self.positions = surface.points[kept]
         at = at[kept][:, own]
         across = (inner - outer)[kept][:, own] / (2 * reach)
-        self._size = own.stop - own.start
         self._cells = np.flatnonzero(np.bincount(np.concatenate([at.indices, across.indices])))
         self._at, self._slope = (
             at[:, self._cells],
@@ -115,11 +114,12 @@ class Outline:
         distance = (both[:-1] - self._level) / steepness
         scale = np.sqrt(self.measure) / np.hypot(1, distance / OUTLIER) / steepness
         at = self._at
-        entries = (at.data * by_mean[at.indices] * scale.repeat(np.diff(at.indptr)), self._cells[at.indices], at.indptr)
+        entries = (at.data * by_mean[at.indices] * scale.repeat(np.diff(at.indptr)), at.indices, at.indptr)
         return Residuals(
             np.sqrt(self.measure) * OUTLIER * np.arcsinh(distance / OUTLIER),
-            scipy.sparse.csr_array(entries, shape=(self.measure.size, self._size)),
-            ((-scale * distance * both[-1] / steepness)[:, None], self._cells, (self._slope * by_mean)[None]),
+            self._cells,
+            scipy.sparse.csr_array(entries, shape=at.shape),
+            ((-scale * distance * both[-1] / steepness)[:, None], (self._slope * by_mean)[None]),
         )
 
 

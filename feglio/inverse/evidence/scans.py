@@ -1,9 +1,8 @@
 """The misfits that a set of scans gives rise to, on the fit's mesh or on a coarser one."""
 
 import numpy as np
-import scipy.ndimage
 
-from feglio.arrays import Array, block_mean, ratio
+from feglio.arrays import Array, block_mean, dilate, ratio
 from feglio.growth.timeline import Timeline
 from feglio.inverse.evidence.cells import Bounds, Unseen, Values
 from feglio.inverse.evidence.misfit import Misfit
@@ -77,16 +76,19 @@ class Evidence:
         A label bounds the concentration from below, and the next level from above.
         """
         observation, usable = self.observations[scan], self._usable[scan]
-        ladder = np.array([-np.inf, *observation.levels, np.inf], np.float32)
-        rung = np.sum([share >= 0.5 for share in observation.levels.values()], axis=0, dtype=np.uint8)
-        size = [2 * round(SLACK / h) + 1 for h in self.box.spacing]
-        lower = ladder[scipy.ndimage.minimum_filter(rung, size)]
-        upper = ladder[scipy.ndimage.maximum_filter(rung, size) + 1]
-        return np.where(usable, lower, ladder[0]), np.where(usable, upper, ladder[-1])
+        lower, upper = (np.full(usable.shape, bound, np.float32) for bound in (-np.inf, np.inf))
+        slack = [round(SLACK / width) for width in self.box.spacing]
+        for level, share in observation.levels.items():
+            np.maximum(lower, level, out=lower, where=usable & ~dilate(share < 0.5, slack))
+            np.minimum(upper, level, out=upper, where=usable & ~dilate(share >= 0.5, slack))
+        return lower, upper
 
 
 def _loosest(upper: Array, factor: int) -> Array:
     """Return the largest value in each block of cells."""
-    for axis, length in enumerate(upper.shape if factor > 1 else ()):
-        upper = np.maximum.reduceat(upper, np.arange(0, length, factor), axis)
+    for axis in range(upper.ndim):
+        first, *others = (np.moveaxis(upper, axis, 0)[offset::factor] for offset in range(factor))
+        upper = np.moveaxis(largest := first.copy("K"), 0, axis)
+        for other in others:
+            np.maximum(largest[: len(other)], other, out=largest[: len(other)])
     return upper

@@ -42,16 +42,17 @@ class Uptake:
         self._values = self._root * (averaging @ ((values - values.mean()) / (values.std() or 1)))
         plane = math.prod(box.shape[1:])
         blocks = scipy.sparse.csr_array(((self._root / counts)[block], (block, cells)), shape=(counts.size, box.cells))
-        self._blocks = blocks[:, space.planes.start * plane : space.planes.stop * plane]
-        self._cells = np.unique(self._blocks.indices)
+        blocks = blocks[:, space.planes.start * plane : space.planes.stop * plane]
+        self._cells = np.unique(blocks.indices)
+        self._blocks = blocks[:, self._cells]
 
     def residuals(self, means: Array) -> Residuals:
         """Return sqrt(volume) (scale c + offset - uptake), in each block."""
         flat = self._root / np.linalg.norm(self._root)
-        model = sum_over_ranks(self._comm, self._blocks @ means)
+        model = sum_over_ranks(self._comm, self._blocks @ means[self._cells])
         model = model - flat * (flat @ model)
         size = np.linalg.norm(model) + 1e-12
         scale = max(model @ self._values, 0) / size**2  # uptake that falls with the concentration says nothing
         both = np.column_stack([flat, model / size])
-        projected = (-scale * both, self._cells, (self._blocks.T @ both)[self._cells].T)
-        return Residuals(scale * model - self._values, scale * self._blocks, projected)
+        projected = (-scale * both, (self._blocks.T @ both).T)
+        return Residuals(scale * model - self._values, self._cells, scale * self._blocks, projected)

@@ -10,6 +10,7 @@ from feglio.growth.controls import step_counts
 from feglio.growth.spaces import Spaces
 from feglio.inverse.fitting.journal import Estimate, Journal
 from feglio.inverse.meshes import Fidelity, Meshes
+from feglio.inverse.minimiser.curvature import measure_missing_curvature
 from feglio.inverse.minimiser.dense import DenseHessian
 from feglio.inverse.minimiser.objective import Counts, Objective, Products
 from feglio.inverse.minimiser.stopping import OUT_OF_ITERATIONS
@@ -140,6 +141,8 @@ class Rounds:
         objective.reweight(start.weights.weighting(prior, size))
         if this.iterations is None:  # a fresh Hessian halves the products on the full mesh, and serves the posterior
             objective.grams(np.array(start.x), renew=True)
+            if problem.has_outlines_alone and problem.site.shows_growth and rates:
+                objective.missing_curvature = measure_missing_curvature(objective, np.array(start.x))
         anchor = np.array(start.weights.anchor[:rates])
         lower, upper = prior.lower[:size].copy(), prior.upper[:size].copy()
         lower[:rates] = np.maximum(lower[:rates], anchor - FARTHEST_MOVE)

@@ -65,6 +65,8 @@ class Objective:
         self.on_coarse = functional is coarse
         self.products = Products.GAUSS_NEWTON
         self.weighting = Weighting(np.zeros(0), [], Gaussian(np.zeros(0), np.zeros(0)))
+        self.missing_curvature = np.zeros((0, 0))
+        """This is added to Gauss-Newton's Hessian of the first unknowns, which are the log rates."""
         self._mean = mean
         self._mean_dense = DenseHessian(MPI.COMM_SELF)
         self._iterate: Iterate | None = None
@@ -154,9 +156,14 @@ class Objective:
             product = iterate.newton_product(variances, direction)
             if direction @ product > 0:  # far from a minimum it may not be, and CG would then step without end
                 return product + from_prior
-        return iterate.gauss_newton_product(variances, direction.astype(iterate.space.storage)) + from_prior
+        product = iterate.gauss_newton_product(variances, direction.astype(iterate.space.storage))
+        return product + from_prior + self._missing(x.size) @ direction
+
+    def _missing(self, size: int) -> Array:
+        return np.pad(self.missing_curvature, (0, size - len(self.missing_curvature)))
 
     def _with_prior(self, hessian: Array) -> Array:
         damping = np.full(len(hessian), 1e-9)
         damping[self.functional.unknowns.scalars :] = DAMPING
-        return hessian + np.diag(damping * np.diag(hessian) + 1e-9) + self.weighting.prior.precision
+        damped = hessian + np.diag(damping * np.diag(hessian) + 1e-9)
+        return damped + self.weighting.prior.precision + self._missing(len(hessian))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from feglio.arrays import Array, bounding_window
+from feglio.arrays import Array, blur, bounding_window
 from feglio.model.medium import Medium
 from feglio.model.observation import Observation
 
@@ -29,7 +29,7 @@ def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus
     box, found = medium.box, list[Focus]()
     seen = np.zeros(box.shape, bool)
     for observation in observations:
-        solid = scipy.ndimage.gaussian_filter(observation.visible.astype(np.float32), 0.7) > 0.4
+        solid = blur(observation.visible, 0.7) > 0.4
         solid = solid if solid.any() else observation.visible
         parts, _ = scipy.ndimage.label(solid, np.ones((3,) * box.dimension))
         sizes = np.bincount(parts[solid], minlength=1)
