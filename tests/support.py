@@ -13,6 +13,8 @@ import pytest
 
 from feglio.discretisation.fem.diffusion import FiniteElements
 from feglio.discretisation.spectral.reference import PseudoSpectral
+from feglio.imaging.resample import resample
+from feglio.imaging.volume import Volume
 from feglio.model import tensors
 from feglio.model.box import Box
 from feglio.model.medium import Medium
@@ -88,3 +90,8 @@ def difference(first, second):
     assert first.days == second.days
     pairs = ((nib.as_closest_canonical(result.concentration(day)) for result in (first, second)) for day in first.days)
     return max(np.abs(one.get_fdata() - other.get_fdata()).max() for one, other in pairs)
+
+
+def uncropped(scan, values):
+    """An array of a scan, on all the voxels of its image."""
+    return resample(Volume(values, scan.grid), scan.whole).astype(values.dtype)

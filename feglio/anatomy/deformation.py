@@ -12,7 +12,7 @@ import scipy.ndimage
 import SimpleITK as sitk
 
 from feglio.anatomy.head import as_itk
-from feglio.arrays import Array
+from feglio.arrays import Array, blur
 from feglio.imaging.volume import Grid
 from feglio.model.nearness import widen
 
@@ -84,7 +84,7 @@ def _paint_tissue(shares: Array, brightness: Array) -> Array:
 
 
 def _shrink_image(values: Array, grid: Grid, shrink: int) -> Any:
-    blurred = scipy.ndimage.gaussian_filter(values.astype(np.float32), 0.5 * shrink)
+    blurred = blur(values, 0.5 * shrink)
     return sitk.Shrink(as_itk(blurred, grid), [shrink] * 3)
 
 

@@ -145,7 +145,7 @@ class _Pair:
         points, shares = own.points(self._with_rim)[chosen] - own.middle, np.linspace(0, 1, PROBE_BINS + 1)[1:-1]
         mine, theirs = own.blurred(3)[self._with_rim][chosen], other.blurred(3)
         theirs = np.digitize(theirs, np.quantile(theirs[widen(other.cranium, other.grid.voxel_size, RIM)], shares))
-        theirs = np.pad(theirs.astype(np.uint8), 1, constant_values=PROBE_BINS)  # a bin for what no image shows
+        theirs = np.pad(theirs.astype(np.uint8, "C"), 1, constant_values=PROBE_BINS)  # a bin for what no image shows
         shifts = other.middle + STRIDE * np.array(list(itertools.product(range(-2, 3), range(-3, 4), range(-4, 5))))
         to_index = np.linalg.inv(other.grid.affine)
         moves = np.rint(nib.affines.apply_affine(to_index, shifts) + 1).astype(np.int32).T[:, :, None]
@@ -153,8 +153,11 @@ class _Pair:
         bins = np.digitize(mine, np.quantile(mine, shares)) * (PROBE_BINS + 1) + size * np.arange(len(shifts))[:, None]
 
         def best(matrix: Array) -> tuple[float, Array]:
-            index = np.rint(points @ (to_index[:3, :3] @ matrix).T).astype(np.int32).T[:, None] + moves
-            found = theirs.ravel()[np.ravel_multi_index(tuple(index), theirs.shape, "clip")]
+            index = np.zeros(bins.shape, np.int32)
+            for row, move, length in zip(to_index[:3, :3] @ matrix, moves, theirs.shape):
+                index *= length
+                index += (np.rint(points @ row).astype(np.int32) + move).clip(0, length - 1)
+            found = theirs.take(index)
             counts = np.bincount((bins + found).ravel(), minlength=size * len(shifts))
             seen = counts.reshape(len(shifts), PROBE_BINS, -1)[:, :, :-1] + 1e-3
             information = _information(seen) * seen.sum(axis=(1, 2))

@@ -15,12 +15,14 @@ import SimpleITK as sitk
 from feglio.anatomy import parts as parts_of
 from feglio.anatomy.deformation import Deformation, deform_atlas
 from feglio.anatomy.head import TUMOUR_RIM, as_itk, limit_itk_threads
-from feglio.arrays import Array, block_mean, bounding_window, ratio
+from feglio.arrays import Array, block_mean, blur, bounding_window, ratio
 from feglio.imaging.log import Log
-from feglio.imaging.resample import resample
+from feglio.imaging.masks import find_holes
+from feglio.imaging.resample import resample, share_within
 from feglio.imaging.tissue import Tissue, atlas_file, read_atlas
 from feglio.imaging.volume import Grid, Volume, read
-from feglio.model.nearness import widen
+from feglio.model.nearness import measure_distance, widen
+from feglio.runtime.threads import run_in_two_threads
 
 WHITE, GREY, FLUID = range(3)
 ROOM = 12.0  # mm around the placed atlas, within which the patient's brain lies
@@ -28,6 +30,7 @@ ROUNDS = 8  # of expectation and maximisation, which start close, from the bent 
 DOUBT = 0.04  # of each class's prior, wherever in the brain: no bending matches every gyrus and horn
 ODD = 0.03  # the prior of what is none of the three, such as a vessel or the dura
 DISTINCT = 1.0  # deviations by which two classes must differ in brightness to be told apart
+DEEP = 12.0  # mm below the surface, where any fluid is a ventricle
 SEED_DEPTH = 5.0  # mm: the bent atlas's parts are trusted this far from each other
 
 
@@ -49,7 +52,7 @@ def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Bra
     `placement` takes the atlas affinely into the image's world. The `lesion` is all tumour and cavities.
     """
     shares, grid = _resample_atlas(placement, image.grid)
-    in_view = resample(Volume(np.broadcast_to(True, image.grid.shape), image.grid), grid) > 0.99
+    in_view = share_within(image.grid, grid) > 0.99
     sick = resample(lesion, grid) > 0.2 if lesion else np.zeros(grid.shape, bool)
     usable = in_view & ~widen(sick, grid.voxel_size, TUMOUR_RIM)
     values = _remove_bias(resample(image, grid), usable & (shares[WHITE] + shares[GREY] > 0.9), grid)
@@ -57,16 +60,19 @@ def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Bra
     bending = _bend_atlas(values, usable, shares, grid)
     shares = np.array([bending.carried(share, grid, grid) for share in shares])
 
-    found, distinct = _classify_tissue(values, usable, shares, grid)
+    classes, bent_parts = run_in_two_threads(
+        lambda: _classify_tissue(values, usable, shares, grid), lambda: _bend_parts(bending, placement, grid)
+    )
+    found, distinct = classes
     # Beside a lesion, and with no contrast between them, the atlas divides the tissue into white and grey.
-    whiteness = scipy.ndimage.gaussian_filter(ratio(shares[WHITE], shares[WHITE] + shares[GREY]), 0.5)
+    whiteness = blur(ratio(shares[WHITE], shares[WHITE] + shares[GREY]), 0.5)
     whiteness = np.where(usable & distinct, ratio(found[WHITE], found[WHITE] + found[GREY]), whiteness)
     brain = np.where(in_view & ~sick, found[WHITE] + found[GREY], shares[WHITE] + shares[GREY])
     brain *= _main_body(brain >= 0.5)
     white, grey = (np.clip(brain * share, 0, 1).astype(np.float32) for share in (whiteness, 1 - whiteness))
     return Brain(
         Tissue(Volume(white, grid), Volume(grey, grid)),
-        Volume(_carry_parts(bending, placement, white, grey, grid), grid),
+        Volume(_settle_parts(*bent_parts, white, grey), grid),
         distinct,
         float(in_view[shares.sum(axis=0) > 0.5].mean()),
     )
@@ -78,7 +84,7 @@ def find_parts(painted: Volume, lesion: Volume, placement: Array) -> Volume:
     shares, grid = _resample_atlas(placement, painted.grid)
     values = resample(painted, grid)
     bending = _bend_atlas(values, ~widen(resample(lesion, grid) > 0.2, grid.voxel_size, TUMOUR_RIM), shares, grid)
-    return Volume(_carry_parts(bending, placement, values**3, np.zeros_like(values), grid), grid)
+    return Volume(_settle_parts(*_bend_parts(bending, placement, grid), values**3, np.zeros_like(values)), grid)
 
 
 def _bend_atlas(values: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
@@ -91,7 +97,9 @@ def _bend_atlas(values: Array, usable: Array, shares: Array, grid: Grid) -> Defo
 def _resample_atlas(placement: Array, like: Grid) -> tuple[Array, Grid]:
     """Return the atlas's white matter, grey matter and fluid, on a grid along the image's own axes."""
     tissue, envelope = read_atlas(Log(), placement), read(atlas_file("t1"), Log()).moved(placement)
-    inside = Volume(scipy.ndimage.binary_fill_holes(envelope.values > 0), envelope.grid)
+    inside = Volume(np.ascontiguousarray(envelope.values > 0), envelope.grid)
+    for window, hole in list(find_holes(inside.values)):
+        inside.values[window] |= hole
     origin = nib.affines.apply_affine(like.affine, np.zeros(3))
     along = (
         nib.affines.apply_affine(inside.grid.affine, np.argwhere(inside.values[::2, ::2, ::2]) * 2) - origin
@@ -125,22 +133,26 @@ def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) ->
     """Return the chance of each class in each voxel, and whether white matter and grey differ in brightness."""
     inside = shares.sum(axis=0) > 0.5
     where = widen(inside, grid.voxel_size, 1.5)
-    prior = np.array([scipy.ndimage.gaussian_filter(share, 1.5)[where] for share in shares])
+    prior = np.array([blur(share, 1.5)[where] for share in shares])
     prior[FLUID] = np.maximum(1 - prior[WHITE] - prior[GREY], 0)
-    depth = scipy.ndimage.distance_transform_edt(inside)
+    depth = measure_distance(~inside, grid.voxel_size, DEEP)
     prior += DOUBT * np.clip(depth[where] / 5, 0, 1).astype(np.float32)
-    smooth = scipy.ndimage.gaussian_filter(values, 0.6)
+    smooth = blur(values, 0.6)
     seen, healthy = smooth[where], usable[where]
 
     # Fluid is learnt in the ventricles alone, since at the surface it is mixed with skull and dura.
-    sure = np.array([shares[WHITE] > 0.8, shares[GREY] > 0.7, (shares[FLUID] > 0.7) & (depth > 12)])[:, where] & healthy
-    learning = np.array([healthy, healthy, healthy & (depth[where] > 12)])
-    weights = sure.astype(np.float32)
+    sure = (
+        np.array([shares[WHITE] > 0.8, shares[GREY] > 0.7, (shares[FLUID] > 0.7) & (depth > DEEP)])[:, where] & healthy
+    )
+    learning = np.array([healthy, healthy, healthy & (depth[where] > DEEP)])
+    sample = 7 * np.argsort(seen[::7])  # Every seventh voxel is enough to learn from, and its centiles want it sorted.
+    weights = sure[:, sample].astype(np.float32)
     for _ in range(ROUNDS):
-        means, deviations = np.array([_centre_and_width(seen[::7], weight[::7]) for weight in weights]).T
-        chances = prior * _likelihoods(seen, means, deviations)
+        means, deviations = np.array([_centre_and_width(seen[sample], weight) for weight in weights]).T
+        chances = prior[:, sample] * _likelihoods(seen[sample], means, deviations)
         odd = ODD / (4 * np.ptp(means) + 1e-3)
-        weights = chances / (chances.sum(axis=0) + odd) * learning
+        weights = chances / (chances.sum(axis=0) + odd) * learning[:, sample]
+    chances = prior * _likelihoods(seen, means, deviations)
 
     # What is none of them is left to the atlas deep in the brain, and is no brain near the skull or in a ventricle.
     by_the_atlas = np.array([share[where] for share in shares]) * ((depth[where] > 8) | (shares[WHITE][where] > 0.5))
@@ -191,13 +203,18 @@ def _main_body(brain: Array) -> Array:
     return scipy.ndimage.binary_dilation(scipy.ndimage.binary_dilation(body, iterations=5, mask=brain))
 
 
-def _carry_parts(bending: Deformation, placement: Array, white: Array, grey: Array, grid: Grid) -> Array:
-    """Return the bent atlas's parts, once their borders have settled into the patient's own fissures."""
+def _bend_parts(bending: Deformation, placement: Array, grid: Grid) -> tuple[Array, Array]:
+    """Return the bent atlas's parts, and their seeds, which lie far from any other part."""
     atlas = parts_of.read_atlas_parts().moved(placement)
     bent = bending.carried(parts_of.sample_parts(atlas, grid), grid, grid, labels=True)
     width = 2 * int(SEED_DEPTH) - 1
     far_from_others = scipy.ndimage.maximum_filter(bent, width) == scipy.ndimage.minimum_filter(bent, width)
+    return bent, bent * far_from_others
+
+
+def _settle_parts(bent: Array, seeds: Array, white: Array, grey: Array) -> Array:
+    """Return the bent parts, once their borders have settled into the patient's own fissures."""
     window = bounding_window(white + grey > 0, 3)
     found = bent.copy()
-    found[window] = parts_of.flood_parts((bent * far_from_others)[window], white[window], grey[window])
+    found[window] = parts_of.flood_parts(seeds[window], white[window], grey[window])
     return np.where(bent == parts_of.OPEN, bent, found)

@@ -89,6 +89,8 @@ def _interpolate_obliquely(values: Array, matrix: Array, offset: Array, samples:
     """Interpolate at so many samples in each voxel, and average. ITK does that four times as fast as SciPy."""
     import SimpleITK as sitk
 
+    if values.strides[0] < values.strides[2]:  # Turning the values round would cost half as much as interpolating them.
+        values, matrix, offset = values.T, matrix[::-1], offset[::-1]
     image = sitk.GetImageFromArray(np.ascontiguousarray(values, np.float32))
 
     def slab(rows: Array) -> Array:

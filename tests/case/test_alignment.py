@@ -20,7 +20,7 @@ from feglio.model import tensors
 from feglio.model.measures import dice
 from feglio.preparation.prepared_case import prepare_case
 from feglio.study.study import Study
-from support import difference
+from support import difference, uncropped
 
 CENTRE, POSE = np.array([-26.0, 2, 30]), study.pose(1, np.array([0, -20.0, 10]))
 GRID = Grid(nib.affines.from_matvec(2.0 * np.eye(3), [-90, -126, -72]), (90, 108, 90))
@@ -86,7 +86,7 @@ def test_cavities_doses_pet_and_tensors_move_with_their_scan(moved):
     found = Study(prepare_case(read_case(case)))
     assert dice(resample(found.record.cavities[0][1], GRID) > 0.5, AWAY < 4) == 1
     assert dice(resample(found.record.doses["radiotherapy[1]"], GRID) > 30, AWAY < 30) == 1
-    assert found.scans[1].uptake[AWAY < 12] == pytest.approx(20 - AWAY[AWAY < 12], abs=1e-3)
+    assert uncropped(found.scans[1], found.scans[1].uptake)[AWAY < 12] == pytest.approx(20 - AWAY[AWAY < 12], abs=1e-3)
     at_centre = resample(found.water, GRID)[:, AWAY < 5].mean(axis=1)
     assert tensors.unpack(at_centre) == pytest.approx(np.diag([1.3, 0.3, 0.3]), abs=1e-3)
 

@@ -11,6 +11,7 @@ from feglio.model.box import Box
 from feglio.preparation.prepared_case import prepare_case
 from feglio.study import limits
 from feglio.study.study import Study
+from support import uncropped
 
 TUMOUR, CORE = labels() > 0, labels() == 3
 
@@ -69,8 +70,8 @@ def test_real_outlines_raise_no_alarm(shared):
     ids=["three regions", "two regions", "one-hot", "one-hot 2021", "numbered", "necrosis as 0", "not tumour"],
 )
 def test_a_segmentation_in_another_form_is_the_same_scan(values, meaning):
-    found = read(values, scan=meaning).scans[0].levels
-    assert np.array_equal(list(found.values()), [TUMOUR, CORE])
+    scan = read(values, scan=meaning).scans[0]
+    assert np.array_equal([uncropped(scan, mask) for mask in scan.levels.values()], [TUMOUR, CORE])
 
 
 def test_channels_that_fit_no_reading_are_named():
@@ -94,7 +95,7 @@ def test_interpolated_labels_are_refused():
 def test_a_cavity_among_ones_own_labels():
     cavity = away() < 4
     scan = read(np.where(cavity, 7, labels()), scan={"levels": {2: 0.16, 3: 0.8, 7: "Cavity"}}).scans[0]
-    assert np.array_equal([scan.visible, scan.known], [TUMOUR & ~cavity, ~cavity])
+    assert np.array_equal([uncropped(scan, scan.visible), scan.known_on(scan.whole)], [TUMOUR & ~cavity, ~cavity])
 
 
 @pytest.mark.parametrize(
@@ -144,7 +145,7 @@ def test_adc_with_a_segmentation_is_read_in_the_enhancing_core_alone():
     adc, necrotic = image(np.where(away() < 4, 2.5e-3, 0.84e-3)), np.where(away() < 4, 1, labels())
     study = read(necrotic, scan={"labels": "brats2024", "adc": adc, "adc_min": 0.6e-3})
     scan = study.scans[0]
-    assert np.array_equal(scan.measured, necrotic == 3)
+    assert np.array_equal(uncropped(scan, scan.measured), necrotic == 3)
     assert scan.values[scan.measured] == pytest.approx(0.9)
     assert not study.log.warnings
     faint = read(scan={"labels": "brats2024", "adc": image(2.5e-3 * WHITE), "adc_min": 0.6e-3})
