@@ -82,6 +82,16 @@ def dilate(mask: Array, cells: int | Sequence[int] = 1) -> Array:
     return mask
 
 
+def find_touching(mask: Array) -> Array:
+    """Return the voxels that share a face with a mask, or are in it."""
+    touching = mask.copy()
+    for axis in range(mask.ndim):
+        low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
+        touching[low] |= mask[high]
+        touching[high] |= mask[low]
+    return touching
+
+
 def within(values: Array, window: Window) -> Array:
     """Return a window on the trailing axes."""
     return values[(slice(None),) * (values.ndim - len(window)) + window]

@@ -1,11 +1,11 @@
 """What figures, the viewer and the ParaView export draw, on the mesh's own axes."""
 
+import functools
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.ndimage import center_of_mass
 
-from feglio.arrays import Array
+from feglio.arrays import Array, bounding_window
 from feglio.model.box import Box
 
 LEANING = 3.0  # mm. A smaller shift of the unseen cells' centre is within the error of an outline and a registration.
@@ -52,11 +52,11 @@ class Scene:
         unseen = self.concentration[max(self.concentration)] * ~outline
         if not (outline.any() and unseen.any()):
             return ""
-        shift = np.subtract(center_of_mass(unseen), center_of_mass(outline)) * self.box.spacing
+        shift = (_centre_of_mass(unseen) - _centre_of_mass(outline)) * self.box.spacing
         axis = int(np.abs(shift).argmax())
         return f"leaning {WAYS[self.directions[axis]][int(shift[axis] > 0)]}" if abs(shift[axis]) > LEANING else ""
 
-    @property
+    @functools.cached_property
     def centre(self) -> tuple[int, ...]:
         """Return the cell where the first scan's tumour is richest, or after surgery, where
         most is left on the last.
@@ -68,6 +68,12 @@ class Scene:
     @property
     def planes(self) -> list[tuple[int, int]]:
         return planes_of(self.box)
+
+
+def _centre_of_mass(values: Array) -> Array:
+    window = bounding_window(values > 0)
+    sums = (values[window].sum(tuple(np.delete(range(values.ndim), axis))) for axis in range(values.ndim))
+    return np.array([np.average(np.arange(cut.start, cut.stop), weights=each) for cut, each in zip(window, sums)])
 
 
 def richest_cell(tumour: Array) -> tuple[int, ...]:

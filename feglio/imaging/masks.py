@@ -51,16 +51,6 @@ def unblur_mask(volume: Volume, source: Source, log: Log) -> Array | None:
     return volume.values >= peak / 2
 
 
-def find_touching(mask: Array) -> Array:
-    """Return the voxels that share a face with a mask, or are in it."""
-    touching = mask.copy()
-    for axis in range(mask.ndim):
-        low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
-        touching[low] |= mask[high]
-        touching[high] |= mask[low]
-    return touching
-
-
 def find_holes(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
     """Return each region that a mask encloses: a window around it, and the region within that."""
     window = bounding_window(mask, 1)

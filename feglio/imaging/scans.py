@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feglio.arrays import Array, Window, bounding_window, ratio
+from feglio.arrays import Array, Window, bounding_window, find_touching, ratio
 from feglio.errors import InputError
 from feglio.imaging.frame import Frame
 from feglio.imaging.log import Log
-from feglio.imaging.masks import find_touching, read_mask_on
+from feglio.imaging.masks import read_mask_on
 from feglio.imaging.resample import resample, share_within
 from feglio.imaging.volume import Grid, Source, Volume, read
 from feglio.model.box import Box

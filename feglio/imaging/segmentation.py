@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from feglio.arrays import Array, bounding_window
+from feglio.arrays import Array, bounding_window, find_touching
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.imaging.masks import find_holes, find_touching, unblur_mask
+from feglio.imaging.masks import find_holes, unblur_mask
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Source, Volume, components_of, read, whole_labels
 from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from feglio.arrays import Array
+from feglio.arrays import Array, find_touching
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.imaging.masks import find_touching, unblur_mask
+from feglio.imaging.masks import unblur_mask
 from feglio.imaging.volume import Source, Volume, read, whole_labels
 from feglio.model.medium import is_brain
 from feglio.runtime.threads import map_in_threads

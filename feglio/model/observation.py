@@ -1,11 +1,10 @@
 """What one scan says about the concentration, on the cells of a box."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import scipy
-
-from feglio.arrays import Array
+from feglio.arrays import Array, find_touching
 from feglio.model.medium import Medium
 
 SHRINKAGE = 0.05  # of the visible volume; less is within what two outlines of one tumour differ by
@@ -46,10 +45,10 @@ class Observation:
             return self.values is not None
         core = list(self.levels.values())[1] >= 0.5
         usable = self.known & brain
-        surface, edge = (core & scipy.ndimage.binary_dilation(usable & ~mask) for mask in (core, self.visible))
+        surface, edge = (core & find_touching(usable & ~mask) for mask in (core, self.visible))
         return bool(edge.sum() < CORE_AT_THE_EDGE * surface.sum())
 
-    @property
+    @functools.cached_property
     def visible(self) -> Array:
         return self.levels[self.threshold] >= 0.5
 

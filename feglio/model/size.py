@@ -18,7 +18,7 @@ _UNIT_BALLS = {3: 4 / 3 * math.pi, 2: math.pi}
 
 def ball_volume(radius: Any, dimension: int) -> Any:
     """Return a ball's volume in mm3."""
-    return _UNIT_BALLS[dimension] * radius**dimension
+    return math.prod([radius] * dimension, start=_UNIT_BALLS[dimension])  # NumPy's powers are slow.
 
 
 def equivalent_radius(volume: Any, dimension: int) -> Any:

@@ -103,14 +103,14 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
 
     Where the voxels of the edge are `noisy`, each takes the side of the most of its neighbours.
     """
-    smooth = np.full(share.shape, -0.5, np.float32)
+    height = np.full(share.shape, -0.5, np.float32)
     if share.any():
         near = bounding_window(share > 0, 4)
         parts = (share[near] * usable[near], usable[near])
-        smooth[near] += ratio(*(blur(part, 0.8, truncate=2.5) for part in parts))
-    if noisy and smooth.max() > 0:
-        return smooth
-    return np.where(share >= 0.5, np.maximum(smooth, 0.02), np.minimum(smooth, -0.02))
+        height[near] = smooth = ratio(*(blur(part, 0.8, truncate=2.5) for part in parts)) - 0.5
+        if not (noisy and smooth.max() > 0):
+            height[near] = np.where(share[near] >= 0.5, np.maximum(smooth, 0.02), np.minimum(smooth, -0.02))
+    return height
 
 
 def _start_at_the_outline(times: Array, height: Array, usable: Array, paths: _Paths) -> None:

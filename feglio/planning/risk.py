@@ -7,8 +7,7 @@ import scipy.ndimage
 import scipy.special
 
 from feglio.anatomy.parts import OPEN, PARTS, sample_parts
-from feglio.arrays import Array, bounding_window, ratio
-from feglio.imaging.masks import find_touching
+from feglio.arrays import Array, bounding_window, find_touching, ratio
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
 from feglio.model.front import TYPICAL_AGE, Front

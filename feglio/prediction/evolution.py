@@ -103,7 +103,7 @@ def visible_volume(state: Array, space: Discretisation, level: float) -> float:
 
 def cells_of(state: Array, space: Discretisation) -> Array:
     """Return the concentration in each cell of the whole box."""
-    slab = space.means(state).astype(np.float32).reshape(-1, *space.medium.box.shape[1:])
+    slab = space.means(state.astype(np.float32)).reshape(-1, *space.medium.box.shape[1:])
     return gather_over_ranks(space.comm, slab).clip(0, 1) * space.medium.brain
 
 

@@ -8,8 +8,8 @@ import resource
 import sys
 
 RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
-LARGEST_ON_THE_HEAP, KEPT_FREE = 2**25, 2**29  # bytes
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+KEPT_FREE = 2**29  # bytes at the top of the heap that are not returned to the system
 
 
 def prepare(petsc_options: list[str]) -> None:
@@ -21,7 +21,7 @@ def prepare(petsc_options: list[str]) -> None:
     if platform.libc_ver()[0] == "glibc":
         # Every step frees fields and asks for others. Returned to the system, each would be faulted in anew.
         libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_THRESHOLD, LARGEST_ON_THE_HEAP)
+        libc.mallopt(M_MMAP_MAX, 0)
         libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)
         libc.mallopt(M_ARENA_MAX, 1)  # threads then reuse that memory too
         _ask_for_huge_pages()
@@ -31,12 +31,12 @@ def prepare(petsc_options: list[str]) -> None:
 def _ask_for_huge_pages() -> None:
     """Have the heap grow by pages of 2 MB, which spares a tenth of a fit's time in page faults.
 
-    NumPy asks Linux for them under any large array. These arrays are never touched, and leave that request behind.
+    NumPy asks Linux for them under any large array. This one is never touched, and leaves that request behind.
     """
     import numpy as np
 
-    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:  # They would count against a limit.
-        _ = [np.empty(LARGEST_ON_THE_HEAP - 2**21, np.uint8) for _ in range(KEPT_FREE // LARGEST_ON_THE_HEAP)]
+    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:  # It would count against a limit.
+        np.empty(KEPT_FREE - 2**22, np.uint8)
 
 
 def _load_nibabel() -> None:

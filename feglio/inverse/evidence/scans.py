@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feglio.arrays import Array, block_mean, dilate, ratio
+from feglio.arrays import Array, block_mean, bounding_window, dilate, ratio
 from feglio.growth.timeline import Timeline
 from feglio.inverse.evidence.cells import Bounds, Unseen, Values
 from feglio.inverse.evidence.misfit import Misfit
@@ -79,8 +79,12 @@ class Evidence:
         lower, upper = (np.full(usable.shape, bound, np.float32) for bound in (-np.inf, np.inf))
         slack = [round(SLACK / width) for width in self.box.spacing]
         for level, share in observation.levels.items():
-            np.maximum(lower, level, out=lower, where=usable & ~dilate(share < 0.5, slack))
-            np.minimum(upper, level, out=upper, where=usable & ~dilate(share >= 0.5, slack))
+            reached = share >= 0.5
+            near = bounding_window(reached, max(slack) + 1) if reached.any() else (slice(0),) * reached.ndim
+            within_slack = np.zeros_like(reached)
+            within_slack[near] = dilate(reached[near], slack)
+            np.copyto(lower[near], level, where=usable[near] & ~dilate(~reached[near], slack))
+            np.copyto(upper, level, where=usable & ~within_slack & (upper > level))
         return lower, upper
 
 

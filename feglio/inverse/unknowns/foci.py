@@ -7,6 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array, blur, bounding_window
+from feglio.model.box import Box
 from feglio.model.medium import Medium
 from feglio.model.observation import Observation
 
@@ -26,26 +27,27 @@ def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus
     """Return the largest balls that make up the first scan's tumour, and any later part that touches nothing seen
     before.
     """
-    box, found = medium.box, list[Focus]()
+    window = bounding_window(np.any([observation.visible for observation in observations], axis=0), 6)
+    box, found = medium.box.part(window), list[Focus]()
     seen = np.zeros(box.shape, bool)
     for observation in observations:
-        solid = blur(observation.visible, 0.7) > 0.4
-        solid = solid if solid.any() else observation.visible
+        solid = blur(observation.visible[window], 0.7) > 0.4
+        solid = solid if solid.any() else observation.visible[window]
         parts, _ = scipy.ndimage.label(solid, np.ones((3,) * box.dimension))
         sizes = np.bincount(parts[solid], minlength=1)
         for label in np.argsort(-sizes, kind="stable")[:MOST_FOCI]:
             part = parts == label
             if sizes[label] and sizes[label] >= 0.01 * sizes.max() and not (seen & part).any():
-                balls = _balls(part, medium, observation.known)
+                balls = _balls(part, box, observation.known[window] & (medium.brain[window] > 0))
                 found += balls if observation is observations[0] else [Focus(balls[0].centre, 0.0)]
         seen |= solid
     return sorted(found, key=lambda focus: -(focus.radius or SEED_WIDTH))[:MOST_FOCI]
 
 
-def _balls(part: Array, medium: Medium, known: Array) -> list[Focus]:
+def _balls(part: Array, box: Box, usable: Array) -> list[Focus]:
     window = bounding_window(part, 2)
-    box, part = medium.box.part(window), part[window]
-    healthy = ~part & known[window] & (medium.brain[window] > 0)  # a ventricle or a cavity is not the tumour's edge
+    box, part = box.part(window), part[window]
+    healthy = ~part & usable[window]  # a ventricle or a cavity is not the tumour's edge
     depth = scipy.ndimage.distance_transform_edt(~healthy if healthy.any() else part, box.spacing)
     depth = scipy.ndimage.gaussian_filter(depth, 0.7)[part]
     points = box.position(np.argwhere(part))
