@@ -66,10 +66,15 @@ def fractional_anisotropy(packed: Array) -> Array:
 
 
 def principal_direction(packed: Array) -> Array:
-    """Return each 3D tensor's first eigenvector, one a row. A high power leaves no other, and is faster than LAPACK."""
-    size = np.abs(packed).max(axis=0)
-    power = np.linalg.matrix_power(unpack(ratio(packed, size)) + np.diag([0.1, 0.1, 0.100001]), 128)
-    column = power[np.arange(len(power)), np.einsum("nii->ni", power).argmax(axis=1)]
+    """Return the first eigenvector of each in a row of 3D tensors, several times as fast as LAPACK would.
+
+    The 128th power leaves no other. A small diagonal is added, so that even a tensor of zeros has one.
+    """
+    power = ratio(packed, np.abs(packed).max(axis=0)) + pack(np.diag([0.1, 0.1, 0.100001]))[:, None]
+    power = np.moveaxis(unpack(power), 0, -1).copy()
+    for _ in range(7):
+        power = np.einsum("ikn,kjn->ijn", power, power)
+    column = power[np.einsum("iin->in", power).argmax(axis=0), :, np.arange(power.shape[-1])]
     return column / np.linalg.norm(column, axis=1, keepdims=True)
 
 

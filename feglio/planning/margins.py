@@ -56,13 +56,16 @@ class Margins:
         )
         self._tails = {"coverage": concentration}
 
-        def by_coverage() -> Array:
+        def rank() -> None:
             if spread is not None:
                 self._tails["coverage_averaged"] = risk.invisible_cells(grid, np.exp(spread * STRETCHES))
-            return cutter.of_coverage(wanted.coverage, list(self._tails.values()))
+            _ = cutter.ranked
 
-        uniform, covering = run_in_two_threads(lambda: cutter.uniform(wanted.width), by_coverage)
-        same_volume = cutter.of_volume(int(np.count_nonzero(uniform)))
+        uniform, _ = run_in_two_threads(lambda: cutter.uniform(wanted.width), rank)
+        same_volume, covering = run_in_two_threads(
+            lambda: cutter.of_volume(int(np.count_nonzero(uniform))),
+            lambda: cutter.of_coverage(wanted.coverage, list(self._tails.values())),
+        )
         self.targets = {"uniform": uniform, "same_volume": same_volume, "coverage": covering}
 
     def summary(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from feglio.model.front import TYPICAL_AGE, Front
 from feglio.model.rates import Rates
 from feglio.model.reach import DEEPEST
 from feglio.model.uncertainty import MOVED, STRETCHES, average_over_shifts, length_spread, room_to_move
+from feglio.runtime.threads import map_in_threads
 from feglio.study.study import Study
 
 MARGIN_DEPTH = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth
@@ -38,9 +39,9 @@ class Risk:
         def depth(mask: Array) -> Array:
             return terrain.distance_from(np.maximum(study.share_on(box, mask, scan), rim), DEEPEST)
 
-        self._depth = depth(scan.visible)
+        depths = map_in_threads(depth, [scan.visible, scan.core] if scan.core.any() else [scan.visible])
         # An enhancing tumour returns near its core or its cavity, which the outline alone would forget.
-        mean = (self._depth + depth(scan.core)) / 2 if scan.core.any() else self._depth
+        self._depth, mean = depths[0], np.mean(depths, axis=0)
         # Two levels fix a length only as far as their concentrations are right, so the prior's whole spread stays.
         scales = MARGIN_DEPTH * length * np.exp(length_spread(1) * STRETCHES)
         self._unmoved = np.interp(mean, DEPTHS, scipy.special.expit(-DEPTHS / scales[:, None]).mean(axis=0))

@@ -94,7 +94,7 @@ class Targets:
         """Return the visible tumour with the fewest voxels of highest risk that hold that share of each tail."""
         needed = 0
         for cells in (self._invisible(tail) for tail in tails):
-            held = np.cumsum(cells.flat[self._ranked], dtype=float)
+            held = np.cumsum(cells.take(self.ranked), dtype=float)
             if held.size and held[-1]:  # what an organ spares cannot be held, so the share is of the rest
                 needed = max(needed, int(np.searchsorted(held, share * held[-1])) + 1)
         return self._riskiest(needed, self.centre | self.visible)
@@ -111,13 +111,13 @@ class Targets:
         counts, uniform = (
             np.cumsum(np.bincount(steps, weights, CURVE_WIDTHS.size + 1))[:-1] for weights in (None, cells[self.around])
         )
-        model = np.append(0, np.cumsum(cells.flat[self._ranked], dtype=float))[counts]
+        model = np.append(0, np.cumsum(cells.take(self.ranked), dtype=float))[counts]
         shares = {"uniform": uniform, "model": model}
         shares = {name: held / total if total else np.ones(held.size) for name, held in shares.items()}
         return {"width": CURVE_WIDTHS, "voxels": counts + np.count_nonzero(self.centre & ~self.spared)} | shares
 
     @functools.cached_property
-    def _ranked(self) -> Array:
+    def ranked(self) -> Array:
         """Return the flat indices of the voxels that a target may add, from the highest risk down."""
         candidates = np.flatnonzero(self.around)
         return candidates[np.argsort(-self.risk.ravel()[candidates])]
@@ -127,7 +127,7 @@ class Targets:
 
     def _riskiest(self, voxels: int, held: Array) -> Array:
         target = held.copy()
-        target.flat[self._ranked[: max(voxels, 0)]] = True
+        target.put(self.ranked[: max(voxels, 0)], True)
         return self._tidied(target, held)
 
     def _tidied(self, target: Array, held: Array | None = None) -> Array:

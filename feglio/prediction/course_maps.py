@@ -22,6 +22,7 @@ from feglio.prediction.outline_maps import OutlineMaps
 from feglio.prediction.pde_forecast import map_proliferation_field
 from feglio.prediction.plans import Phase, split_into_phases
 from feglio.prediction.run import Run
+from feglio.runtime.threads import map_in_threads, run_in_two_threads
 from feglio.study.study import Study
 
 # Tissue that no longer shows tumour holds anything from none to the detection threshold. It is given the middle.
@@ -140,8 +141,8 @@ class _Follower:
         ]
         brain = np.concatenate([site.medium_on(day).brain.ravel() for site in (self._site, self._brain)])
         place = phase.level_of_each_cell()
-        visible, margin = (
-            self._with_moved_tissue(chances.look_up(each, place, depth) * brain) for each in zip(*tables)
+        visible, margin = map_in_threads(
+            lambda each: self._with_moved_tissue(chances.look_up(each, place, depth) * brain), list(zip(*tables))
         )
         return visible, HeadMap(np.maximum(margin.near, present), margin.far)
 
@@ -162,12 +163,12 @@ class _Follower:
         fitted, site, study, cells = self._fitted, self._site, self._study, self._maps[day]
         arrival = self._placed(self._fit.arrival.days, np.inf) if day == max(self._maps) else None
         level, terrain = self._scans[day].threshold, site.medium_on(day).terrain(fitted.relative_diffusivities)
-        reach = Reach.of(cells, level, self._length, terrain, arrival)
-        terrain = self._brain.medium_on(day).terrain(fitted.relative_diffusivities)
-        far = terrain.distance_from(
-            study.frame.onto(terrain.box, study.frame.volume(self._box, cells >= level)), DEEPEST
+        wide = self._brain.medium_on(day).terrain(fitted.relative_diffusivities)
+        outline = study.frame.onto(wide.box, study.frame.volume(self._box, cells >= level))
+        reach, far = run_in_two_threads(
+            lambda: Reach.of(cells, level, self._length, terrain, arrival), lambda: wide.distance_from(outline, DEEPEST)
         )
-        return reach, np.concatenate([reach.depth.ravel(), np.where(terrain.brain, far, DEEPEST).ravel()])
+        return reach, np.concatenate([reach.depth.ravel(), np.where(wide.brain, far, DEEPEST).ravel()])
 
     def _volumes(self, day: float) -> Array:
         """Return the flat volumes of brain on a day, in which the wide cells stand for what lies beyond the box."""

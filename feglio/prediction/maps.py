@@ -31,6 +31,7 @@ from feglio.planning.risk import Risk
 from feglio.planning.targets import CURVE_WIDTHS
 from feglio.prediction.evolution import Evolution
 from feglio.results.result import map_name
+from feglio.runtime.threads import map_in_threads
 from feglio.study.study import Study
 
 if TYPE_CHECKING:
@@ -71,8 +72,10 @@ class Maps:
         self.thresholds = {day: observations[-1].threshold for day in study.days}
         self.thresholds |= {observation.day: observation.threshold for observation in observations}
         self._parts: dict[str, Array] = {}
-        for day, cells in evolution.concentration.items():
-            self._parts[map_name("concentration", day)] = concentration = self.from_mesh(cells, day)
+        days = list(evolution.concentration)
+        on_voxels = map_in_threads(lambda day: self.from_mesh(evolution.concentration[day], day), days)
+        for day, concentration in zip(days, on_voxels):
+            self._parts[map_name("concentration", day)] = concentration
             self._parts[map_name("margin", day)] = invisible_margin(concentration, self.thresholds[day])
         if evolution.patches is not None:
             relative = (1 + evolution.patches) * evolution.site.medium.brain
