@@ -33,6 +33,13 @@ def test_a_simulation_is_the_same_on_one_two_and_three_ranks(solid, operator, tm
     assert max(difference(on_ranks("simulate", case, ranks), alone) for ranks in (2, 3)) < 1e-5
 
 
+def test_so_is_one_without_tensors(solid, tmp_path):
+    tables = solid.case(solid.start())
+    del tables["dti"], tables["model"]["fibre_diffusivity"]
+    case = write_case(tables, tmp_path)
+    assert difference(on_ranks("simulate", case, 3), feglio.simulate(case)) < 1e-5
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_so_is_a_fit(solid, ranks, tmp_path):
     scans = [solid.concentrations()[0], solid.outlines()[1]]

@@ -10,11 +10,11 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from feglio.errors import InputError
 from feglio.figures.notebook import show_result
 from feglio.results.formats import FORMAT, upgrade_model
+from feglio.results.nifti import save_map
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 from feglio.results.summary import Summary
 from feglio.runtime.threads import map_in_threads
@@ -234,7 +234,7 @@ def write_result(result: Result, folder: Path, write_report: Callable[[], None])
     """Write the report and the maps side by side. The summary comes last, and lists them all."""
 
     def write_map(name: str) -> None:
-        _save(result.image(name), folder / f"{name}{ENDING}")
+        save_map(result.image(name), folder / f"{name}{ENDING}")
 
     writers: list[Callable[[], None]] = [write_report, *(partial(write_map, name) for name in result.maps)]
     map_in_threads(lambda write: write(), writers)
@@ -244,19 +244,6 @@ def write_result(result: Result, folder: Path, write_report: Callable[[], None])
     if basis.model is not None:
         (folder / MODEL).write_text(json.dumps(basis.model))
     write_index(result.summary, folder)
-
-
-def _save(image: Any, path: Path) -> None:
-    """Write a map. A map is mostly zeros, which ISA-L packs several times as fast as zlib does.
-
-    The voxels go to it as they lie in memory. nibabel's own writer would copy them twice, a slice at a time.
-    """
-    header, voxels = image.header.copy(), np.asfortranarray(image.dataobj)
-    header.set_data_offset(header.single_vox_offset)
-    header.set_slope_inter(1, 0)
-    with path.open("wb") as file, igzip.IGzipFile("", "wb", 1, file, mtime=0) as packed:
-        packed.write(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
-        packed.write(voxels.T)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

@@ -4,6 +4,7 @@ import difflib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from feglio.course import population as populations
 from feglio.course.history import RADIATION, SHRINKAGE, Exposure, History, Removal, Size
 from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, name_drug_trait
 from feglio.imaging.log import Log
-from feglio.imaging.scans import Scan
 from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
 from feglio.model.size import UNIT_VOLUMES, equivalent_radius
 from feglio.model.treatment import uniform_exposure
+
+if TYPE_CHECKING:
+    from feglio.imaging.scans import Scan
 
 # Each is about twice the most that those patients had: 2.7 Gy in a fraction, 12 cycles of the usual dose, and five
 # years between two scans. None had over 60 Gy in all.
@@ -25,7 +28,7 @@ LARGEST_FRACTION, LARGEST_TOTAL, MOST_CYCLES, LARGEST_DOSE, FARTHEST_AHEAD = 5.5
 CENTIMETRES = 10.0  # mm: a tumour that no scan finds wider was more likely measured in cm
 
 
-def build_history(case: Case, outlines: Sequence[Scan] = (), received: Mapping[str, Array] | None = None) -> History:
+def build_history(case: Case, outlines: Sequence["Scan"] = (), received: Mapping[str, Array] | None = None) -> History:
     """Return the case as the course model takes it.
 
     `outlines` are the case's images, and `received` has each dose map's Gy in the tumour's voxels.

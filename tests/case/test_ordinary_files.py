@@ -92,6 +92,14 @@ def test_interpolated_labels_are_refused():
         read(scipy.ndimage.shift(1.0 * labels(), 0.3, order=1), scan={"threshold": 0.16})
 
 
+def test_a_scan_keeps_only_the_voxels_around_its_labels_and_knows_the_rest():
+    scan = read().scans[0]
+    assert (scan.whole.shape, scan.visible.sum()) == (TUMOUR.shape, TUMOUR.sum())
+    assert scan.visible.size < TUMOUR.size / 2
+    wider = scan.whole.part(tuple(slice(-2, length + 2) for length in TUMOUR.shape))
+    assert np.array_equal(scan.known_on(wider), np.pad(np.ones(TUMOUR.shape), 2))
+
+
 def test_a_cavity_among_ones_own_labels():
     cavity = away() < 4
     scan = read(np.where(cavity, 7, labels()), scan={"levels": {2: 0.16, 3: 0.8, 7: "Cavity"}}).scans[0]

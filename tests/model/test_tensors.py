@@ -34,3 +34,10 @@ def test_no_water_gives_no_fibre(weighting):
 
 def test_a_slice_keeps_the_tensor_within_its_plane():
     assert tensors.transformed(turned(3, 2, 1), TURN.T[:2])[:, 0] == pytest.approx([3, 0, 2])
+
+
+def test_the_principal_direction_is_the_first_eigenvector_and_exists_for_any_tensor():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 3, 3)))[0]
+    packed = tensors.from_eigen(np.array([0.3e-3, 1e-3, 1.2e-3]), axes).astype(np.float32)
+    assert np.abs((tensors.principal_direction(packed) * axes[..., 2]).sum(axis=1)) == pytest.approx(1, abs=1e-5)
+    assert np.linalg.norm(tensors.principal_direction(np.zeros((6, 1)))) == pytest.approx(1)

@@ -34,3 +34,19 @@ def test_the_edge_of_a_wall_or_of_the_unknown_is_no_front():
     found = distance((x < 0) & (np.abs(y) < 10), brain=y > -10, known=y < 10)
     assert found[25, 44] == pytest.approx(x[25, 44], abs=0.2)
     assert found[25, 80] < 0
+
+
+@pytest.mark.parametrize("shear", [None, 0.3])
+def test_the_order_in_which_cells_are_stored_does_not_matter(shear):
+    speeds = np.random.default_rng(0).uniform(0.2, 1, BOX.shape)
+    inside = np.linalg.norm(POINTS - [9, -5], axis=-1) < 12
+    diffusivity = speeds[None] if shear is None else np.multiply.outer([1, shear, 0.8], speeds)
+    turned = distance(inside[::-1, ::-1], diffusivity[:, ::-1, ::-1])
+    assert turned[::-1, ::-1] == pytest.approx(distance(inside, diffusivity), abs=5e-3)
+
+
+def test_finishing_cells_a_bucket_at_a_time_hardly_moves_a_distance(monkeypatch):
+    speeds, inside = np.random.default_rng(0).uniform(0.1, 1, (1, *BOX.shape)), np.linalg.norm(POINTS, axis=-1) < 12
+    found = distance(inside, speeds)
+    monkeypatch.setattr("feglio.model.travel.BUCKET", 0)
+    assert 0 < np.abs(found - distance(inside, speeds)).max() < 0.05

@@ -11,6 +11,12 @@ from support import discretised, rough_medium
 SHAPES = [(9, 7), (7, 5, 6), (2, 2, 2), (3, 40, 2)]
 
 
+def isotropic_cubes(shape):
+    medium = rough_medium(shape)
+    cubes = replace(medium.box, spacing=(1.0,) * 3)
+    return replace(medium, box=cubes, terms={"white_diffusivity": medium.terms["white_diffusivity"]})
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_stencil_equals_the_matrix_that_dolfinx_assembles(shape):
     medium = rough_medium(shape)
@@ -20,6 +26,15 @@ def test_the_stencil_equals_the_matrix_that_dolfinx_assembles(shape):
             assert fast.stiffness(term, state) == pytest.approx(stock.stiffness(term, state), abs=3e-6)
         first, second = (space.half_step(np.array([0.3, 0.2])).change(state) for space in (fast, stock))
         assert first * fast.living == pytest.approx(second * fast.living, abs=1e-4)
+
+
+def test_one_weight_a_cube_gives_a_symmetric_matrix_that_conserves_mass_within_its_bounds():
+    with discretised(isotropic_cubes((4, 3, 5)), "stencil") as space:
+        matrix = np.array([space.stiffness(0, unit) for unit in np.eye(space.mass.size)])
+        assert len(space.terms[0].weights) == 1
+        assert not space.stiffness(0, np.ones(space.mass.size)).any()
+        assert np.array_equal(matrix, matrix.T)
+        assert space.stencil.row_bounds(space.terms[0]) == pytest.approx(np.abs(matrix).sum(axis=1), rel=1e-5)
 
 
 def test_threads_do_not_change_a_product(monkeypatch):
@@ -72,10 +87,7 @@ def test_a_start_from_voxel_means_is_not_blurred():
 
 @pytest.mark.parametrize("isotropic", [False, True])
 def test_both_kernels_are_right_across_pieces_and_groups(isotropic):
-    medium = rough_medium((9, 70, 75))
-    if isotropic:
-        cubes = replace(medium.box, spacing=(1.0,) * 3)
-        medium = replace(medium, box=cubes, terms={"white_diffusivity": medium.terms["white_diffusivity"]})
+    medium = isotropic_cubes((9, 70, 75)) if isotropic else rough_medium((9, 70, 75))
     with discretised(medium, "stencil") as space, discretised(medium, "assembled") as exact:
         stencil, matrix = space.stencil, space.terms[0]
         states, sources = np.random.default_rng(0).random((2, 5, space.mass.size))
