@@ -9,7 +9,7 @@ import sys
 
 RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
-KEPT_FREE = 2**29  # bytes at the top of the heap that are not returned to the system
+HUGE_HEAP = 2**29  # bytes: about what a usual fit takes
 
 
 def prepare(petsc_options: list[str]) -> None:
@@ -18,25 +18,34 @@ def prepare(petsc_options: list[str]) -> None:
     os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *words]).strip()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # imports make many objects and no garbage
-    if platform.libc_ver()[0] == "glibc":
-        # Every step frees fields and asks for others. Returned to the system, each would be faulted in anew.
-        libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_MAX, 0)
-        libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)
-        libc.mallopt(M_ARENA_MAX, 1)  # threads then reuse that memory too
-        _ask_for_huge_pages()
+    if _has_glibc() and resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+        _keep_freed_memory()
     _load_nibabel()
 
 
-def _ask_for_huge_pages() -> None:
-    """Have the heap grow by pages of 2 MB, which spares a tenth of a fit's time in page faults.
+def _keep_freed_memory() -> None:
+    """Reuse freed memory. Every step frees fields and asks for others, and new ones would be faulted in page by page.
 
-    NumPy asks Linux for them under any large array. This one is never touched, and leaves that request behind.
+    What is kept would count against a limit on the address space, so this is not for a process that has one.
     """
     import numpy as np
 
-    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:  # It would count against a limit.
-        np.empty(KEPT_FREE - 2**22, np.uint8)
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_MMAP_MAX, 0)
+    libc.mallopt(M_TRIM_THRESHOLD, -1)
+    libc.mallopt(M_ARENA_MAX, 1)  # Threads then reuse that memory too.
+    # NumPy asks Linux for huge pages under any large array. This one is never touched, and leaves them to the heap.
+    np.empty(HUGE_HEAP, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Hand the system whatever this process has freed, so that it shows as available."""
+    if _has_glibc():
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _has_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"
 
 
 def _load_nibabel() -> None:

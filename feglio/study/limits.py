@@ -9,6 +9,7 @@ import psutil
 
 from feglio.errors import InputError
 from feglio.model.box import Box
+from feglio.runtime.process import return_freed_memory
 
 LARGEST_BOX = 400**3  # cells
 MOST_STEPS = 100_000
@@ -74,6 +75,8 @@ def require_room_for_basis(region: float, spacing: float, dimension: int, ranks:
 
 def _excess(by_each: float, ranks: Ranks) -> tuple[float, str]:
     """Return how many times too large a job is, and the words for that."""
+    if ranks.here * (by_each + BYTES_A_PROCESS) > available_memory():
+        return_freed_memory()
     budgets = [(ranks.here * by_each, max(available_memory() - (ranks.here - 1) * BYTES_A_PROCESS, 1))]
     if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         budgets.append((by_each, max(own - psutil.Process().memory_info().vms, 1)))

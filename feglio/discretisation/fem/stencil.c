@@ -50,7 +50,7 @@ struct job {
     double *y;
     const float *stack, *scale, *base;
     float *z;
-    int packs, spreads;
+    int packs;
 };
 
 static long lesser(long a, long b) { return a < b ? a : b; }
@@ -143,14 +143,14 @@ INLINE void finish_product(const struct job j, struct block b, const long length
     }
 }
 
-/* If it `spreads`, each block of the input is spread a little before it is first needed, and so comes from memory once.
+/* Each block of the input is spread a little before it is first needed, and so comes from memory once.
  * Two threads may both spread the rim of a piece, to the same values. */
 static void product_piece(const void *opaque, long piece)
 {
     BEGIN_PIECE;
     FLUSH_SUBNORMALS;
     const long reach = j.in.offsets[j.in.diagonals - 1] + BLOCK;
-    const struct block *next = first, *end = j.spreads ? j.in.block + j.in.blocks : j.in.block;
+    const struct block *next = first, *end = j.in.block + j.in.blocks;
     while (next > j.in.block && next[-1].spread + reach > first->spread) next--;
     for (const struct block *b = first; b < stop; b += 2) {
         for (; next < end && next->spread < b[b + 1 < stop].spread + reach + 2 * AHEAD * BLOCK; next++) {
@@ -234,13 +234,12 @@ void stencil_spread(const struct layout *in, int threads, float *x, long rows, c
     run(spread_piece, (struct job){*in, .rows = rows, .x = x, .stack = stack, .state = state, .guess = guess}, threads);
 }
 
-/* y = gain S x, where x is the `state` less any `guess`, which is yet to be spread if it `spreads`. With the `mass`,
- * that times the state is added; or with a guess, that times the guess is taken. */
+/* y = gain S x, where x is the `state` less any `guess`, which this spreads. With the `mass`, that times the state is
+ * added; or with a guess, that times the guess is taken. */
 void stencil_product(const struct layout *in, int threads, float *x, const float *w, float gain, const double *state,
-                     const double *guess, const double *mass, double *y, int spreads)
+                     const double *guess, const double *mass, double *y)
 {
-    struct job job = {*in, .rows = 1, .w = w, .gain = gain, .x = x, .state = state, .guess = guess, .mass = mass,
-                      .y = y, .spreads = spreads};
+    struct job job = {*in, .rows = 1, .w = w, .gain = gain, .x = x, .state = state, .guess = guess, .mass = mass, .y = y};
     run(product_piece, job, threads);
 }
 

@@ -58,9 +58,9 @@ class Stencil:
         count = nodes.blocks.size
         self._blocks = np.zeros((count + SPARE_BLOCKS, 2), np.intc)
         self._blocks[:count] = np.column_stack([nodes.blocks, BLOCK * np.arange(count)])
-        addresses = (_address(self._blocks), len(self._steps), _address(self._offsets))
-        strides = nodes.strides[1::-1] * self._by_cell
-        self._layout = ctypes.pointer(_Layout(nodes.size, count, *addresses, self._pitch, *strides))
+        self._layout = self._lay_out(0, count)
+        lowest, highest = np.searchsorted(nodes.blocks, [nodes.plane, every - nodes.plane - BLOCK]).tolist()
+        self._end_planes = [self._lay_out(0, lowest), self._lay_out(highest, count)]
         self._room = threading.local()
 
     def stiffness(self, medium: Medium, name: str, cell_matrices: Array) -> Stiffness:
@@ -119,10 +119,11 @@ class Stencil:
         """
         state, spread = np.ascontiguousarray(state, np.float64), self._scratch(1)[0]
         work, vectors = self._work_on(spread), (_address(state), _address(guess))
-        if not (alone := self.nodes.slab.comm.size == 1):  # the neighbours cannot wait for the kernel to spread it
-            _kernels().stencil_spread(*work, 1, None, *vectors)
+        if self.nodes.slab.comm.size > 1:  # The neighbours cannot wait for the kernel to spread the planes they need.
+            for plane in self._end_planes:
+                _kernels().stencil_spread(plane, *work[1:], 1, None, *vectors)
             self._exchange(spread)
-        _kernels().stencil_product(*work, *self._of(matrix), *vectors, _address(mass), _address(out), alone)
+        _kernels().stencil_product(*work, *self._of(matrix), *vectors, _address(mass), _address(out))
         return out
 
     def polynomial(
@@ -152,6 +153,13 @@ class Stencil:
             x, gain, total, spare = total, 1, spare, total
         apply(x, gain, None, series[0], result)
         return result
+
+    def _lay_out(self, first: int, stop: int) -> Any:
+        """Return the kernel's layout for a run of the blocks."""
+        blocks = (stop - first, _address(self._blocks[first:]))
+        strides = self.nodes.strides[1::-1] * self._by_cell
+        diagonals = (len(self._steps), _address(self._offsets))
+        return ctypes.pointer(_Layout(self.nodes.size, *blocks, *diagonals, self._pitch, *strides))
 
     def _padded(self, rows: int) -> Array:
         """Return zeroed, aligned single-precision vectors over all nodes, with room for the
@@ -198,7 +206,7 @@ def _kernels() -> ctypes.CDLL:
     pointer, count, number = ctypes.c_void_p, ctypes.c_long, ctypes.c_float
     shared: list[Any] = [pointer, ctypes.c_int, pointer]
     kernels.stencil_spread.argtypes = [*shared, count, pointer, pointer, pointer]
-    kernels.stencil_product.argtypes = [*shared, pointer, number, pointer, pointer, pointer, pointer, ctypes.c_int]
+    kernels.stencil_product.argtypes = [*shared, pointer, number, pointer, pointer, pointer, pointer]
     terms: list[Any] = [count, pointer, pointer, number, pointer]
     kernels.stencil_horner.argtypes = [*shared, pointer, number, *terms, pointer, ctypes.c_int]
     kernels.stencil_spread.restype = kernels.stencil_product.restype = kernels.stencil_horner.restype = None

@@ -90,7 +90,7 @@ class Evidence:
 
 def _loosest(upper: Array, factor: int) -> Array:
     """Return the largest value in each block of cells."""
-    for axis in range(upper.ndim):
+    for axis in range(upper.ndim if factor > 1 else 0):
         first, *others = (np.moveaxis(upper, axis, 0)[offset::factor] for offset in range(factor))
         upper = np.moveaxis(largest := first.copy("K"), 0, axis)
         for other in others:
