@@ -108,11 +108,9 @@ class Tumours:
         """Part the copies that resampling made, and keep the traits' mean and covariance (Liu and West, 2001)."""
         names = [name for name in self.scores if name != SPEED]  # which drifts apart by itself
         scores = np.array([self.scores[name] for name in names])
-        deviations = scores - scores.mean(axis=1, keepdims=True)
-        covariance = np.einsum("in,jn->ij", deviations, deviations) / (self.count - 1)
-        root = np.linalg.cholesky(covariance + 1e-4 * np.eye(len(names))).astype(np.float32)
+        root = np.linalg.cholesky(np.cov(scores) + 1e-4 * np.eye(len(names))).astype(np.float32)
         noise = root @ random.standard_normal(scores.shape, np.float32)
-        scores -= (1 - KEPT_OF_A_TRAIT) * deviations
+        scores += (1 - KEPT_OF_A_TRAIT) * (scores.mean(axis=1, keepdims=True) - scores)
         self.scores |= dict(zip(names, scores + math.sqrt(1 - KEPT_OF_A_TRAIT**2) * noise))
         self._values = {}
 
@@ -149,7 +147,7 @@ class Tumours:
         living = np.maximum(1 - self.damaged, 1e-6)
         if CLEARANCE_TIME in self.scores:
             clearance, recovery = 1 / self[CLEARANCE_TIME], 1 / self[RECOVERY_TIME]
-            gone = self.damaged * (1 - np.exp(-days * (clearance + recovery)))
+            gone = self.damaged * -np.expm1(-days * (clearance + recovery))
             swelling = np.maximum(swelling - gone * clearance / (clearance + recovery), 1e-6)
             self.damaged = np.minimum((self.damaged - gone) / swelling, 1)
         radius = self.radius * np.exp(np.log(swelling) / self.dimension)
