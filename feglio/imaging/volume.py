@@ -177,7 +177,10 @@ def components_of(source: Source) -> int:
 
 
 def read(source: Source, log: Log, components: int = 1, *, keep_non_finite: bool = False) -> Volume:
-    """Read an image of scalars, or of so many `components`. NaN is background unless it is to be kept."""
+    """Read an image of scalars, or of so many `components`. NaN is background unless it is to be kept.
+
+    The values are the caller's own, to change.
+    """
     image = open_image(source)
     shape = (*(int(n) for n in image.shape), 1, 1)[: max(len(image.shape), 3)]
     if min(shape) < 1 or math.prod(shape[:3]) > LARGEST_IMAGE:
@@ -197,7 +200,7 @@ def read(source: Source, log: Log, components: int = 1, *, keep_non_finite: bool
     except UNREADABLE as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{source}: the file is truncated or damaged ({cause}); copy or export it again") from None
-    values = values.reshape((*shape[:3], components), order="A")
+    values = np.require(values, requirements="W").reshape((*shape[:3], components), order="A")
     if not keep_non_finite and not np.isfinite(values).all():
         if np.isinf(values).any():
             raise InputError(f"{source}: holds infinite values; replace them, with 0 or NaN for background")

@@ -37,3 +37,12 @@ def test_one_kind_of_map_is_not_taken_for_another():
         tissue.read_probability_maps(source((3, 2, 2, 1)), source((3, 2, 2, 1)), Log())
     with pytest.raises(InputError, match="which fast does not define"):
         tissue.read_label_map(source((41, 3, 2, 4)), "fast", Log())
+
+
+@pytest.mark.parametrize("mapped", [None, "r", "c"])
+def test_scaling_the_maps_leaves_the_users_own_images_as_they_were(mapped, tmp_path):
+    image = nib.Nifti1Image(np.full((4, 4, 4), 50, np.float32), np.eye(4))
+    nib.save(image, tmp_path / "map.nii")
+    image = nib.load(tmp_path / "map.nii", mmap=mapped) if mapped else image
+    found = tissue.read_probability_maps(Source("white", image), Source("grey", image), Log())
+    assert (found.white.values.max(), found.grey.values.max(), image.get_fdata().min()) == (0.5, 0.5, 50)
