@@ -45,7 +45,8 @@ def test_more_dose_anywhere_never_leaves_more_tumour_anywhere(fields, day):
 def test_a_field_that_misses_the_margin_fails_sooner(fields):
     tight, wide = fields[18], fields[42]
     assert last(tight)["visible"] > 1.15 * last(wide)["visible"]
-    assert last(tight)["visible_high"] > last(wide)["visible_high"]
+    # The band's lower end holds the tumours that respond. Those at its upper end do not, whatever the field.
+    assert last(tight)["visible_low"] > 3 * last(wide)["visible_low"]
     days = [result.summary["response"]["day_of_progression"]["value"] for result in (tight, wide)]
     assert days[0] < days[1] - 50
     assert last(tight)["visible"] == pytest.approx((tight.concentration(1600).get_fdata() >= 0.16).sum() * 0.008)
