@@ -22,9 +22,8 @@ from feglio.runtime.compiler import load_library
 WALL_SPEED = 0.02  # too slow to be a short cut, but brain that no path reaches still gets a distance
 WALL_DEPTH = 2  # cells: nothing crosses a wall of more than twice this
 FARTHEST = 1e4  # mm
-BUCKET = (
-    0.15  # of the time in which the fastest cell is crossed: cells that are reached within it do not see each other
-)
+# Cells that are reached within this share of the time that the fastest takes to cross do not see each other.
+BUCKET = 0.15
 
 
 @dataclass(frozen=True)
