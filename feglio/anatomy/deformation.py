@@ -29,14 +29,12 @@ class Deformation:
     field: Any
     grid: Grid
 
-    def carried(self, values: Array, own: Grid, onto: Grid, *, labels: bool = False) -> Array:
-        """Carry a map of the placed atlas onto a grid of the patient."""
+    def carried(self, values: Array, grid: Grid, *, labels: bool = False) -> Array:
+        """Bend a map of the placed atlas onto the patient. It lies on the same `grid` before and after."""
         transform = sitk.DisplacementFieldTransform(sitk.Image(self.field))
         kind = sitk.sitkNearestNeighbor if labels else sitk.sitkLinear
-        target = as_itk(np.zeros(onto.shape, np.uint8), onto)
-        return sitk.GetArrayFromImage(
-            sitk.Resample(as_itk(values, own), target, transform, kind, 0, sitk.sitkUnknown, labels)
-        ).T
+        image = as_itk(values, grid)
+        return sitk.GetArrayFromImage(sitk.Resample(image, image, transform, kind, 0, sitk.sitkUnknown, labels)).T
 
 
 def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Deformation:
@@ -49,7 +47,7 @@ def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Defo
     field.CopyInformation(as_itk(image, grid))
     found = Deformation(field, grid)
     for shrink, iterations in LEVELS:
-        bent = np.array([found.carried(share, grid, grid) for share in shares])
+        bent = np.array([found.carried(share, grid) for share in shares])
         compared = usable & widen(bent.sum(axis=0) > 0.5, grid.voxel_size, OUTSIDE)
         brightness = _estimate_brightness(image, bent, compared)
         painted, painted_as_bent = (_paint_tissue(each, brightness) for each in (shares, bent))

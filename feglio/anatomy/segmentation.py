@@ -58,7 +58,7 @@ def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Bra
     values = _remove_bias(resample(image, grid), usable & (shares[WHITE] + shares[GREY] > 0.9), grid)
 
     bending = _bend_atlas(values, usable, shares, grid)
-    shares = np.array([bending.carried(share, grid, grid) for share in shares])
+    shares = np.array([bending.carried(share, grid) for share in shares])
 
     classes, bent_parts = run_in_two_threads(
         lambda: _classify_tissue(values, usable, shares, grid), lambda: _bend_parts(bending, placement, grid)
@@ -206,7 +206,7 @@ def _main_body(brain: Array) -> Array:
 def _bend_parts(bending: Deformation, placement: Array, grid: Grid) -> tuple[Array, Array]:
     """Return the bent atlas's parts, and their seeds, which lie far from any other part."""
     atlas = parts_of.read_atlas_parts().moved(placement)
-    bent = bending.carried(parts_of.sample_parts(atlas, grid), grid, grid, labels=True)
+    bent = bending.carried(parts_of.sample_parts(atlas, grid), grid, labels=True)
     width = 2 * int(SEED_DEPTH) - 1
     far_from_others = scipy.ndimage.maximum_filter(bent, width) == scipy.ndimage.minimum_filter(bent, width)
     return bent, bent * far_from_others
