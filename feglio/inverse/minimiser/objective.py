@@ -156,14 +156,15 @@ class Objective:
             product = iterate.newton_product(variances, direction)
             if direction @ product > 0:  # far from a minimum it may not be, and CG would then step without end
                 return product + from_prior
-        product = iterate.gauss_newton_product(variances, direction.astype(iterate.space.storage))
-        return product + from_prior + self._missing(x.size) @ direction
-
-    def _missing(self, size: int) -> Array:
-        return np.pad(self.missing_curvature, (0, size - len(self.missing_curvature)))
+        product = iterate.gauss_newton_product(variances, direction.astype(iterate.space.storage)) + from_prior
+        rates = len(self.missing_curvature)
+        product[:rates] += self.missing_curvature @ direction[:rates]
+        return product
 
     def _with_prior(self, hessian: Array) -> Array:
         damping = np.full(len(hessian), 1e-9)
         damping[self.functional.unknowns.scalars :] = DAMPING
-        damped = hessian + np.diag(damping * np.diag(hessian) + 1e-9)
-        return damped + self.weighting.prior.precision + self._missing(len(hessian))
+        total = hessian + np.diag(damping * np.diag(hessian) + 1e-9) + self.weighting.prior.precision
+        rates = len(self.missing_curvature)
+        total[:rates, :rates] += self.missing_curvature
+        return total
