@@ -147,11 +147,12 @@ def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) ->
     learning = np.array([healthy, healthy, healthy & (depth[where] > DEEP)])
     sample = 7 * np.argsort(seen[::7])  # Every seventh voxel is enough to learn from, and its centiles want it sorted.
     weights = sure[:, sample].astype(np.float32)
+    sampled, sampled_prior, learning = seen[sample], prior[:, sample], learning[:, sample]
     for _ in range(ROUNDS):
-        means, deviations = np.array([_centre_and_width(seen[sample], weight) for weight in weights]).T
-        chances = prior[:, sample] * _likelihoods(seen[sample], means, deviations)
+        means, deviations = np.array([_centre_and_width(sampled, weight) for weight in weights]).T
+        chances = sampled_prior * _likelihoods(sampled, means, deviations)
         odd = ODD / (4 * np.ptp(means) + 1e-3)
-        weights = chances / (chances.sum(axis=0) + odd) * learning[:, sample]
+        weights = chances / (chances.sum(axis=0) + odd) * learning
     chances = prior * _likelihoods(seen, means, deviations)
 
     # What is none of them is left to the atlas deep in the brain, and is no brain near the skull or in a ventricle.
