@@ -92,6 +92,11 @@ def find_touching(mask: Array) -> Array:
     return touching
 
 
+def unnest_window(inner: Window, outer: Window) -> Window:
+    """Return a window that is counted from the start of an `outer` one, counted as that one is."""
+    return tuple(slice(at.start + cut.start, at.start + cut.stop) for at, cut in zip(outer, inner))
+
+
 def within(values: Array, window: Window) -> Array:
     """Return a window on the trailing axes."""
     return values[(slice(None),) * (values.ndim - len(window)) + window]

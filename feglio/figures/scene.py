@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from feglio.arrays import Array, bounding_window
 from feglio.model.box import Box
@@ -72,8 +73,7 @@ class Scene:
 
 def _centre_of_mass(values: Array) -> Array:
     window = bounding_window(values > 0)
-    sums = (values[window].sum(tuple(np.delete(range(values.ndim), axis))) for axis in range(values.ndim))
-    return np.array([np.average(np.arange(cut.start, cut.stop), weights=each) for cut, each in zip(window, sums)])
+    return np.add(scipy.ndimage.center_of_mass(values[window]), [cut.start for cut in window])
 
 
 def richest_cell(tumour: Array) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import scipy
 
-from feglio.arrays import Array, bounding_window
+from feglio.arrays import Array, bounding_window, unnest_window
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Source, Volume, read, whole_labels
@@ -60,10 +60,7 @@ def find_holes(mask: Array) -> Iterator[tuple[tuple[slice, ...], Array]]:
         if any(whole > 1 and (cut.start == 0 or cut.stop == n) for cut, n, whole in zip(cuts, part.shape, mask.shape)):
             continue
         near = tuple(slice(max(cut.start - 1, 0), min(cut.stop + 1, n)) for cut, n in zip(cuts, part.shape))
-        yield (
-            tuple(slice(at.start + cut.start, at.start + cut.stop) for at, cut in zip(window, near)),
-            gaps[near] == number,
-        )
+        yield unnest_window(near, window), gaps[near] == number
 
 
 def find_specks(visible: Array, grid: Grid, source: Source, log: Log, *, keep: bool) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from feglio.anatomy.parts import OPEN, sample_parts
 from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
-from feglio.arrays import Array, Window, ratio
+from feglio.arrays import Array, Window, ratio, unnest_window
 from feglio.imaging.resample import overlap, resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.inverse.fitting.fitted import Fitted
@@ -140,8 +140,7 @@ class Maps:
 
         def chance(kind: str, day: float) -> Any:
             part = placed if getattr(self.evolution, kind)[day].far is None else head
-            window = tuple(slice(at.start + cut.start, at.start + cut.stop) for at, cut in zip(self._whole, part))
-            return whole.image(self.chance(kind, day, window), part)
+            return whole.image(self.chance(kind, day, unnest_window(part, self._whole)), part)
 
         return images | {
             map_name(kind, day): functools.partial(chance, kind, day)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from feglio.anatomy import parts as brain_parts
-from feglio.arrays import Array, bounding_window
+from feglio.arrays import Array, bounding_window, dilate
 from feglio.case.base import Table
 from feglio.case.schema import Case
 from feglio.case.tables import Anatomy, ScanEntry
@@ -180,10 +180,7 @@ def require_in_brain(scan: Scan, anatomy: Tissue, hole: Volume | None, log: Log)
     brain = is_brain(resample(anatomy.white, part.grid), resample(anatomy.grey, part.grid))
     if hole:
         brain |= resample(hole, part.grid) >= 0.5
-    near = np.pad(part.values, 3)
-    for axis in (0, 1, 2) * 3:
-        near = near | np.roll(near, 1, axis) | np.roll(near, -1, axis)
-    rim = near[3:-3, 3:-3, 3:-3] & ~part.values
+    rim = dilate(part.values, 3) & ~part.values
     in_brain = max(brain[part.values].mean(), brain[rim].mean() if rim.any() else 0)
     in_view = share_within(anatomy.white.grid, part.grid)[part.values].mean()
     if in_brain < 0.2 or in_view < 0.5:
