@@ -24,10 +24,9 @@ OUTSIDE = 4.0  # mm beyond the atlas's brain that are compared: the dark of the 
 
 @dataclass(frozen=True)
 class Deformation:
-    """A deformation says where each voxel of a `grid` lies in the affinely placed atlas."""
+    """A deformation says where each place in the patient lies in the affinely placed atlas."""
 
     field: Any
-    grid: Grid
 
     def carried(self, values: Array, grid: Grid, *, labels: bool = False) -> Array:
         """Bend a map of the placed atlas onto the patient. It lies on the same `grid` before and after."""
@@ -45,7 +44,7 @@ def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Defo
     """
     field = sitk.Image(list(grid.shape), sitk.sitkVectorFloat64)
     field.CopyInformation(as_itk(image, grid))
-    found = Deformation(field, grid)
+    found = Deformation(field)
     for shrink, iterations in LEVELS:
         bent = np.array([found.carried(share, grid) for share in shares])
         compared = usable & widen(bent.sum(axis=0) > 0.5, grid.voxel_size, OUTSIDE)
@@ -65,7 +64,7 @@ def deform_atlas(image: Array, usable: Array, shares: Array, grid: Grid) -> Defo
         demons.SetUpdateFieldStandardDeviations(FLUIDITY)
         demons.SetUseFirstOrderExp(True)
         coarse = demons.Execute(fixed, moving, _resample_field(found.field, fixed))
-        found = Deformation(_resample_field(coarse, field), grid)
+        found = Deformation(_resample_field(coarse, field))
     return found
 
 

@@ -1,7 +1,6 @@
 """Where a run's words and files go: its lines of progress, its checkpoints, and its result folder."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -115,7 +114,7 @@ class Output:
 
         def write() -> Summary:
             assert self.destination is not None
-            write_result(result, self.destination.staging, functools.partial(write_report, self.destination.staging))
+            write_result(result, self.destination.staging, write_report)
             self.destination.publish()
             return result.summary
 

@@ -230,13 +230,13 @@ def map_name(kind: str, day: float) -> str:
     return f"{kind}_day{day:.10g}"
 
 
-def write_result(result: Result, folder: Path, write_report: Callable[[], None]) -> None:
+def write_result(result: Result, folder: Path, write_report: Callable[[Path], None]) -> None:
     """Write the report and the maps side by side. The summary comes last, and lists them all."""
 
     def write_map(name: str) -> None:
         save_map(result.image(name), folder / f"{name}{ENDING}")
 
-    writers: list[Callable[[], None]] = [write_report, *(partial(write_map, name) for name in result.maps)]
+    writers = [partial(write_report, folder), *(partial(write_map, name) for name in result.maps)]
     map_in_threads(lambda write: write(), writers)
     basis = stored_run_of(result)
     if basis.structure_set is not None:
