@@ -82,7 +82,7 @@ def _bend(stored: Volume, convention: Convention, voxels: Array) -> Array:
 
     def direction(at: Array) -> Array:
         water = convention.to_world(stored.values[(slice(None), *at.T)], grid)
-        return tensors.principal_direction(water)
+        return tensors.largest_eigenpair(water)[1].T
 
     here = direction(voxels)
     step = max(4.0, 1.5 * grid.voxel_size.max()) * here @ np.linalg.inv(grid.affine[:3, :3]).T

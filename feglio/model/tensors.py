@@ -65,17 +65,29 @@ def fractional_anisotropy(packed: Array) -> Array:
     return np.sqrt(ratio(spread, xx * xx + yy * yy + zz * zz + 2 * shear))
 
 
-def principal_direction(packed: Array) -> Array:
-    """Return the first eigenvector of each in a row of 3D tensors, several times as fast as LAPACK would.
+def largest_eigenpair(packed: Array) -> tuple[Array, Array]:
+    """Return each 3D tensor's largest eigenvalue lambda_1, and its unit eigenvector with the components first.
 
-    The 128th power leaves no other. A small diagonal is added, so that even a tensor of zeros has one.
+    lambda_1 is the trigonometric root of the characteristic cubic, and the eigenvector is the longest column of the
+    adjugate of D - lambda_1 I. That is several times as fast as LAPACK, which takes over where lambda_1 is repeated.
     """
-    power = ratio(packed, np.abs(packed).max(axis=0)) + pack(np.diag([0.1, 0.1, 0.100001]))[:, None]
-    power = np.moveaxis(unpack(power), 0, -1).copy()
-    for _ in range(7):
-        power = np.einsum("ikn,kjn->ijn", power, power)
-    column = power[np.einsum("iin->in", power).argmax(axis=0), :, np.arange(power.shape[-1])]
-    return column / np.linalg.norm(column, axis=1, keepdims=True)
+    xx, xy, xz, yy, yz, zz = flat = packed.reshape(6, -1).astype(float)
+    mean = (xx + yy + zz) / 3
+    a, b, c = xx - mean, yy - mean, zz - mean
+    radius = np.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
+    determinant = a * (b * c - yz * yz) - xy * (xy * c - 2 * xz * yz) - b * xz * xz
+    largest = mean + 2 * radius * np.cos(np.arccos(ratio(determinant, 2 * radius * radius * radius).clip(-1, 1)) / 3)
+    a, b, c = xx - largest, yy - largest, zz - largest
+    adjugate = np.array(
+        [b * c - yz * yz, xz * yz - xy * c, xy * yz - b * xz, a * c - xz * xz, xy * xz - a * yz, a * b - xy * xy]
+    )
+    longest = adjugate[[0, 3, 5]].argmax(axis=0)
+    vector = np.take_along_axis(adjugate, unpack(np.arange(6))[:, longest], axis=0)
+    length = np.sqrt(np.einsum("in,in->n", vector, vector))
+    vector = ratio(vector, length)
+    repeated = length <= 1e-4 * radius * radius
+    vector[:, repeated] = np.linalg.eigh(unpack(flat[:, repeated]))[1][..., 2].T
+    return largest.reshape(packed.shape[1:]), vector.reshape(3, *packed.shape[1:])
 
 
 def fibre_tensor(water: Array, weighting: Weighting) -> Array:
@@ -86,11 +98,12 @@ def fibre_tensor(water: Array, weighting: Weighting) -> Array:
     """
     if weighting == "fa":
         return fractional_anisotropy(water) * water
+    if weighting != "jbabdi":
+        largest, direction = largest_eigenpair(water)
+        return (largest * direction[np.triu_indices(3)[0]] * direction[np.triu_indices(3)[1]]).astype(water.dtype)
     values, vectors = np.linalg.eigh(unpack(water))
     least, middle, largest = np.moveaxis(np.maximum(values, 0), -1, 0)
-    if weighting == "jbabdi":
-        total = least + middle + largest
-        linear = ratio(largest - middle, total)
-        planar = ratio(2 * (middle - least), total)
-        return from_eigen(np.stack([planar * middle, (linear + planar) * largest], axis=-1), vectors[..., 1:])
-    return from_eigen(largest[..., None], vectors[..., 2:])
+    total = least + middle + largest
+    linear = ratio(largest - middle, total)
+    planar = ratio(2 * (middle - least), total)
+    return from_eigen(np.stack([planar * middle, (linear + planar) * largest], axis=-1), vectors[..., 1:])

@@ -39,5 +39,5 @@ def test_a_slice_keeps_the_tensor_within_its_plane():
 def test_the_principal_direction_is_the_first_eigenvector_and_exists_for_any_tensor():
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 3, 3)))[0]
     packed = tensors.from_eigen(np.array([0.3e-3, 1e-3, 1.2e-3]), axes).astype(np.float32)
-    assert np.abs((tensors.principal_direction(packed) * axes[..., 2]).sum(axis=1)) == pytest.approx(1, abs=1e-5)
-    assert np.linalg.norm(tensors.principal_direction(np.zeros((6, 1)))) == pytest.approx(1)
+    assert np.abs((tensors.largest_eigenpair(packed)[1].T * axes[..., 2]).sum(axis=1)) == pytest.approx(1, abs=1e-5)
+    assert np.linalg.norm(tensors.largest_eigenpair(np.zeros((6, 1)))[1]) == pytest.approx(1)
