@@ -10,35 +10,35 @@ import functools
 import numpy as np
 import scipy
 
-from feglio.arrays import Array, arcsinh
-from feglio.model.spline import Spline
+from feglio.arrays import Array, look_up
 
 AGES = (0.3, 20.0)  # in e-foldings: from nearly a step to nearly the travelling wave
 TYPICAL_AGE = 3.0  # an outline's lobes are younger than its tumour, and a curved front is steeper than a plane one
 STEEP = 15.0  # beyond this the logit only creeps on, so that a far tail keeps its order in single precision
 KNOTS = np.linspace(-7, 7, 141)  # of asinh(z / 4)
+TABLE_STEP = 1 / 128  # of z: linear interpolation then errs by 1e-5 of the tail
+SPLINE_RIM = 8  # knots that carry each end's slope on, over which the spline filter's own mirror image fades
 
 
 class Front:
     """This is the front of one age, whose concentration at z = 0 is `level`."""
 
     def __init__(self, level: float, age: float) -> None:
-        table = _table(level)
-        log_age = np.log(np.clip(age, *AGES))
-        self._logit = Spline(KNOTS, table(log_age))
-        self._by_log_age = Spline(KNOTS, table.slope(log_age))
+        log_ages = np.log(_grown_from_a_step()[1])
+        weights = [_spline(log_ages, unit, np.log(age)) for unit in np.eye(log_ages.size)]
+        self._logits = weights @ _table(level)
 
     def logit(self, z: Array) -> Array:
         """Return log(c / (1 - c)), at z infiltration lengths outside the outline."""
-        return self._logit(_knot(z))
+        return _spline(KNOTS, self._logits, np.arcsinh(z / 4))
 
     def concentration(self, z: Array) -> Array:
-        return 1 / (1 + np.exp(-self.logit(z)))  # NumPy's exp works on vectors, and SciPy's expit does not
+        return scipy.special.expit(self.logit(z))
 
-    def slopes(self, z: Array) -> tuple[Array, Array]:
-        """Return the logit's derivatives by z and by the logarithm of the age."""
-        knot = _knot(z)
-        return self._logit.slope(knot) * (np.abs(knot) < KNOTS[-1]) / np.sqrt(16 + z * z), self._by_log_age(knot)
+    def on_cells(self, z: Array) -> Array:
+        """Return `concentration` in single precision from a table, which is far faster for the cells of a mesh."""
+        table = TABLE_STEP * np.arange(np.floor(z.min(initial=0) / TABLE_STEP), z.max(initial=0) / TABLE_STEP + 2)
+        return look_up(self.concentration(table), table, z)
 
     def place(self, level: float) -> float:
         """Return the z at which the concentration is `level`."""
@@ -46,28 +46,34 @@ class Front:
 
     def places(self, concentration: Array) -> Array:
         """Return the z of each concentration. This is the inverse of `concentration`."""
-        knots = np.linspace(KNOTS[-1], KNOTS[0], 2000)
-        return np.interp(scipy.special.logit(concentration), self._logit(knots), 4 * np.sinh(knots))
+        z = 4 * np.sinh(np.linspace(KNOTS[-1], KNOTS[0], 2000))
+        return np.interp(scipy.special.logit(concentration), self.logit(z), z)
 
 
-def _knot(z: Array) -> Array:
-    return arcsinh(z / 4)
+def _spline(knots: Array, values: Array, x: Array) -> Array:
+    """Return the cubic spline through `values` on evenly spaced `knots`, at x. Beyond the rim it is constant.
+
+    scipy.interpolate would add a twentieth to a fit, only to be imported.
+    """
+    extended = np.pad(values, SPLINE_RIM, "reflect", reflect_type="odd")
+    index = SPLINE_RIM + (np.ravel(x) - knots[0]) / (knots[1] - knots[0])
+    return scipy.ndimage.map_coordinates(extended, [index], mode="nearest").reshape(np.shape(x))
 
 
 @functools.lru_cache(maxsize=16)
-def _table(level: float) -> Spline:
-    """Return the logit at each knot, as a function of the logarithm of the age."""
-    z, ages, logits = _grown_from_a_step()
+def _table(level: float) -> Array:
+    """Return the logit with a row for each tabulated age, and a column for each of `KNOTS`."""
+    z, _, logits = _grown_from_a_step()
     rows = []
     for logit in logits:
         sound = np.abs(logit) < 24
-        curve = Spline(z[sound], logit[sound])
         wanted = 4 * np.sinh(KNOTS) + np.interp(-scipy.special.logit(level), -logit[sound], z[sound])
         within = np.clip(wanted, z[sound][0], z[sound][-1])
-        whole = curve(within) + curve.slope(within) * (wanted - within)
+        end_slopes = np.gradient(logit[sound], z[sound])[np.where(wanted < within, 0, -1)]
+        whole = _spline(z[sound], logit[sound], within) + end_slopes * (wanted - within)
         held = np.clip(whole, -STEEP, STEEP)
         rows.append(held + 6 * np.arcsinh((whole - held) / 6))
-    return Spline(np.log(ages), np.array(rows))
+    return np.array(rows)
 
 
 @functools.cache

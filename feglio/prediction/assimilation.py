@@ -64,7 +64,7 @@ class Assimilation:
     def _front_along(self, distance: Array, level: float) -> Array:
         length = self._resolved_length
         cells, near = np.zeros(distance.shape, np.float32), self.terrain.brain & (distance < np.float32(REACH * length))
-        cells[near] = Front(level, TYPICAL_AGE).concentration(distance[near] / length)
+        cells[near] = Front(level, TYPICAL_AGE).on_cells(distance[near] / length)
         return cells
 
     @property
@@ -112,7 +112,7 @@ class Assimilation:
 
         front = Front(levels[0] / capacity, TYPICAL_AGE)
         places = [0.0, *(front.place(level / capacity) for level in levels[1:])]
-        before, after = (capacity * front.concentration(_place(each / length, places)) for each in (modelled, blended))
+        before, after = (capacity * front.on_cells(_place(each / length, places)) for each in (modelled, blended))
         # An advance adds cells and a retreat scales them, so that neither magnifies the far tail's errors.
         old = cells[near]
         added = (after - before) * ratio((capacity - old).clip(0), capacity - before)
@@ -128,7 +128,7 @@ class Assimilation:
             kept = np.maximum(old * math.exp(-self.outline_error / length), np.minimum(old, 1.1 * MARGIN_CUTOFF))
             new = np.maximum(new, np.minimum(np.where(self.once_seen[near], old, kept), LEFT_BEHIND * levels[0]))
         for place, distance in zip(places, blended):
-            bound = capacity * front.concentration(place + CLEARANCE * np.tanh(distance / cell_width))
+            bound = capacity * front.on_cells(place + CLEARANCE * np.tanh(distance / cell_width))
             new = np.where(usable[near], np.where(distance < 0, np.maximum(new, bound), np.minimum(new, bound)), new)
         result = cells.copy()
         result[near] = new.clip(0, 1)

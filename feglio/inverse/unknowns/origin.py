@@ -13,7 +13,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.discretisation.protocol import Discretisation
-from feglio.inverse.unknowns.profile import Profile
+from feglio.inverse.unknowns.profile import DistanceTable, Profile
 from feglio.inverse.unknowns.seeds import Seeds
 from feglio.model.rates import PROLIFERATION, RANGES, Rates, mean_diffusivity, white_matter_diffusivity
 
@@ -74,7 +74,7 @@ class FromSeeds:
         table[:, 0] -= rates[PROLIFERATION] * age
         return table
 
-    def tumour(self, shape: Array, space: Discretisation, distance: Array | None) -> InitialTumour | None:
+    def tumour(self, shape: Array, space: Discretisation, distance: DistanceTable | None) -> InitialTumour | None:
         return Seeds(shape, space)
 
 
@@ -100,10 +100,9 @@ class FromOutline:
         diffusivity = white_matter_diffusivity(rates, mean_terms) + 1e-9
         return np.array([[np.log(diffusivity / (rates[PROLIFERATION] + SLOWEST_CLOCK / 100)) / 2, own[0]]])
 
-    def tumour(self, shape: Array, space: Discretisation, distance: Array | None) -> InitialTumour | None:
+    def tumour(self, shape: Array, space: Discretisation, distance: DistanceTable | None) -> InitialTumour | None:
         assert distance is not None
-        length, age = np.exp(shape[0])
-        return Profile(self.level, length, age, distance, space.living)
+        return Profile(self.level, shape[0], distance)
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class FromGaussians:
     def shape(self, own: Array, rates: Rates, mean_terms: Rates) -> Array:
         return np.zeros((0, 0))
 
-    def tumour(self, shape: Array, space: Discretisation, distance: Array | None) -> InitialTumour | None:
+    def tumour(self, shape: Array, space: Discretisation, distance: DistanceTable | None) -> InitialTumour | None:
         return None
 
 

@@ -8,6 +8,7 @@ from feglio.discretisation.protocol import Discretisation
 from feglio.growth.points import sample_at_points
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.origin import Kind
+from feglio.inverse.unknowns.profile import DistanceTable
 from feglio.model.rates import (
     PROLIFERATION,
     WHITE,
@@ -28,7 +29,7 @@ class Samples:
 
     whiteness: Array | None
     """This is 2 more in white matter than in grey, and 0 on average over the tumour."""
-    distance: Array | None
+    distance: DistanceTable | None
     """This is the signed travel distance from the first outline, where the tumour starts from that."""
 
 
@@ -45,8 +46,9 @@ class Sampler:
         self.limit = TAIL_LENGTHS * max(length, max(self.medium.box.spacing) if final else LONGEST_USUAL)
 
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
-        from_outline = unknowns.origin.kind is Kind.OUTLINE
-        distance = sample_at_points(self._distance, self.medium, space, sharpness=4) if from_outline else None
+        distance = None
+        if unknowns.origin.kind is Kind.OUTLINE:
+            distance = DistanceTable.of(sample_at_points(self._distance, self.medium, space, sharpness=4), space.living)
         by_tissue = any(basis.by_tissue for basis in unknowns.fields.values())
         return Samples(sample_at_points(self.whiteness(unknowns), self.medium, space) if by_tissue else None, distance)
 
