@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from feglio.figures.answers import answer_questions
+from feglio.figures.course import plot_course
+from feglio.figures.svg import embed_chart
 from feglio.figures.verdicts import judge_backtest, list_scores
 from feglio.figures.words import format_number
 
@@ -15,10 +17,7 @@ COLUMNS = ("patient", "folder", "status", "scans", "observed_volume", "front_spe
 def show_result(summary: Mapping[str, Any]) -> str:
     chart = ""
     if len(summary["volumes"]) > 1:
-        from feglio.figures.charts import embed_chart
-        from feglio.figures.course import plot_course
-
-        chart = f'<img src="{embed_chart(plot_course(summary))}" alt="The volume against time">'
+        chart = f'<img src="{embed_chart(*plot_course(summary))}" alt="The volume against time">'
     return _table(answer_questions(summary)) + chart + _footer(summary["warnings"])
 
 

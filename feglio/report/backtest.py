@@ -6,7 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from feglio.figures.charts import BLUE, GREY, ORANGE, add_legend_above, embed_chart, embed_image, new_chart
+from feglio.figures.axes import add_legend_above, embed_figure, new_figure
+from feglio.figures.marks import BLUE, GREY, ORANGE
+from feglio.figures.svg import embed_image
 from feglio.figures.verdicts import group_scores, judge_backtest
 from feglio.report import html
 from feglio.results.patient_folders import name_folders
@@ -36,13 +38,13 @@ def write(rows: Sequence[dict[str, Any]], summary: dict[str, Any], pictures: dic
         result=summary,
         questions=group_scores(summary),
         verdicts=judge_backtest(summary),
-        plots={name: embed_chart(figure, folder / f"{name}.svg") for name, figure in figures.items()},
+        plots={name: embed_figure(figure, folder / f"{name}.svg") for name, figure in figures.items()},
         pictures={patient: embed_image("png", content) for patient, content in pictures.items()},
     )
 
 
 def _against_the_diagonal(points: Sequence[dict[str, float]], across: str, up: str) -> Figure:
-    figure, axes = new_chart(across, up, (4.4, 4))
+    figure, axes = new_figure(across, up, (4.4, 4))
     axes.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     axes.plot(*([point[key] for point in points] for key in ("promised", "found")), "o-", color=BLUE, clip_on=False)
     axes.set(xlim=(0, 1), ylim=(0, 1))
@@ -58,7 +60,7 @@ def _chances(classes: Sequence[dict[str, float]]) -> Figure:
 
 
 def _forecasts(rows: Sequence[dict[str, Any]], unit: str) -> Figure:
-    figure, axes = new_chart(f"measured volume ({unit})", f"forecast volume ({unit})", (4.4, 4))
+    figure, axes = new_figure(f"measured volume ({unit})", f"forecast volume ({unit})", (4.4, 4))
     for key, label, colour in FORECASTS:
         pairs = [(max(row["true"], 0.1), max(row[key], 0.1)) for row in rows if key in row and "true" in row]
         axes.plot(*zip(*pairs), "o", color=colour, alpha=0.5, ms=3, label=label)

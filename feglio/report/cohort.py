@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from feglio.figures.charts import BLUE, GREY, embed_chart
+from feglio.figures.axes import embed_figure
 from feglio.figures.course import TREATMENTS
+from feglio.figures.marks import BLUE, GREY
 from feglio.figures.words import format_number, unit_of
 from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, UNITS
 from feglio.report import html
@@ -82,7 +83,7 @@ def write(
         patients=list(zip(rows, links, sketches)),
         failures=[row for row in rows if row["status"] != "done"],
         columns={key: title for key, title in COLUMNS.items() if any(_has(row, key) for row in rows)},
-        rates=rates and embed_chart(rates),
+        rates=rates and embed_figure(rates),
         size=(WIDTH, HEIGHT),
         notes=notes,
         warnings=warnings,

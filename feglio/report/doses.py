@@ -1,16 +1,19 @@
 """The pictures of each planned dose and of the prescription: over three slices, and as dose-volume histograms."""
 
 import io
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
 from feglio.arrays import Array
-from feglio.figures.charts import add_legend_above, embed_chart, embed_image, new_chart
+from feglio.figures.marks import Chart, Line
 from feglio.figures.scene import Scene, richest_cell
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
+from feglio.figures.svg import embed_chart, embed_image
 from feglio.figures.words import TARGETS
 from feglio.imaging.volume import Volume
 from feglio.planning.dosing import PRESCRIPTION
@@ -43,16 +46,12 @@ def structures_of(row: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return {name: own for name, own in found.items() if own}
 
 
-def _plot_histograms(row: Mapping[str, Any]) -> Figure:
-    figure, axes = new_chart("dose (Gy)", "share of the structure (%)", (6.4, 4.0))
-    structures = structures_of(row)
-    axes.set_position((0.12, 0.14, 0.85, 0.8 - 0.05 * (len(structures) // 3)))
-    for name, own in structures.items():
-        style = "--" if name in row["organs"] else "-"
-        axes.plot(100 * np.array(own["histogram"]), style, label=name.replace("$", "").lstrip("_"))
-    axes.set(xlim=(0, None), ylim=(0, 102))
-    add_legend_above(axes)
-    return figure
+def _plot_histograms(row: Mapping[str, Any]) -> Chart:
+    chart = Chart("dose (Gy)", "share of the structure (%)", bottom=0, top=102)
+    for (name, own), colour in zip(structures_of(row).items(), itertools.cycle(TABLEAU_COLORS.values())):
+        shares = 100 * np.array(own["histogram"])
+        chart.marks.append(Line(np.arange(shares.size), shares, str(colour), name, dashed=name in row["organs"]))
+    return chart
 
 
 def _draw_slices(dose: Volume, maps: "Maps", scene: Scene) -> bytes:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from feglio.figures.charts import BLUE, embed_chart, embed_image, new_chart
+from feglio.figures.marks import BLUE, Band, Chart, Dots, Line
 from feglio.figures.scene import Scene
 from feglio.figures.slices import OBSERVED, OPPOSITE
+from feglio.figures.svg import embed_chart, embed_image
 from feglio.imaging.volume import Volume
 from feglio.report.pictures import head_picture
 from feglio.results.summary import Summary
@@ -27,11 +28,9 @@ def draw_mass_effect(summary: Summary, maps: "Maps", scene: Scene) -> dict[str, 
         days, middle, low, high = (
             [row[key] for row in rows] for key in ("day", "midline_shift", "midline_shift_low", "midline_shift_high")
         )
-        figure, axes = new_chart("time (days)", "midline shift (mm)")
-        axes.fill_between(days, low, high, color=BLUE, alpha=0.2, linewidth=0)
-        axes.plot(days, middle, "o-", color=BLUE)
-        axes.set_ylim(bottom=0)
-        pictures["midline"] = embed_chart(figure)
+        chart = Chart("time (days)", "midline shift (mm)", bottom=0)
+        chart.marks += [Band(days, low, high, BLUE), Line(days, middle, BLUE), Dots(days, middle, BLUE)]
+        pictures["midline"] = embed_chart(chart)
     return pictures
 
 

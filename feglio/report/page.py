@@ -8,7 +8,7 @@ import tomli_w
 from feglio.course.population import meaning_of
 from feglio.figures import charts, course
 from feglio.figures.answers import Spread, answer_questions
-from feglio.figures.charts import embed_chart, embed_image
+from feglio.figures.svg import embed_chart, embed_image
 from feglio.figures.verdicts import RECURRENCE
 from feglio.figures.words import TARGETS, describe_milestone, describe_progression, kind_of_day, name_day
 from feglio.model.rates import MOSTLY_PRIOR, UNITS
@@ -41,11 +41,13 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
         _draw_maps(summary, maps, folder) if maps else ({}, None, {"viewer": None, "doses": []})
     )
     if len(summary["volumes"]) > 1:
-        pictures["volumes"] = embed_chart(course.plot_course(summary), folder / course.FILE)
+        pictures["volumes"] = embed_chart(*course.plot_course(summary), file=folder / course.FILE)
     if summary.get("history"):
         pictures["convergence"] = embed_chart(charts.plot_convergence(summary))
     if summary.get("l_curve"):
-        charts.plot_l_curve(summary).savefig(folder / charts.L_CURVE_FILE, dpi=130)
+        from feglio.figures.axes import save_chart
+
+        save_chart(charts.plot_l_curve(summary), folder / charts.L_CURVE_FILE)
         pictures["l_curve"] = embed_image("png", (folder / charts.L_CURVE_FILE).read_bytes())
     html.write(
         "page.html",

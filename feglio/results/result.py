@@ -162,10 +162,11 @@ class Result:
         >>> result.plot_course(Figure().subplots()).get_xlabel()
         'time (days)'
         """
-        from feglio.figures.course import draw_course
+        from feglio.figures.axes import draw_chart
+        from feglio.figures.course import plot_volume
 
         ax = _new_axes(1)[0] if ax is None else ax
-        draw_course(ax, self.summary)
+        draw_chart(ax, plot_volume(self.summary))
         return ax
 
     def plot_slices(self, axes: Any = None, day: float | None = None, *, background: Any = None) -> list[Any]:
