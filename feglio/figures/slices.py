@@ -1,13 +1,11 @@
-"""The figure of three slices for each day, over the anatomy."""
+"""The figure of three slices for each day, over the anatomy. Pillow draws it, and loads far faster than Matplotlib."""
 
+import functools
 from pathlib import Path
-from typing import Any
 
 import contourpy
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageFont
 
 from feglio.arrays import Array
 from feglio.figures.scene import Scene
@@ -18,11 +16,16 @@ MOST_DAYS = 8  # a longer timeline shows its scans and an even choice of forecas
 OBSERVED, FITTED, MARGIN = "#39e6ff", "#ffffff", "#7dff6b"
 TARGET_COLOURS = {"uniform": "#ffd84d", "same_volume": "#ff7ad9", "coverage": "#8fa8ff", "isoline": "#ff9d5c"}
 OPPOSITE = {"R": "L", "A": "P", "S": "I"}
-COLOURS = colormaps["inferno"](np.linspace(0.25, 1, 256))[:, :3]
+# Of the concentration: purple through orange to pale yellow, as the upper three quarters of Matplotlib's inferno.
+ANCHORS = [(87, 16, 110), (138, 34, 106), (188, 55, 84), (228, 90, 49), (249, 142, 9), (249, 203, 53), (252, 255, 164)]
+COLOURS = np.transpose([np.interp(np.linspace(0, 6, 256), range(7), part) for part in np.transpose(ANCHORS)]) / 255
+PITCH, GAP, HEAD, FOOT = 320, 10, 36, 64  # in pixels: from one column to the next, between panels, above and below
+FINER = 2  # A panel is drawn so many times too large, which smooths its lines.
+DASH = 6  # pixels
 
 
 def write(scene: Scene, path: Path) -> None:
-    """Write the figure. All panels share one pair of axes, which draws several times faster than a grid of them."""
+    """Write the figure, with a column for each day. A single day has its views side by side instead."""
     days = list(scene.concentration)
     if len(days) > MOST_DAYS:
         days = sorted(
@@ -32,30 +35,26 @@ def write(scene: Scene, path: Path) -> None:
                 *(days[n] for n in np.linspace(0, len(days) - 1, MOST_DAYS).astype(int)),
             }
         )
-    extent = np.multiply(scene.box.shape, scene.box.spacing)
-    planes = scene.planes
-    gap = 0.03 * extent.max()
-    pitch = 1.03 * extent[: scene.box.dimension - 1].max()
-    # A column a day. A single day has its views side by side instead.
+    extent, planes = np.multiply(scene.box.shape, scene.box.spacing), scene.planes
+    scale = (PITCH - GAP) / extent[: scene.box.dimension - 1].max()  # pixels a mm
+    sizes = np.maximum(np.rint(scale * extent), 1).astype(int).tolist()
     columns = [(day, planes) for day in days] if len(days) > 1 else [(days[0], [plane]) for plane in planes]
-    height = max(sum(extent[up] + gap for _, up in shown) for _, shown in columns)
-    width = max(len(columns), 3) * pitch
-    top = 0.12 * pitch
-    foot = 0.2 * pitch
-    inches = 2.9 / pitch
-    figure = Figure((width * inches, (height + top + foot) * inches), dpi=110, facecolor="black")
-    axes = figure.add_axes((0, 0, 1, 1))
-    axes.set_axis_off()
+    height = max(sum(sizes[up] + GAP for _, up in shown) for _, shown in columns)
+    figure = Image.new("RGB", (max(len(columns), 3) * PITCH, HEAD + height + FOOT))
+    pen = ImageDraw.Draw(figure)
     for column, (day, shown) in enumerate(columns):
-        left, bottom = column * pitch + gap / 2, gap
-        axes.text(left + pitch / 2, top / 3, scene.title(day), color="white", ha="center", size=10)
-        for plane in shown:
-            bottom -= extent[plane[1]] + gap
-            _panel(axes, scene, day, plane, np.array([left, bottom]))
-    _legend(axes, -height - foot / 3, width)
-    figure.text(0.02, 0.06 / figure.get_figheight(), "Research software, not a medical device", color="#999999", size=8)
-    axes.set(xlim=(0, width), ylim=(-height - foot, top))
-    figure.savefig(path, pil_kwargs={"compress_level": 3})
+        left, top = column * PITCH + GAP // 2, HEAD
+        _write(pen, scene.title(day), left + PITCH / 2, HEAD / 2, "mm")
+        for across, up in shown:
+            right, bottom = left + sizes[across], top + sizes[up]
+            figure.paste(_panel(scene, day, (across, up), (sizes[across], sizes[up])), (left, top))
+            if day == days[0]:
+                _write(pen, OPPOSITE[scene.directions[across]], left, (top + bottom) / 2, "lm", "#ffd84d")
+                _write(pen, scene.directions[across], right, (top + bottom) / 2, "rm", "#ffd84d")
+                _write(pen, scene.directions[up], (left + right) / 2, top, "ma", "#ffd84d")
+            top = bottom + GAP
+    _draw_legend(figure, HEAD + height + FOOT // 4, scale)
+    figure.save(path, compress_level=3)
 
 
 def blend(anatomy: Array, tumour: Array) -> Array:
@@ -64,40 +63,54 @@ def blend(anatomy: Array, tumour: Array) -> Array:
     return (1 - opacity) * 0.62 * anatomy[..., None] + opacity * COLOURS[(255 * tumour).astype(int)]
 
 
-def _panel(axes: Any, scene: Scene, day: float, plane: tuple[int, int], corner: Array) -> None:
+def _panel(scene: Scene, day: float, plane: tuple[int, int], size: tuple[int, int]) -> Image.Image:
     cut = tuple(slice(None) if axis in plane else at for axis, at in enumerate(scene.centre))
-    spacing = np.array(scene.box.spacing)[list(plane)]
     tumour = scene.concentration[day][cut].T
-    far = corner + spacing * tumour.shape[::-1]
     tissue = scene.anatomy[day][cut] * (~scene.cavities[day][cut] if day in scene.cavities else 1)
-    picture = blend(tissue.T, tumour)
-    axes.imshow(picture, origin="lower", extent=(corner[0], far[0], corner[1], far[1]), interpolation="nearest")
-    lines = [(tumour, MARGIN_CUTOFF, MARGIN, "solid"), (tumour, scene.thresholds[day], FITTED, "dashed")]
+    panel = _picture(blend(tissue.T, tumour), (FINER * size[0], FINER * size[1]))
+    lines = [(tumour, MARGIN_CUTOFF, MARGIN), (tumour, scene.thresholds[day], FITTED)]
     if (outline := scene.outline(day)) is not None:
-        lines.insert(1, (outline[cut].T.astype(float), 0.5, OBSERVED, "solid"))
-    for values, level, colour, style in lines:
-        paths = [
-            corner + (np.asarray(line) + 0.5) * spacing for line in contourpy.contour_generator(z=values).lines(level)
-        ]
-        axes.add_collection(LineCollection(paths, colors=colour, linewidths=1.2, linestyles=style), autolim=False)
-    if day == next(iter(scene.concentration)):
-        across, up = (scene.directions[axis] for axis in plane)
-        middle = (corner + far) / 2
-        for x, y, letter, side in (
-            (corner[0], middle[1], OPPOSITE[across], "left"),
-            (far[0], middle[1], across, "right"),
-        ):
-            axes.text(x, y, letter, color="#ffd84d", ha=side, va="center", size=10)
-        axes.text(middle[0], far[1], up, color="#ffd84d", ha="center", va="top", size=10)
+        lines.insert(1, (outline[cut].T.astype(float), 0.5, OBSERVED))
+    pen, pixels_a_cell = ImageDraw.Draw(panel), np.divide(panel.size, tumour.shape[::-1])
+    for values, level, colour in lines:
+        for line in contourpy.contour_generator(z=values).lines(level):
+            _draw_line(pen, (np.asarray(line) + 0.5) * pixels_a_cell, colour, FINER)
+    return panel.reduce(FINER).transpose(Image.Transpose.FLIP_TOP_BOTTOM)
 
 
-def _legend(axes: Any, y: float, width: float) -> None:
-    entries = [("observed outline", OBSERVED, "-"), ("model's outline", FITTED, "--"), ("1% margin", MARGIN, "-")]
-    for (text, colour, style), x in zip(entries, width * np.array([0.02, 0.22, 0.41])):
-        axes.plot([x, x + 0.025 * width], [y, y], style, color=colour)
-        axes.text(x + 0.035 * width, y, text, color="white", va="center", size=9)
-    axes.plot([0.56 * width, 0.56 * width + 10], [y, y], color="white", linewidth=3, solid_capstyle="butt")
-    axes.text(0.565 * width + 10, y, "10 mm", color="white", va="center", size=9)
-    axes.text(0.845 * width, y, "concentration 0", color="white", va="center", ha="right", size=9)
-    axes.imshow(COLOURS[None], extent=(0.85 * width, 0.96 * width, y - 0.006 * width, y + 0.006 * width))
-    axes.text(0.965 * width, y, "1", color="white", va="center", size=9)
+def _picture(colours: Array, size: tuple[int, int]) -> Image.Image:
+    return Image.fromarray(np.rint(255 * colours).astype(np.uint8)).resize(size, Image.Resampling.NEAREST)
+
+
+def _draw_line(pen: ImageDraw.ImageDraw, points: Array, colour: str, finer: int = 1) -> None:
+    """Draw through points in pixels, one a row. The model's outline is dashed."""
+    if colour != FITTED:
+        pen.line(points.ravel().tolist(), colour, 2 * finer)
+        return
+    along = np.append(0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
+    ends = finer * DASH * (np.arange(0, along[-1] / (finer * DASH), 1.5)[:, None] + [0, 1])
+    for dash in np.stack([np.interp(ends, along, part) for part in points.T], axis=-1):
+        pen.line(dash.ravel().tolist(), colour, 2 * finer)
+
+
+def _draw_legend(figure: Image.Image, y: int, scale: float) -> None:
+    pen = ImageDraw.Draw(figure)
+    entries = [("observed outline", OBSERVED, 20), ("model's outline", FITTED, 190), ("1% margin", MARGIN, 350)]
+    for text, colour, x in entries:
+        _draw_line(pen, np.array([[x, y], [x + 24, y]]), colour)
+        _write(pen, text, x + 32, y, "lm")
+    pen.line([480, y, 480 + 10 * scale, y], "white", 4)
+    _write(pen, "10 mm", 488 + 10 * scale, y, "lm")
+    _write(pen, "concentration 0", figure.width - 146, y, "rm")
+    figure.paste(_picture(COLOURS[None], (104, 12)), (figure.width - 140, y - 6))
+    _write(pen, "1", figure.width - 30, y, "lm")
+    _write(pen, "Research software, not a medical device", 20, y + FOOT / 2, "lm", "#999999")
+
+
+def _write(pen: ImageDraw.ImageDraw, text: str, x: float, y: float, anchor: str, colour: str = "white") -> None:
+    pen.text((x, y), text, colour, _font(), anchor)
+
+
+@functools.cache
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    return ImageFont.load_default(15)

@@ -89,9 +89,7 @@ def _heights(chart: Chart) -> Iterator[Numbers]:
 
 def _draw(mark: Mark, across: _Axis, up: _Axis) -> str:
     def points(x: Numbers, y: Numbers) -> list[tuple[float, float]]:
-        return list(
-            zip(*(np.interp(v, axis.ends, axis.pixels).round(1).tolist() for v, axis in ((x, across), (y, up))))
-        )
+        return list(zip(across(x).tolist(), up(y).tolist()))
 
     def path(corners: list[tuple[float, float]], style: str) -> str:
         return f'<polyline points="{" ".join(f"{x},{y}" for x, y in corners)}" {style}/>'

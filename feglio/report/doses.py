@@ -6,11 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.colors import TABLEAU_COLORS
-from matplotlib.figure import Figure
 
 from feglio.arrays import Array
-from feglio.figures.marks import Chart, Line
+from feglio.figures.marks import BLUE, GREY, ORANGE, Chart, Line
 from feglio.figures.scene import Scene, richest_cell
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
 from feglio.figures.svg import embed_chart, embed_image
@@ -23,6 +21,7 @@ if TYPE_CHECKING:
     from feglio.prediction.maps import Maps
 
 ORGAN = "#7dff6b"
+STRUCTURE_COLOURS = (BLUE, ORANGE, "#2a9d4b", "#b0208c", "#8c564b", "#17a2b8", GREY, "#9a9a12")
 
 
 def draw_doses(summary: Summary, maps: "Maps", scene: Scene) -> list[tuple[str, dict[str, Any], str, str]]:
@@ -48,13 +47,15 @@ def structures_of(row: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 def _plot_histograms(row: Mapping[str, Any]) -> Chart:
     chart = Chart("dose (Gy)", "share of the structure (%)", bottom=0, top=102)
-    for (name, own), colour in zip(structures_of(row).items(), itertools.cycle(TABLEAU_COLORS.values())):
+    for (name, own), colour in zip(structures_of(row).items(), itertools.cycle(STRUCTURE_COLOURS)):
         shares = 100 * np.array(own["histogram"])
-        chart.marks.append(Line(np.arange(shares.size), shares, str(colour), name, dashed=name in row["organs"]))
+        chart.marks.append(Line(np.arange(shares.size), shares, colour, name, dashed=name in row["organs"]))
     return chart
 
 
 def _draw_slices(dose: Volume, maps: "Maps", scene: Scene) -> bytes:
+    from matplotlib.figure import Figure
+
     frame, box = maps.study.frame, scene.head_box
     gray, tumour = frame.onto(box, dose), frame.onto(box, Volume(maps.margins.centre, maps.grid))
     lines: list[tuple[Array, str]] = [(tumour, OBSERVED)]

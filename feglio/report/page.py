@@ -74,7 +74,7 @@ def write(summary: Summary, maps: "Maps | None", folder: Path, patient: str | No
 def _draw_maps(summary: Summary, maps: "Maps", folder: Path) -> tuple[dict[str, str], Spread | None, dict[str, Any]]:
     """Write the slices and any export. Return the page's pictures, where the tumour spreads, and its other parts."""
     from feglio.figures import slices
-    from feglio.report import doses, paraview, recurrence
+    from feglio.report import doses, paraview
     from feglio.report.pictures import build_scene
     from feglio.report.viewer import pack_scene
 
@@ -84,7 +84,9 @@ def _draw_maps(summary: Summary, maps: "Maps", folder: Path) -> tuple[dict[str, 
     pictures = {"slices": embed_image("png", (folder / slices.FILE).read_bytes())}
     pictures["coverage"] = embed_chart(charts.plot_coverage(summary))
     if any("recurrence" in row for row in summary.get("held_out", ())):
-        pictures["recurrence"] = embed_image("png", recurrence.draw_recurrence(maps))
+        from feglio.report.recurrence import draw_recurrence
+
+        pictures["recurrence"] = embed_image("png", draw_recurrence(maps))
     if maps.displacements:
         from feglio.report.mass_effect import draw_mass_effect
 
