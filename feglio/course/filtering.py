@@ -21,6 +21,7 @@ from feglio.course.tumours import LARGEST, SMALLEST, Tumours
 COUNT = 16_000  # tumours; a median is then good to about 1% of the volume
 LONGEST_STEP = 21.0  # days: under a cycle of any drug
 FEWEST_STEPS, MOST_STEPS = 2, 48  # between two scans
+LEAST_EXPONENT = -40.0  # of a normal density, which keeps it clear of single precision's slow subnormal numbers
 MOMENT = 1e-3  # days that surgery takes
 
 
@@ -133,11 +134,11 @@ class Filter:
         total = own[:, None] + randomness.error_variances(tumours)
         chances = np.array([1 - jump_chance, jump_chance])[:, None] * randomness.ERROR_CHANCES[:, None]
         miss = scan.radius - tumours.radius
-        density = chances * np.exp(-0.5 * miss.astype(float) ** 2 / total) / np.sqrt(2 * np.pi * total)
-        self.log_evidence += math.log(density.sum() / self.count)
-        by_tumour = np.cumsum(density.transpose(2, 0, 1))
-        chosen = np.searchsorted(by_tumour, (np.arange(self.count) + random.random()) / self.count * by_tumour[-1])
-        parents, jumped, kind = np.unravel_index(chosen.clip(max=by_tumour.size - 1), (self.count, *density.shape[:2]))
+        exponents = np.maximum(-0.5 * miss * miss / total, LEAST_EXPONENT)
+        density = chances * np.exp(exponents) / np.sqrt(total)
+        self.log_evidence += math.log(density.sum(dtype=float) / self.count / math.sqrt(2 * math.pi))
+        parents, way = _resample_systematically(density.reshape(-1, self.count), random.random())
+        jumped, kind = np.divmod(way, len(randomness.ERROR_CHANCES))
 
         gain = own[jumped, parents] / total[jumped, kind, parents]
         self._variance = own[jumped, parents] * (1 - gain) + np.float32(1e-6)
@@ -148,3 +149,16 @@ class Filter:
         self.speed_moments.append((float(speeds.mean()), float(np.mean(speeds**2))))
         if self.remember:
             self._legs.append(_Leg(days, means, variances, parents, jumped * jump_variance[parents]))
+
+
+def _resample_systematically(weights: Array, offset: float) -> tuple[Array, Array]:
+    """Draw as many entries as `weights` has columns, at even steps of their running sum. Return each column and row."""
+    count, ends = weights.shape[1], np.cumsum(weights.sum(axis=0), dtype=float)
+    draws = np.ceil(ends / ends[-1] * count - offset).astype(np.intp)  # that fall before each column's end
+    columns = np.repeat(np.arange(count), np.diff(draws, prepend=0))
+    left = (ends[columns] - (np.arange(count) + offset) / count * ends[-1]).astype(weights.dtype)
+    rows = np.zeros(count, np.intp)
+    for row in weights[:0:-1]:
+        left -= row[columns]
+        rows += left <= 0
+    return columns, rows

@@ -127,9 +127,10 @@ class Tumours:
         """Part the copies that resampling made, and keep the traits' mean and covariance (Liu and West, 2001)."""
         names = [name for name in self.scores if name != SPEED or self.is_steady]  # a drift parts them by itself
         scores = np.array([self.scores[name] for name in names])
-        root = np.linalg.cholesky(np.cov(scores) + 1e-4 * np.eye(len(names))).astype(np.float32)
+        centred = scores - scores.mean(axis=1, keepdims=True)
+        root = np.linalg.cholesky(centred @ centred.T / self.count + 1e-4 * np.eye(len(names))).astype(np.float32)
         noise = root @ random.standard_normal(scores.shape, np.float32)
-        scores += (1 - KEPT_OF_A_TRAIT) * (scores.mean(axis=1, keepdims=True) - scores)
+        scores -= (1 - KEPT_OF_A_TRAIT) * centred
         self.scores |= dict(zip(names, scores + math.sqrt(1 - KEPT_OF_A_TRAIT**2) * noise))
         self._values = {}
 
@@ -168,18 +169,18 @@ class Tumours:
             front = (self.radius**self.dimension + self.enclosed) ** (1 / self.dimension) + advance
             swept = np.maximum(front**self.dimension - self.enclosed, 0) ** (1 / self.dimension)
             unhindered = np.maximum(swept - self.radius, advance)
-        gain, unhindered = self._with_relapse(np.array([unhindered * (1 - self.damaged), unhindered]))
-        self.gain = gain
+        self.gain = gain = self._with_relapse(unhindered * (1 - self.damaged))
         births = swelling = math.prod([1 + gain / self.radius] * self.dimension)  # NumPy's powers are slow.
         living = np.maximum(1 - self.damaged, 1e-6)
         if CLEARANCE_TIME in self.scores:
             clearance, recovery = 1 / self[CLEARANCE_TIME], 1 / self[RECOVERY_TIME]
-            gone = self.damaged * -np.expm1(-days * (clearance + recovery))
+            gone = self.damaged * (1 - np.exp(-days * (clearance + recovery)))
             swelling = np.maximum(swelling - gone * clearance / (clearance + recovery), 1e-6)
             self.damaged, self.loss = np.minimum((self.damaged - gone) / swelling, 1), np.log(births / swelling)
         radius = self.radius * np.exp(np.log(swelling) / self.dimension)
         if self.resistant:
-            self.setback = self.setback + REGAINED * self.by_drugs * (self.radius + unhindered - radius) / share
+            cost = self.radius + self._with_relapse(unhindered) - radius
+            self.setback = self.setback + REGAINED * self.by_drugs * cost / share
             regained = np.minimum(gain / share * self._select_resistant(1 + (births - 1) / living), self.setback)
             self.setback, radius = self.setback - regained, radius + regained * share
         self.move_to(radius)
@@ -196,7 +197,7 @@ class Tumours:
         if (relapse := self.population.trait(RELAPSE).median) < 1e-6:
             return gain
         added = relapse * (1 - self.fast) * np.exp(-self.radius / TYPICAL_LENGTH)
-        return gain + TYPICAL_LENGTH * np.log1p(added * -np.expm1(-gain / TYPICAL_LENGTH))
+        return gain + TYPICAL_LENGTH * np.log(1 + added * (1 - np.exp(-gain / TYPICAL_LENGTH)))  # log1p is far slower
 
     def _plane_speed(self) -> Array:
         speed = self[SPEED] * self.awake + self[FAST_SPEED] * self.fast * _gain_by_size(self.radius)
