@@ -24,9 +24,7 @@ class Front:
     """This is the front of one age, whose concentration at z = 0 is `level`."""
 
     def __init__(self, level: float, age: float) -> None:
-        log_ages = np.log(_grown_from_a_step()[1])
-        weights = [_spline(log_ages, unit, np.log(age)) for unit in np.eye(log_ages.size)]
-        self._logits = weights @ _table(level)
+        self._logits = _spline(np.log(_grown_from_a_step()[1]), _table(level), np.log(age))
 
     def logit(self, z: Array) -> Array:
         """Return log(c / (1 - c)), at z infiltration lengths outside the outline."""
@@ -53,11 +51,13 @@ class Front:
 def _spline(knots: Array, values: Array, x: Array) -> Array:
     """Return the cubic spline through `values` on evenly spaced `knots`, at x. Beyond the rim it is constant.
 
+    For `values` with columns, x is one number.
     scipy.interpolate would add a twentieth to a fit, only to be imported.
     """
     extended = np.pad(values, SPLINE_RIM, "reflect", reflect_type="odd")
-    index = SPLINE_RIM + (np.ravel(x) - knots[0]) / (knots[1] - knots[0])
-    return scipy.ndimage.map_coordinates(extended, [index], mode="nearest").reshape(np.shape(x))
+    rows = (np.ravel(x) - knots[0]) / (knots[1] - knots[0])
+    index = SPLINE_RIM + np.array(np.broadcast_arrays(rows, *map(np.arange, values.shape[1:])))
+    return scipy.ndimage.map_coordinates(extended, index, mode="nearest").reshape(np.shape(x) + values.shape[1:])
 
 
 @functools.lru_cache(maxsize=16)

@@ -14,6 +14,7 @@ from feglio.errors import InputError
 from feglio.results.ownership import STORED_CASE, SUMMARY, digest, own_summary, unchanged_files
 
 WORKSPACE = ".feglio-partial"
+WORTH_SYNCING = 20.0  # seconds of work: less is soon redone after a power cut, and waiting for the disk would slow it
 
 
 class Destination:
@@ -25,7 +26,7 @@ class Destination:
     """
 
     def __init__(self, folder: Path, index: str = SUMMARY) -> None:
-        self._index = index
+        self._index, self._opened = index, time.monotonic()
         self.folder = Path(os.path.expanduser(folder)).resolve()
         inside = self.folder / WORKSPACE
         beside = self.folder.parent / f".{self.folder.name}{WORKSPACE}"
@@ -113,7 +114,8 @@ class Destination:
         """Replace the last checkpoint whole, or not at all."""
         draft = self._checkpoint.with_suffix(".draft")
         draft.write_text(json.dumps(state))
-        _sync(draft)
+        if time.monotonic() > self._opened + WORTH_SYNCING:
+            _sync(draft)
         draft.replace(self._checkpoint)
 
     def publish(self) -> None:

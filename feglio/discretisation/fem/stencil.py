@@ -4,7 +4,7 @@ import ctypes
 import functools
 import itertools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -89,7 +89,7 @@ class Stencil:
         """Return the sum of the terms, each times its coefficient. A single one shares its weights."""
         if len(terms) == 1:
             return Stiffness(terms[0].weights, float(coefficients[0]))
-        weights = self._padded(len(terms[0].weights))
+        weights = self._padded(len(terms[0].weights), np.empty)
         for n, row in enumerate(weights):
             np.multiply(terms[0].weights[n], np.float32(coefficients[0]), out=row)
             for coefficient, term in zip(coefficients[1:], terms[1:]):
@@ -161,11 +161,9 @@ class Stencil:
         diagonals = (len(self._steps), _address(self._offsets))
         return ctypes.pointer(_Layout(self.nodes.size, *blocks, *diagonals, self._pitch, *strides))
 
-    def _padded(self, rows: int) -> Array:
-        """Return zeroed, aligned single-precision vectors over all nodes, with room for the
-        neighbouring ranks' planes.
-        """
-        memory = np.zeros(rows * self._pitch + 16, np.float32)
+    def _padded(self, rows: int, allocate: Callable[..., Array] = np.zeros) -> Array:
+        """Return aligned single-precision vectors over all nodes, with room for the neighbouring ranks' planes."""
+        memory = allocate(rows * self._pitch + 16, np.float32)
         first = -memory.ctypes.data % 64 // 4
         return memory[first : first + rows * self._pitch].reshape(rows, self._pitch)
 
