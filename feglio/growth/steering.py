@@ -15,10 +15,11 @@ import numpy as np
 
 from feglio.arrays import Array, ratio
 from feglio.discretisation.protocol import Discretisation
-from feglio.growth.controls import SPREAD_A_STEP, Controls, integrals
+from feglio.growth.controls import SPREAD_A_STEP, Cells, Controls, integrals
+from feglio.growth.operations import Operation
 from feglio.growth.points import cells_of
 from feglio.growth.timeline import Timeline
-from feglio.growth.trajectory import Trajectory
+from feglio.growth.trend import Trend
 from feglio.model import logistic
 from feglio.model.rates import LEFT_BEHIND, PROLIFERATION, Rates
 from feglio.model.size import ball_volume
@@ -62,12 +63,12 @@ class Steering:
 
         The front is taken to move as the radius now does, and by at least the `slowest` mm in an e-folding.
         """
-        radius, later = self.radius(state), self._stepped(state)
+        radius, later = self.radius(state), self._stepped(state, trend := Trend())
         time = advance / max((self.radius(later) - radius) / self._step, slowest)
         steps = max(math.ceil(float(time.max()) / self._step), 1)
         share = self._at_points(time) / (steps * self._step)
         for step in range(steps):
-            state = state + share * ((self._stepped(state) if step else later) - state)
+            state = state + share * ((self._stepped(state, trend) if step else later) - state)
         return state, time
 
     def shifted(self, state: Array, radius: float, most: float) -> tuple[Array, float]:
@@ -91,14 +92,16 @@ class Steering:
     def grown_to(self, state: Array, radius: float, wait: Array | float, longest: float) -> Array:
         """Return the state grown to that radius, or for the `longest` time. Each cell first has its `wait`."""
         before, count, waits = self._values(state), self._count(radius), np.asarray(wait / self._step, np.float32)
+        trend = Trend()
         while longest > 0 and np.count_nonzero(before >= self.level) < count - 1:
-            after = self._values(later := self._stepped(state))
+            after = self._values(later := self._stepped(state, trend))
             # The share of this step after which each cell is visible. The count is reached when enough of them are.
             shares, own = np.full(before.shape, np.inf, np.float32), waits[self.counted] if waits.ndim else waits
             with np.errstate(over="ignore"):  # a cell that hardly grows is never visible
                 np.divide(self.level - before, after - before, out=shares, where=after > before)
             share = min(-_ranked(np.where(before >= self.level, 0, -shares - own), count), longest / self._step, 1)
-            state = state + self._at_points((share - waits).clip(0)) * (later - state)
+            is_whole = share == 1 and not waits.any()
+            state = later if is_whole else state + self._at_points((share - waits).clip(0)) * (later - state)
             before, waits = before + (share - own).clip(0) * (after - before), (waits - 1).clip(0)
             longest = longest - self._step if share == 1 else 0
         return state
@@ -112,11 +115,18 @@ class Steering:
         box = self.space.medium.box
         return ball_volume(radius, box.dimension) / box.cell_volume
 
-    def _stepped(self, state: Array) -> Array:
-        """Return the state after one of Strang's steps (Eq. 42)."""
+    @functools.cached_property
+    def _strang(self) -> list[Operation]:
         days = [0, self._step / self.rates[PROLIFERATION]]
-        controls = Controls(state, integrals(self.space.medium, self.rates, days))
-        return Trajectory(Timeline(self.space, [0, 1]), controls).states[-1]
+        controls = Controls(None, integrals(self.space.medium, self.rates, days))
+        return Timeline(self.space, [0, 1]).operations(1, controls, np.zeros(controls.integrals.shape, bool))
+
+    def _stepped(self, state: Array, trend: Trend) -> Array:
+        """Return the state after one of Strang's steps (Eq. 42). The `trend` is that of the steps just before."""
+        cells = Cells(state)
+        for operation in self._strang:
+            cells, _ = operation.forward(cells, trend)
+        return cells.total(state)
 
     def _values(self, state: Array) -> Array:
         """Return the concentration in each counted cell. The latest is kept, since a step asks for it often."""
