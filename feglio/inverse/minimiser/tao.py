@@ -104,7 +104,7 @@ class Newton:
         method = set_up(tao, Preconditioner(), FORCING, most_cg, {"tao_type": "bnls"})
         limited = PETSc.Options(PREFIX).hasName("tao_max_it")  # the user's limit is on the whole fit
         from_seeds = self.objective.functional.unknowns.origin.kind is Kind.SEEDS
-        if method == "bnls" and from_seeds and not self.objective.on_coarse:  # whose steps are too long for it
+        if method == "bnls" and from_seeds:
             tao.getKSP().setPostSolve(self._bend)
         self._left = tao.getMaximumIterations() - spent * limited
         self._is_newton = method in NEWTON_FAMILIES
@@ -115,7 +115,7 @@ class Newton:
         """Bend the step, which is minus the solution of the Newton system."""
         system, free = self._system, ksp.getOperators()[0].getPythonContext().free
         step = -take(solution, self.comm) / system.scale[free]
-        put(solution, -(step + bend_step(self.objective, system.x, step, free)) * system.scale[free])
+        put(solution, -bend_step(self.objective, system.x, step, free) * system.scale[free])
 
     def _point(self, vector: Any) -> Array:
         x = np.clip(take(vector, self.comm) / self._system.scale, self.lower, self.upper)
