@@ -26,7 +26,7 @@ def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpn
 def cells_of(state: Array, space: Discretisation) -> Array:
     """Return the concentration in each cell of the whole box, on every rank."""
     slab = space.means(state.astype(np.float32)).reshape(-1, *space.medium.box.shape[1:])
-    return gather_over_ranks(space.comm, slab).clip(0, 1) * space.medium.brain
+    return gather_over_ranks(space.comm, slab.clip(0, 1) * space.medium.brain[space.planes])
 
 
 def state_of(cells: Array, space: Discretisation) -> Array:

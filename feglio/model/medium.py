@@ -1,5 +1,7 @@
 """The tissue that a tumour grows through: K(x) as a sum of fixed fields, each times one diffusivity."""
 
+import functools
+import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,7 +49,10 @@ class Medium:
         or (3, ...).
         """
         brain = is_brain(white, grey).astype(np.float32)
-        terms = {WHITE: (brain * ratio(white + grey / white_grey_ratio, white + grey))[None]}
+        mixed = grey / white_grey_ratio
+        mixed += white
+        mixed /= np.maximum(white + grey, BRAIN_FROM / 2)
+        terms = {WHITE: np.multiply(mixed, brain, out=mixed)[None]}
         if fibres is not None:
             terms[FIBRE] = brain * fibres
         if isotropic_term:
@@ -82,8 +87,8 @@ class Medium:
 
     def mean_diffusivity(self, rates: Rates) -> Array:
         """Return K in each cell's brain, averaged over directions."""
-        total = np.sum([np.float32(rates[name]) * _isotropic_part(term) for name, term in self.terms.items()], axis=0)
-        return ratio(total, self.brain)
+        parts = (np.float32(rates[name]) * _isotropic_part(term) for name, term in self.terms.items())
+        return ratio(functools.reduce(operator.iadd, parts), self.brain)
 
     def terrain(self, rates: Rates) -> Terrain:
         """Return the terrain, with K divided by the diffusivity in which `rates` are given."""

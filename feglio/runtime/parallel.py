@@ -1,5 +1,6 @@
 """MPI: who owns which planes of a box, and how ranks share values and work."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -67,9 +68,14 @@ def sum_over_ranks(comm: MPI.Intracomm, values: Array | float) -> Array:
     return total
 
 
-def gather_over_ranks(comm: MPI.Intracomm, slab: Array, axis: int = 0) -> Array:
-    """Return the ranks' slabs joined into the whole field, on every rank."""
-    return slab if comm.size == 1 else np.concatenate(comm.allgather(slab), axis=axis)
+def gather_over_ranks(comm: MPI.Intracomm, slab: Array) -> Array:
+    """Return the ranks' slabs joined along the first axis into the whole field, on every rank."""
+    if comm.size == 1:
+        return slab
+    planes = np.array(comm.allgather(len(slab)))
+    whole = np.empty((planes.sum(), *slab.shape[1:]), slab.dtype)
+    comm.Allgatherv(np.ascontiguousarray(slab), (whole, planes * math.prod(slab.shape[1:])))
+    return whole
 
 
 def map_over_ranks[T, R](

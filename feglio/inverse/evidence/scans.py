@@ -59,7 +59,7 @@ class Evidence:
                     Outline(n, level, surface.merged(box) if factor > 1 else surface, timeline.space_after(n))
                 )
             if n in self._bounds:
-                lower, upper = (_loosest(side * bound, factor) * side for side, bound in zip((-1, 1), self._bounds[n]))
+                lower, upper = (_loosest(*pair, factor) for pair in zip(self._bounds[n], (np.minimum, np.maximum)))
                 misfits.append(Bounds(n, own(lower), own(upper), box.cell_volume))
             if observation.uptake is not None and not self.values_only:
                 uptake = np.where(usable, observation.uptake, np.nan)
@@ -88,11 +88,11 @@ class Evidence:
         return lower, upper
 
 
-def _loosest(upper: Array, factor: int) -> Array:
-    """Return the largest value in each block of cells."""
-    for axis in range(upper.ndim if factor > 1 else 0):
-        first, *others = (np.moveaxis(upper, axis, 0)[offset::factor] for offset in range(factor))
-        upper = np.moveaxis(largest := first.copy("K"), 0, axis)
+def _loosest(bound: Array, looser: np.ufunc, factor: int) -> Array:
+    """Return the loosest bound in each block of so many cells along each axis, by the `looser` of each two."""
+    for axis in range(bound.ndim if factor > 1 else 0):
+        first, *others = (np.moveaxis(bound, axis, 0)[offset::factor] for offset in range(factor))
+        bound = np.moveaxis(loosest := first.copy("K"), 0, axis)
         for other in others:
-            np.maximum(largest[: len(other)], other, out=largest[: len(other)])
-    return upper
+            looser(loosest[: len(other)], other, out=loosest[: len(other)])
+    return bound
