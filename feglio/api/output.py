@@ -1,7 +1,9 @@
 """Where a run's words and files go: its lines of progress, its checkpoints, and its result folder."""
 
 import contextlib
+import functools
 import os
+from collections import ChainMap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +16,11 @@ from feglio.case.archive import Archive
 from feglio.case.schema import Case
 from feglio.errors import InputError, Misregistered
 from feglio.results.folder import Destination
+from feglio.results.nifti import pack_map
 from feglio.results.result import Result, write_result
 from feglio.results.summary import Summary
 from feglio.runtime.ranks import fail_together, run_on_each_rank, run_on_root
+from feglio.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -109,21 +113,36 @@ class Output:
         """Write the result's folder, if one was asked for. Every rank's summary then lists its files."""
         result.summary |= {"inputs": self.archive.inputs, "settings": self.archive.settings}
 
-        def write_report(folder: Path) -> None:
-            from feglio.report import page
-
-            page.write(result.summary, maps, folder, self._patient)
-
-        def write() -> Summary:
+        def write(shares: list[dict[str, bytes]]) -> Summary:
             assert self.destination is not None
-            write_result(result, self.destination.staging, write_report)
+            write_result(result, self.destination.staging, ChainMap(*shares))
             self.destination.publish()
             return result.summary
 
         if folder := run_on_root(self.comm, lambda: self.destination and self.destination.folder):
             self.say(f"writing {folder}")
-            result.summary = run_on_root(self.comm, write)
+            own = run_on_each_rank(self.comm, lambda: self._report_and_pack(result, maps))
+            shares = self.comm.gather(own) if self.comm.size > 1 else [own]
+            result.summary = run_on_root(self.comm, lambda: write(shares or []))
         return result
+
+    def _report_and_pack(self, result: Result, maps: "Maps | None") -> dict[str, bytes]:
+        """Return this rank's share of the maps' files. Rank 0 writes the report, and any others share the maps."""
+        rank, others, packed = self.comm.rank, self.comm.size - 1, {}
+
+        def report() -> None:
+            from feglio.report import page
+
+            assert self.destination is not None
+            page.write(result.summary, maps, self.destination.staging, self._patient)
+
+        def pack(name: str) -> None:
+            packed[name] = pack_map(result.image(name))
+
+        packing = [functools.partial(pack, name) for name in result.maps]
+        tasks = packing[rank - 1 :: others] if rank else [report, *(() if others else packing)]
+        map_in_threads(lambda task: task(), tasks)
+        return packed
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ from feglio.imaging.volume import Volume
 from feglio.model.medium import is_brain
 from feglio.report import overlay
 from feglio.report.pictures import head_box_of, head_picture
-from feglio.results.nifti import save_map
+from feglio.results.nifti import pack_map
 from feglio.study.study import Study
 
 INDEX, PICTURE, PREPARED = "check.json", "alignment.png", "prepared"
@@ -25,9 +25,10 @@ def write(study: Study, folder: Path) -> None:
     """Write the aligned inputs. The outline's value is how many of its scan's levels a voxel reaches."""
     grid = study.scans[0].whole
     for name, values in _maps(study):
-        save_map(grid.image(values), folder / f"aligned_{name}.nii.gz")
+        (folder / f"aligned_{name}.nii.gz").write_bytes(pack_map(grid.image(values)))
     if study.water is not None:  # on its own grid, since six whole images would be large
-        save_map(study.water.grid.image(mrtrix_components(study.water.values)), folder / "aligned_tensor.nii.gz")
+        tensors = study.water.grid.image(mrtrix_components(study.water.values))
+        (folder / "aligned_tensor.nii.gz").write_bytes(pack_map(tensors))
     frame, box = study.frame, head_box_of(study)
     tissue = head_picture(study, box, None)
     brain = is_brain(frame.onto(box, study.tissue.white), frame.onto(box, study.tissue.grey))

@@ -15,10 +15,8 @@ from feglio.errors import InputError
 from feglio.figures.notebook import show_result
 from feglio.results.folder import finish_move
 from feglio.results.formats import FORMAT, upgrade_model
-from feglio.results.nifti import save_map
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 from feglio.results.summary import Summary
-from feglio.runtime.threads import map_in_threads
 
 MODEL, STRUCTURE_SET, DOSE = "model.json", "targets.dcm", "prescription.dcm"
 ENDING = ".nii.gz"
@@ -234,14 +232,10 @@ def map_name(kind: str, day: float) -> str:
     return f"{kind}_day{day:.10g}"
 
 
-def write_result(result: Result, folder: Path, write_report: Callable[[Path], None]) -> None:
-    """Write the report and the maps side by side. The summary comes last, and lists them all."""
-
-    def write_map(name: str) -> None:
-        save_map(result.image(name), folder / f"{name}{ENDING}")
-
-    writers = [partial(write_report, folder), *(partial(write_map, name) for name in result.maps)]
-    map_in_threads(lambda write: write(), writers)
+def write_result(result: Result, folder: Path, packed_maps: Mapping[str, bytes]) -> None:
+    """Write the maps, by their names, and the fit. The summary comes last, and lists all that the folder holds."""
+    for name, packed in packed_maps.items():
+        (folder / f"{name}{ENDING}").write_bytes(packed)
     basis = stored_run_of(result)
     for name, content in ((STRUCTURE_SET, basis.structure_set), (DOSE, basis.dose)):
         if content is not None:
