@@ -26,7 +26,8 @@ from feglio.prediction.run import Run
 from feglio.report import diagnostics
 from feglio.report.plausibility import reject_absurd_fit
 from feglio.report.summary import summarise
-from feglio.results.result import DOSE, STRUCTURE_SET, Result, stored_run_of
+from feglio.results.names import DOSE, STRUCTURE_SET
+from feglio.results.result import Result, stored_run_of
 from feglio.runtime.ranks import run_on_each_rank, run_on_root
 from feglio.study.history import choose_populations, review_history
 from feglio.study.sizes import SizeStudy

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from feglio.anatomy.head import merge_voxels
 from feglio.arrays import Array, block_mean, dilate
-from feglio.imaging.frame import Frame
-from feglio.imaging.tissue import Tissue
 from feglio.model.box import Box
 from feglio.model.nearness import widen
 
@@ -22,22 +19,20 @@ VENTRICLE_DEPTH = 24.0  # mm below the skull: fluid that lies deeper is a ventri
 class Cranium:
     """This is the head on a `box` of cells, and as masks on the `fine` one, whose cells are half as wide."""
 
-    def __init__(self, tissue: Tissue, frame: Frame, bounds: tuple[Array, Array]) -> None:
+    def __init__(self, bounds: tuple[Array, Array]) -> None:
         first, last = np.floor((bounds[0] - FISSURE) / CELL) - 1, np.ceil((bounds[1] + FISSURE) / CELL) + 1
         self.box = Box(tuple((CELL * first).tolist()), (CELL,) * 3, tuple(int(n) for n in last - first))
-        self.fine = fine = self.box.refined(2)
-        parts = [frame.onto(fine, merge_voxels(part, 2)) for part in (tissue.white, tissue.grey)]
-        self._tissue = np.minimum(parts[0] + parts[1], 1)
+        self.fine = self.box.refined(2)
 
-    def build(self, lesion: Array, comm: Any) -> None:
-        """Mesh the head. Its `lesion`, a share of each fine cell, is solid and lies within the skull."""
+    def build(self, tissue: Array, lesion: Array, comm: Any) -> None:
+        """Mesh the head, from the shares of `tissue` and of `lesion` in each fine cell. Both are solid."""
         from feglio.discretisation.fem.elasticity import SPRING, BoxElasticity
 
-        solid, spacing = np.maximum(self._tissue, lesion), self.fine.spacing
+        solid, spacing = np.maximum(tissue, lesion), self.fine.spacing
         closed = scipy.ndimage.binary_fill_holes(widen(solid > 0.5, spacing, FISSURE))
         self.depth: Array = scipy.ndimage.distance_transform_edt(closed, spacing) - FISSURE + spacing[0]
         """This is each fine cell's depth below the skull in mm, which lies one such cell beyond the brain."""
-        self.ventricles: Array = (1 - self._tissue) * (self.depth > VENTRICLE_DEPTH)
+        self.ventricles: Array = (1 - tissue) * (self.depth > VENTRICLE_DEPTH)
         share, inside = block_mean(solid, (2, 2, 2)), block_mean(self.depth, (2, 2, 2)) > 0
         lame, shear = (share * a + (1 - share) * b for a, b in zip(lame_moduli(*TISSUE), lame_moduli(*FLUID)))
         self._solver = BoxElasticity(self.box, dilate(inside), (lame, shear, SPRING * ~inside), comm)

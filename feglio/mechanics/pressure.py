@@ -21,7 +21,7 @@ from feglio.imaging.resample import share_within
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Volume, read
 from feglio.mechanics.cranium import Cranium
-from feglio.mechanics.warp import at_points, flowed
+from feglio.mechanics.flow import at_points, flowed
 from feglio.model.nearness import widen
 from feglio.model.rates import NINETY
 

@@ -23,7 +23,7 @@ from feglio.planning.targets import CURVE_WIDTHS
 from feglio.planning.tidying import fill_pinholes
 from feglio.prediction.evolution import Evolution
 from feglio.prediction.tumour import Tumour
-from feglio.results.result import DOSE, STRUCTURE_SET, map_name
+from feglio.results.names import DOSE, STRUCTURE_SET, map_name
 from feglio.runtime.threads import map_in_threads
 from feglio.study.study import Study
 

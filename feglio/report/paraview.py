@@ -7,7 +7,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.model import tensors
-from feglio.results.result import map_name
+from feglio.results.names import map_name
 
 if TYPE_CHECKING:
     from feglio.prediction.maps import Maps

@@ -15,6 +15,7 @@ from feglio.errors import InputError
 from feglio.figures.notebook import show_result
 from feglio.results.folder import finish_move
 from feglio.results.formats import FORMAT, upgrade_model
+from feglio.results.names import DOSE, STRUCTURE_SET, map_name
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
 from feglio.results.summary import Summary
 
@@ -225,11 +226,6 @@ def _new_axes(count: int) -> Any:
 def stored_run_of(result: Result) -> StoredRun:
     """Return what a later run needs of a result, which is no part of the public class."""
     return result._basis
-
-
-def map_name(kind: str, day: float) -> str:
-    """Return the name of a map, as in margin_day180."""
-    return f"{kind}_day{day:.10g}"
 
 
 def write_result(result: Result, folder: Path, packed_maps: Mapping[str, bytes]) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 
+from feglio.anatomy.head import Head, merge_voxels
 from feglio.arrays import Array
 from feglio.errors import InputError
 from feglio.imaging.resample import share_within
@@ -12,8 +13,9 @@ from feglio.imaging.scans import Scan
 from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Volume
 from feglio.mechanics.cranium import Cranium
+from feglio.mechanics.flow import flowed
 from feglio.mechanics.pressure import LEAST_AGREEMENT, Comparison, Pressure
-from feglio.mechanics.warp import Warp, flowed
+from feglio.mechanics.warp import Warp
 from feglio.preparation.images import atlas_placement
 
 if TYPE_CHECKING:
@@ -47,8 +49,12 @@ class MassEffect:
         anatomy, table = study.case.anatomy, study.case.mass_effect
         assert anatomy is not None and table is not None
         self._study, self._frame, self._pushes = study, study.frame, dict[float, Array]()
-        self.cranium = Cranium(study.tissue, study.frame, study.domain.bounds())
-        self.cranium.build(self._share(study.scans[0], study.scans[0].lesion), comm)
+        self.cranium = Cranium(study.domain.bounds())
+        white, grey = (
+            study.frame.onto(self.cranium.fine, merge_voxels(part, 2))
+            for part in (study.tissue.white, study.tissue.grey)
+        )
+        self.cranium.build(np.minimum(white + grey, 1), self._share(study.scans[0], study.scans[0].lesion), comm)
         self.picture = _imaged_scan(study)
         self.summary: dict[str, Any] = dict(study.prepared.mass_effect or {})
         """This is the row of result.json. A forecast takes the earlier result's, whose MRI it may lack."""
@@ -123,7 +129,6 @@ class MassEffect:
             return np.array(rows[-1]["transform"])
         if self.picture is None:
             return None
-        from feglio.anatomy.head import Head
         from feglio.anatomy.registration import place_atlas
 
         key, scan, image = self.picture

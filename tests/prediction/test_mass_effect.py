@@ -14,7 +14,8 @@ import mass_effect
 import targets
 from feglio.imaging.frame import Frame
 from feglio.imaging.volume import Grid, Volume
-from feglio.mechanics.warp import Warp, least_jacobian
+from feglio.mechanics.flow import least_jacobian
+from feglio.mechanics.warp import Warp
 from feglio.model import tensors
 from feglio.model.box import Box
 from support import run
