@@ -9,7 +9,7 @@ import sys
 import time
 import timeit
 
-import feglio.discretisation.fem  # it starts MPI and PETSc
+import feglio.pde.discretisation.fem  # it starts MPI and PETSc
 
 # isort: split
 import numpy as np
@@ -17,8 +17,8 @@ import ufl
 from dolfinx.fem import Function, form, functionspace
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 
-from feglio.discretisation.fem.forms import box_mesh
-from feglio.model.logistic import flow
+from feglio.pde.discretisation.fem.forms import box_mesh
+from feglio.pde.model.logistic import flow
 from feglio.runtime.petsc import PETSc
 
 STEPS, DAYS, GROWTH = 10, 420, 2.0

@@ -18,7 +18,7 @@ import tomli_w
 import targets
 from feglio.case.reading import read_case
 from feglio.case.treatments import KINDS
-from feglio.model.treatment import Treatment
+from feglio.pde.model.treatment import Treatment
 from feglio.synthetic.course import MadeUpCourse, write_cohort
 from feglio.synthetic.patients import PATIENTS, irradiation
 from feglio.synthetic.phantom import Phantom, Tumour

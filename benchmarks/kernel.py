@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from feglio.discretisation.fem.diffusion import FiniteElements
-from feglio.model.box import Box
-from feglio.model.medium import Medium
+from feglio.pde.discretisation.fem.diffusion import FiniteElements
+from feglio.pde.model.box import Box
+from feglio.pde.model.medium import Medium
 from feglio.runtime.petsc import MPI
 
 BYTES_A_NODE = 13 * 4 + 3 * 8

@@ -19,7 +19,7 @@ import feglio
 import targets
 from feglio.imaging.log import Log
 from feglio.imaging.tissue import read_atlas
-from feglio.model.treatment import Treatment
+from feglio.pde.model.treatment import Treatment
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
 

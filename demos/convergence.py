@@ -13,16 +13,16 @@ import feglio
 import fitted_mesh
 import targets
 from feglio.arrays import Array
-from feglio.discretisation.fem.diffusion import FiniteElements
-from feglio.discretisation.protocol import Discretisation
-from feglio.discretisation.spectral.reference import PseudoSpectral
-from feglio.growth.controls import Controls
-from feglio.growth.timeline import Timeline
-from feglio.growth.trajectory import Trajectory
-from feglio.model import tensors
-from feglio.model.box import Box
-from feglio.model.medium import Medium
-from feglio.model.rates import WHITE, front_speed
+from feglio.pde.discretisation.fem.diffusion import FiniteElements
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.discretisation.spectral.reference import PseudoSpectral
+from feglio.pde.growth.controls import Controls
+from feglio.pde.growth.timeline import Timeline
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model import tensors
+from feglio.pde.model.box import Box
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.rates import WHITE, front_speed
 
 TIGHT = 1e-11
 

@@ -24,7 +24,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Source, Volume, read
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from feglio.preparation.conversion import Conversion
 
 AROUND_THE_VENTRICLES = ((0, -14, 14), (34, 48, 17))  # mm in the atlas: the centre and radii of an ellipsoid

@@ -10,10 +10,10 @@ import scipy.ndimage
 import feglio
 import targets
 from feglio.arrays import block_mean
-from feglio.discretisation.fem.elasticity import Elasticity
-from feglio.discretisation.fem.forms import cell_centres, mesh
 from feglio.imaging.tissue import atlas_file
-from feglio.mechanics.cranium import FLUID, TISSUE, lame_moduli
+from feglio.pde.discretisation.fem.elasticity import Elasticity
+from feglio.pde.discretisation.fem.forms import cell_centres, mesh
+from feglio.pde.mechanics.cranium import FLUID, TISSUE, lame_moduli
 from feglio.runtime.petsc import MPI
 
 BALL, SKULL, BEYOND = 20.0, 60.0, 80.0  # mm

@@ -15,7 +15,7 @@ import numpy as np
 import feglio
 import targets
 from feglio.case.reading import read_case
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from feglio.synthetic.patients import PATIENTS
 from feglio.synthetic.phantom import Phantom
 from feglio.synthetic.scanner import outline_scan

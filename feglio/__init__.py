@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from feglio.api.model import Model
     from feglio.api.verbs import fit, simulate
     from feglio.cohorts.table import Cohort, table
-    from feglio.model.measures import margin_jaccard, relative_error
+    from feglio.pde.model.measures import margin_jaccard, relative_error
     from feglio.results.result import Result, load
 
 __all__ = [
@@ -70,7 +70,7 @@ _HOMES = {
     "api.forecasting": ("forecast",),
     "api.verbs": ("fit", "simulate"),
     "cohorts.table": ("Cohort", "table"),
-    "model.measures": ("margin_jaccard", "relative_error"),
+    "pde.model.measures": ("margin_jaccard", "relative_error"),
     "results.result": ("Result", "load"),
 }
 

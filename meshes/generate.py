@@ -11,7 +11,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from feglio.model.medium import is_brain
+from feglio.pde.model.medium import is_brain
 from feglio.report.paraview import connectivity
 from feglio.synthetic.phantom import Phantom
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 import feglio
-from feglio.discretisation.fem.forms import fem, mesh, ufl
+from feglio.pde.discretisation.fem.forms import fem, mesh, ufl
 from feglio.runtime.petsc import MPI, PETSc
 
 TIGHT = {"ksp_rtol": 1e-12}

@@ -11,13 +11,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from feglio.discretisation.fem.diffusion import FiniteElements
-from feglio.discretisation.spectral.reference import PseudoSpectral
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Volume
-from feglio.model import tensors
-from feglio.model.box import Box
-from feglio.model.medium import Medium
+from feglio.pde.discretisation.fem.diffusion import FiniteElements
+from feglio.pde.discretisation.spectral.reference import PseudoSpectral
+from feglio.pde.model import tensors
+from feglio.pde.model.box import Box
+from feglio.pde.model.medium import Medium
 from feglio.runtime.petsc import MPI
 
 ROOT = Path(__file__).parents[1]

@@ -3,14 +3,14 @@ import sys
 import pytest
 
 import feglio
-from feglio.model.treatment import Treatment
+from feglio.pde.model.treatment import Treatment
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
 from support import command, difference, every_treatment, run
 from targets import CENTRE, Target, write_case
 
 ON_ONE_RANK = """
-import sys, feglio.discretisation.fem.diffusion as diffusion
+import sys, feglio.pde.discretisation.fem.diffusion as diffusion
 from feglio.cli import main
 def fail(*_):
     raise MemoryError("no room on this rank")

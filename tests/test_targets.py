@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from paper_tables import FIGURED, TABLES, beats, paper_rows
 
 

@@ -14,7 +14,7 @@ import SimpleITK as sitk
 from feglio.anatomy.head import as_itk
 from feglio.arrays import Array, blur
 from feglio.imaging.volume import Grid
-from feglio.model.nearness import widen
+from feglio.pde.model.nearness import widen
 
 LEVELS = ((4, 40), (2, 50), (1, 30))  # the width of the voxels in the image's own, and the iterations
 STIFFNESS, FLUIDITY = 1.0, 1.5  # voxels over which the whole field is smoothed, and each of its steps

@@ -17,7 +17,7 @@ from feglio.imaging.mri import is_ct
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Volume, read
-from feglio.model.nearness import widen
+from feglio.pde.model.nearness import widen
 from feglio.runtime.threads import kernel_threads
 
 VOXEL = 2.0  # mm: finer voxels are merged to about this

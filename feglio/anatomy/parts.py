@@ -14,7 +14,7 @@ from feglio.arrays import Array, bounding_window
 from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.volume import Grid, Source, Volume, read_labels
-from feglio.model.nearness import widen
+from feglio.pde.model.nearness import widen
 
 OPEN, LEFT, RIGHT, HIND = 0, 1, 2, 3
 PARTS = (LEFT, RIGHT, HIND)

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from feglio.anatomy.head import VOXEL, Head, as_itk, atlas_head
 from feglio.arrays import Array
-from feglio.model.nearness import widen
+from feglio.pde.model.nearness import widen
 from feglio.runtime.threads import map_in_threads
 
 # Of `agreement`, between those of right poses and of wrong ones that demos/heads.py prints.

@@ -21,7 +21,7 @@ from feglio.imaging.masks import find_holes
 from feglio.imaging.resample import resample, share_within
 from feglio.imaging.tissue import Tissue, atlas_file, read_atlas
 from feglio.imaging.volume import Grid, Volume, read
-from feglio.model.nearness import measure_distance, widen
+from feglio.pde.model.nearness import measure_distance, widen
 from feglio.runtime.threads import run_in_two_threads
 
 WHITE, GREY, FLUID = range(3)

@@ -8,7 +8,7 @@ import scipy.ndimage
 
 from feglio.anatomy.parts import OPEN, PARTS
 from feglio.arrays import Array, bounding_window, dilate
-from feglio.model.nearness import widen
+from feglio.pde.model.nearness import widen
 
 OVERHANG = 3.0  # mm: an outline that goes no deeper into another part has pushed the wall, or is misplaced against it
 # Of the tumour's volume. A deeper overhang that holds less, and hangs on the rest across a wall, is a misplaced atlas:

@@ -10,14 +10,14 @@ import numpy as np
 from feglio.api.element_checks import is_lagrange
 from feglio.api.sweeps import as_array, require
 from feglio.arrays import Array
-from feglio.discretisation.fem.assembly import nodal_volumes, owned, set_owned
-from feglio.discretisation.fem.forms import fem
-from feglio.discretisation.fem.lagrange import LagrangeElements
-from feglio.discretisation.fem.points import PointValues
 from feglio.errors import InputError
 from feglio.inverse.elements.misfits import Misfit, SquaredMisfit
 from feglio.inverse.elements.priors import Independent, Matern, Prior
 from feglio.inverse.elements.probes import Probes
+from feglio.pde.discretisation.fem.assembly import nodal_volumes, owned, set_owned
+from feglio.pde.discretisation.fem.forms import fem
+from feglio.pde.discretisation.fem.lagrange import LagrangeElements
+from feglio.pde.discretisation.fem.points import PointValues
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from feglio.cohorts.workers import run_with_workers
 from feglio.errors import InputError
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.measures import dice, margin_jaccard, relative_error
+from feglio.pde.model.measures import dice, margin_jaccard, relative_error
 from feglio.results.result import Result
 from feglio.runtime.ranks import run_on_root
 from feglio.synthetic.course import MadeUpCourse

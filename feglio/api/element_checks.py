@@ -9,11 +9,11 @@ import numpy as np
 
 from feglio.api.sweeps import OVERSHOOT, require
 from feglio.arrays import Array
-from feglio.discretisation.fem.assembly import Operator, nodal_volumes
-from feglio.discretisation.fem.forms import fem, mass_form, ufl
-from feglio.discretisation.fem.lagrange import LagrangeElements
 from feglio.errors import InputError
-from feglio.model.reactions import REACTIONS, Integrated, Reaction
+from feglio.pde.discretisation.fem.assembly import Operator, nodal_volumes
+from feglio.pde.discretisation.fem.forms import fem, mass_form, ufl
+from feglio.pde.discretisation.fem.lagrange import LagrangeElements
+from feglio.pde.model.reactions import REACTIONS, Integrated, Reaction
 
 LEAST_EXTENT = 0.5  # mm: a whole head in metres is smaller, and the unit square is not
 ROUNDING = 1e-5  # of K's trace: a tensor that was stored in single precision is symmetric and positive to this

@@ -12,16 +12,16 @@ from feglio.api.arguments import Options, require_rising
 from feglio.api.element_checks import Checks, coefficient_of, reaction_of, require_lagrange
 from feglio.api.sweeps import require_concentration, require_few, sweep_back
 from feglio.arrays import Array
-from feglio.discretisation.fem.assembly import owned, set_owned
-from feglio.discretisation.fem.forms import fem, ufl
-from feglio.discretisation.fem.lagrange import LagrangeElements
-from feglio.discretisation.fem.nodal import NodalField
-from feglio.discretisation.fem.variations import Variables, inputs_of
-from feglio.discretisation.krylov import PREFIX
 from feglio.errors import InputError
-from feglio.growth.controls import FEWEST_STEPS, GROWTH_A_STEP
-from feglio.growth.elements import Derivatives, grow_on_elements
-from feglio.growth.trajectory import Trajectory
+from feglio.pde.discretisation.fem.assembly import owned, set_owned
+from feglio.pde.discretisation.fem.forms import fem, ufl
+from feglio.pde.discretisation.fem.lagrange import LagrangeElements
+from feglio.pde.discretisation.fem.nodal import NodalField
+from feglio.pde.discretisation.fem.variations import Variables, inputs_of
+from feglio.pde.discretisation.krylov import PREFIX
+from feglio.pde.growth.controls import FEWEST_STEPS, GROWTH_A_STEP
+from feglio.pde.growth.elements import Derivatives, grow_on_elements
+from feglio.pde.growth.trajectory import Trajectory
 from feglio.runtime.petsc import options, require_read, translate_petsc_errors
 
 # Of dt trace(S) / trace(M). On cubes that is a mean k dt / h^2 of 2, beyond which Crank-Nicolson damps ripples poorly.

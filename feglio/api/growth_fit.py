@@ -13,9 +13,9 @@ from feglio.inverse.fitting.time_scale import measure_radial_speed, scale_to_spe
 from feglio.inverse.problem import Problem
 from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.sampling import Sampler
-from feglio.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, Rates
-from feglio.model.site import Site
-from feglio.model.treatment import Treatment
+from feglio.pde.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, Rates
+from feglio.pde.model.site import Site
+from feglio.pde.model.treatment import Treatment
 from feglio.prediction.run import Run
 from feglio.study.selection import is_treated_between, select_outlines
 from feglio.study.study import Outgrown, Study

@@ -13,17 +13,17 @@ from feglio.api.beliefs import misfit_of, prior_of
 from feglio.api.elements import FiniteElementModel
 from feglio.api.sweeps import as_array, require, require_concentration
 from feglio.arrays import Array
-from feglio.discretisation.fem.forms import fem
-from feglio.discretisation.fem.nodal import NodalField
-from feglio.discretisation.fem.variations import Variables, inputs_of
 from feglio.errors import InputError
-from feglio.growth.elements import Derivatives, grow_on_elements
-from feglio.growth.trajectory import Trajectory
 from feglio.inverse.elements import laplace, priors
 from feglio.inverse.elements.newton import NewtonCG, as_matrix, as_vector
 from feglio.inverse.elements.objective import ReducedCost
 from feglio.inverse.elements.probes import Probes
 from feglio.inverse.minimiser.options import PREFIX
+from feglio.pde.discretisation.fem.forms import fem
+from feglio.pde.discretisation.fem.nodal import NodalField
+from feglio.pde.discretisation.fem.variations import Variables, inputs_of
+from feglio.pde.growth.elements import Derivatives, grow_on_elements
+from feglio.pde.growth.trajectory import Trajectory
 from feglio.runtime.petsc import PETSc, options, require_read
 
 HESSIANS = ("gauss-newton", "newton")

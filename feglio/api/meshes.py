@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.fem.forms import basix, cellwise, mesh, ufl
 from feglio.errors import InputError
+from feglio.pde.discretisation.fem.forms import basix, cellwise, mesh, ufl
 from feglio.runtime.petsc import MPI
 from feglio.runtime.ranks import run_on_each_rank
 

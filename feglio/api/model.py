@@ -17,19 +17,19 @@ from feglio.api.arguments import Options, require_rising
 from feglio.api.sweeps import require_concentration, require_few, sweep_back
 from feglio.arrays import Array, ratio
 from feglio.case.reading import CaseLike, read_case
-from feglio.discretisation.fem.diffusion import DEFECT_CORRECTIONS, FiniteElements
-from feglio.discretisation.krylov import PREFIX, STUDY_TOLERANCE
-from feglio.discretisation.protocol import Discretisation
 from feglio.errors import InputError
-from feglio.growth.controls import Controls, integrals, rate_names, step_counts
-from feglio.growth.spaces import Mesh, Spaces
-from feglio.growth.timeline import Timeline
-from feglio.growth.trajectory import Trajectory
 from feglio.imaging.log import Log
 from feglio.imaging.volume import Source, read
-from feglio.model.medium import Medium
-from feglio.model.rates import PROLIFERATION, WHITE
-from feglio.model.treatment import Treatment
+from feglio.pde.discretisation.fem.diffusion import DEFECT_CORRECTIONS, FiniteElements
+from feglio.pde.discretisation.krylov import PREFIX, STUDY_TOLERANCE
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.growth.controls import Controls, integrals, rate_names, step_counts
+from feglio.pde.growth.spaces import Mesh, Spaces
+from feglio.pde.growth.timeline import Timeline
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.rates import PROLIFERATION, WHITE
+from feglio.pde.model.treatment import Treatment
 from feglio.preparation.prepared_case import prepare_case
 from feglio.runtime.petsc import MPI, options, translate_petsc_errors
 from feglio.study.study import Study
@@ -121,7 +121,7 @@ class Model:
         True
         """
         if hasattr(image, "function_space"):
-            from feglio.discretisation.fem.patient import cells_of_function
+            from feglio.pde.discretisation.fem.patient import cells_of_function
 
             return cells_of_function(image, self._box, self._placement).reshape(self.brain.shape) * self.brain
         source = Source("image", Path(image) if isinstance(image, str | os.PathLike) else image)
@@ -242,7 +242,7 @@ class Model:
         (2, 2)
         """
         from feglio.api.elements import FiniteElementModel
-        from feglio.discretisation.fem.patient import penalised_box
+        from feglio.pde.discretisation.fem.patient import penalised_box
 
         scales, shapes = self._split(rates)
         medium = self._medium_with(shapes)
@@ -277,7 +277,7 @@ class Model:
         >>> feglio.relative_error(model.onto_grid(tumour), earlier) < 0.02
         True
         """
-        from feglio.discretisation.fem.patient import function_of_nodes
+        from feglio.pde.discretisation.fem.patient import function_of_nodes
 
         with contextlib.closing(FiniteElements(self._medium, MPI.COMM_SELF)) as space:
             nodes = _to_nodes(self._map("values", values).ravel(), space, self.brain.ravel().astype(float))

@@ -21,7 +21,7 @@ from feglio.course.hypotheses import list_hypotheses, steady_population
 from feglio.course.population import SPEED, Population
 from feglio.course.prognosis import Prognosis
 from feglio.course.sampling import Posterior
-from feglio.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, implied_speed
+from feglio.pde.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, implied_speed
 from feglio.prediction.run import Run
 from feglio.report import diagnostics
 from feglio.report.plausibility import reject_absurd_fit

@@ -7,8 +7,8 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.errors import InputError
-from feglio.growth.controls import Controls
-from feglio.growth.trajectory import Trajectory
+from feglio.pde.growth.controls import Controls
+from feglio.pde.growth.trajectory import Trajectory
 from feglio.runtime.petsc import MPI
 from feglio.study.limits import MOST_STEPS
 

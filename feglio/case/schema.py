@@ -28,7 +28,7 @@ from feglio.case.tables import (
 from feglio.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.case.values import NO_POPULATION, OneOrMany
 from feglio.errors import InputError
-from feglio.model.rates import (
+from feglio.pde.model.rates import (
     CHEMOSENSITIVITY,
     CLEARANCE_TIME,
     FIBRE,
@@ -41,7 +41,7 @@ from feglio.model.rates import (
     WHITE,
     Rates,
 )
-from feglio.model.treatment import ALPHA_BETA
+from feglio.pde.model.treatment import ALPHA_BETA
 
 MOST_SCANS = 500
 MOST_FORECAST_DAYS = 5000  # one a day for longer than any forecast can be trusted

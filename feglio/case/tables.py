@@ -29,8 +29,8 @@ from feglio.case.values import (
 )
 from feglio.clinic.kinds import is_dicom, split_choice
 from feglio.imaging.volume import Source
-from feglio.model.medium import PENALTY
-from feglio.model.rates import (
+from feglio.pde.model.medium import PENALTY
+from feglio.pde.model.rates import (
     CLEARANCE_TIME,
     RANGES,
 )

@@ -15,7 +15,7 @@ from feglio.figures.words import (
     judge_population,
     kind_of_day,
 )
-from feglio.model.rates import RANGES, UNITS
+from feglio.pde.model.rates import RANGES, UNITS
 
 if TYPE_CHECKING:
     from feglio import Backtest, Cohort, Findings, Learnt, Result

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from feglio.cohorts.sheets import PATIENT, Sheet, patient_column, spelling
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.model.rates import DAYS_A_YEAR
+from feglio.pde.model.rates import DAYS_A_YEAR
 
 _DAYS = {"days": 1.0, "day": 1, "d": 1} | dict.fromkeys(("weeks", "week", "wk", "wks"), 7)
 _TIMES = _DAYS | dict.fromkeys(("months", "month", "mo"), DAYS_A_YEAR / 12)

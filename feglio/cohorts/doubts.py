@@ -15,7 +15,7 @@ from feglio.cohorts import cells
 from feglio.cohorts.rows import KIND, TableRow
 from feglio.cohorts.sheets import PATIENT, count_the_rest
 from feglio.errors import InputError
-from feglio.model.rates import DAYS_A_YEAR
+from feglio.pde.model.rates import DAYS_A_YEAR
 
 LONGEST_GAP = 7.0  # years. The built-in populations had at most five between two scans.
 SHORTEST_FOLLOW_UP = 21  # days. Gliomas are scanned every two to six months, which is fewer than this in most units.

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from feglio.arrays import Array
-from feglio.model.rates import DAYS_A_YEAR, NINETY
+from feglio.pde.model.rates import DAYS_A_YEAR, NINETY
 
 AHEAD = 2  # scans that each fit forecasts
 SMALLEST = 0.1  # mL: any less counts as this, so that nothing seen has a logarithm

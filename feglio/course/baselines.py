@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from feglio.course.history import History, Size
-from feglio.model.size import radial_speed
+from feglio.pde.model.size import radial_speed
 
 
 def nearest(history: History, day: float) -> Size:

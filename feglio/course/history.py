@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from feglio.model.size import UNIT_VOLUMES, ball_volume, equivalent_radius
+from feglio.pde.model.size import UNIT_VOLUMES, ball_volume, equivalent_radius
 
 SHRINKAGE = 0.2  # of the volume: two scans of one tumour seldom differ by more
 RADIATION = ""  # stands where a drug's name would, and is none

@@ -26,7 +26,7 @@ from feglio.course.population import (
     read_built_in,
 )
 from feglio.course.tumours import SMALLEST, share_of_speed, traits_of
-from feglio.model.rates import CHEMOSENSITIVITY, CLEARANCE_TIME, RADIOSENSITIVITY, RANGES
+from feglio.pde.model.rates import CHEMOSENSITIVITY, CLEARANCE_TIME, RADIOSENSITIVITY, RANGES
 
 STEADY_CHANCE = 0.9  # a judgement, which rules for two scans alone: more show whether the tumour keeps its speed
 # A steady tumour's past. An outline that strays by a voxel in each of a hundred patches errs by a tenth of that.

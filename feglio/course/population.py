@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from feglio.errors import InputError
-from feglio.model.rates import CLEARANCE_TIME, RADIOSENSITIVITY
+from feglio.pde.model.rates import CLEARANCE_TIME, RADIOSENSITIVITY
 
 BUILT_IN = ("low-grade", "high-grade")
 STEADY = "steady"

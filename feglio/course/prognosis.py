@@ -10,7 +10,7 @@ from feglio.course.population import SCAN_ERROR
 from feglio.course.progression import Courses
 from feglio.course.sampling import Paths, Posterior
 from feglio.course.tumours import SMALLEST
-from feglio.model.rates import DAYS_A_YEAR
+from feglio.pde.model.rates import DAYS_A_YEAR
 
 FOLLOWED = 15 * DAYS_A_YEAR  # days beyond the last scan, whatever is asked for, so that no milestone depends on that
 STRAY = 4.0  # usual errors off the course, which chance alone all but never brings about

@@ -8,7 +8,7 @@ from feglio.arrays import Array
 from feglio.course.history import RADIATION, History, Removal
 from feglio.course.population import JUMPS, SCAN_ERROR, SWELLING, WANDER
 from feglio.course.tumours import Tumours
-from feglio.model.rates import DAYS_A_YEAR
+from feglio.pde.model.rates import DAYS_A_YEAR
 
 JUMP = 5.0  # the deviation of a jump, which about halves or doubles a tumour of 30 mL
 SETTLING = 180.0  # days: pseudoprogression and the oedema of surgery come and go within about half a year

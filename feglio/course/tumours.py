@@ -43,7 +43,7 @@ from feglio.course.population import (
     meaning_of,
     name_drug_trait,
 )
-from feglio.model.rates import CLEARANCE_TIME, DAYS_A_YEAR, RADIOSENSITIVITY, TYPICAL_LENGTH
+from feglio.pde.model.rates import CLEARANCE_TIME, DAYS_A_YEAR, RADIOSENSITIVITY, TYPICAL_LENGTH
 
 SPEED_MEMORY = 5 * DAYS_A_YEAR  # days: after so long, a tumour's speed is nearly as open as a new patient's
 SMALLEST = 1.0  # mm: no treatment cures a diffuse glioma, and from here it can grow back

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from feglio.figures.words import explain_chance, format_chance, format_number, name_day, pending_chance, unit_of
-from feglio.model.rates import MOSTLY_PRIOR
+from feglio.pde.model.rates import MOSTLY_PRIOR
 
 
 class Spread(NamedTuple):

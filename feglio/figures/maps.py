@@ -9,7 +9,7 @@ from nibabel.processing import resample_from_to
 
 from feglio.figures.scene import mri_picture, richest_cell
 from feglio.figures.slices import FITTED, MARGIN, blend
-from feglio.model.rates import MARGIN_CUTOFF
+from feglio.pde.model.rates import MARGIN_CUTOFF
 
 SIDES = ("left to right", "back to front", "foot to head")
 

@@ -8,7 +8,7 @@ import scipy
 
 from feglio.arrays import Array, bounding_window
 from feglio.figures.answers import Spread
-from feglio.model.box import Box
+from feglio.pde.model.box import Box
 
 LEANING = 3.0  # mm. A smaller shift of the unseen cells' centre is within the error of an outline and a registration.
 MIDDLE = 5.0  # mm from the middle of the brain, within which a tumour's centre is on neither side

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from feglio.arrays import Array
 from feglio.figures.scene import Scene
-from feglio.model.rates import MARGIN_CUTOFF
+from feglio.pde.model.rates import MARGIN_CUTOFF
 
 FILE = "slices.png"
 MOST_DAYS = 8  # a longer timeline shows its scans and an even choice of forecasts

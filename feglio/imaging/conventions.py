@@ -6,7 +6,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.imaging.volume import Grid, Volume
-from feglio.model import tensors
+from feglio.pde.model import tensors
 from feglio.runtime.threads import map_in_threads
 
 LAYOUTS = {

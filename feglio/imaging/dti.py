@@ -10,7 +10,7 @@ from feglio.imaging.conventions import Convention, likelier_convention
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Source, Volume, open_image, read
-from feglio.model import tensors
+from feglio.pde.model import tensors
 
 UNITS = {-3: "m2/s", -1: "mm2/s", 0: "1e-3 mm2/s", 1: "1e-6 mm2/s"}  # by the power of 1000 in a typical value
 ABSURD = 10.0  # over three times the diffusivity of free water at body temperature

@@ -8,7 +8,7 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.box import Box
+from feglio.pde.model.box import Box
 
 NATURAL_SPACINGS = (0.7, 2.5)  # mm: finer voxels are merged and thicker ones split, unless a resolution is given
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array, bounding_window
-from feglio.model.medium import is_brain
+from feglio.pde.model.medium import is_brain
 
 THICK = 2.5  # mm: the radius of a ball that fits into a lesion's hole, and not into a sulcus
 DONOR_REACH = 12  # cells around the holes, in which the nearest tissue is sought first

@@ -11,7 +11,7 @@ from feglio.arrays import Array, bounding_window, unnest_window
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Source, Volume, read, whole_labels
-from feglio.model.nearness import widen
+from feglio.pde.model.nearness import widen
 
 SPECK_WIDTH = 3.5  # mm: no reader outlines a smaller lesion
 SPECK_GAP = 5.0  # mm: a nearer speck is the tumour's own ragged edge

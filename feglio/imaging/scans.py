@@ -13,10 +13,10 @@ from feglio.imaging.log import Log
 from feglio.imaging.masks import read_mask_on
 from feglio.imaging.resample import resample, share_within
 from feglio.imaging.volume import Grid, Source, Volume, read
-from feglio.model.box import Box
-from feglio.model.observation import Observation
-from feglio.model.rates import FLAIR_LEVEL, MARGIN_CUTOFF
-from feglio.model.size import radius_of
+from feglio.pde.model.box import Box
+from feglio.pde.model.observation import Observation
+from feglio.pde.model.rates import FLAIR_LEVEL, MARGIN_CUTOFF
+from feglio.pde.model.size import radius_of
 
 CONTRADICTION = 0.4  # of concentration: more than the steepest front gains within a voxel
 

@@ -13,7 +13,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.masks import RINGING, cut_at_half, find_holes, judge_inversion, unblur_mask
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Source, Volume, components_of, read, whole_labels
-from feglio.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
+from feglio.pde.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
 
 type Label = int | str
 type Level = float | Literal["cavity"]

@@ -12,7 +12,7 @@ from feglio.errors import InputError
 from feglio.imaging.log import Log
 from feglio.imaging.masks import unblur_mask
 from feglio.imaging.volume import Source, Volume, read, whole_labels
-from feglio.model.medium import is_brain
+from feglio.pde.model.medium import is_brain
 from feglio.runtime.threads import map_in_threads
 
 # From ICBM152's world to that of BraTS's files. demos/heads.py measures it, from the two atlases' T1 images.

@@ -12,7 +12,7 @@ import numpy as np
 from feglio.arrays import Array, Window, within
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.model.size import UNIT_VOLUMES
+from feglio.pde.model.size import UNIT_VOLUMES
 
 LARGEST_IMAGE = 512**3  # voxels
 MILLIMETRES = {"meter": 1e3, "micron": 1e-3}

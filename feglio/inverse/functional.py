@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
-from feglio.growth.controls import Controls
-from feglio.growth.timeline import Timeline
-from feglio.growth.trajectory import Trajectory
 from feglio.inverse.evidence.misfit import Misfit, Residuals
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Samples
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.growth.controls import Controls
+from feglio.pde.growth.timeline import Timeline
+from feglio.pde.growth.trajectory import Trajectory
 from feglio.runtime.parallel import map_over_ranks, sum_over_ranks
 from feglio.runtime.petsc import MPI
 

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from enum import Enum, auto
 
-from feglio.discretisation.protocol import Discretisation
-from feglio.growth.controls import FEWEST_STEPS
-from feglio.growth.spaces import Mesh, Spaces, coarsening
 from feglio.inverse.evidence.misfit import Misfit
 from feglio.inverse.functional import Functional
 from feglio.inverse.problem import Problem
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Sampler, Samples
-from feglio.model.rates import Rates
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.growth.controls import FEWEST_STEPS
+from feglio.pde.growth.spaces import Mesh, Spaces, coarsening
+from feglio.pde.model.rates import Rates
 
 
 class Fidelity(Enum):

@@ -10,7 +10,7 @@ import scipy.linalg
 from feglio.arrays import Array
 from feglio.inverse.prior import Prior, Strength
 from feglio.inverse.unknowns.layout import Field
-from feglio.model.rates import RANGES
+from feglio.pde.model.rates import RANGES
 
 PROBES = 16  # random directions that stand for all the variance that the rates do not explain
 # Intervals never take the logit of the first scan's unseen tail to be surer than this, as no scan has shown it.

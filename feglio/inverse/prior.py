@@ -11,7 +11,7 @@ from feglio.arrays import Array
 from feglio.inverse.unknowns.layout import Field, Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.placement import Belief
-from feglio.model.rates import (
+from feglio.pde.model.rates import (
     LENGTH_SPREAD,
     PROLIFERATION,
     TYPICAL_LENGTH,

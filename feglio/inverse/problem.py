@@ -6,8 +6,8 @@ from feglio.inverse.evidence.scans import Evidence
 from feglio.inverse.prior import Prior, Tail
 from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.placement import Layout, place
-from feglio.model.rates import GROWTH_RATES, PROLIFERATION, WHITE, Rates
-from feglio.model.site import Site
+from feglio.pde.model.rates import GROWTH_RATES, PROLIFERATION, WHITE, Rates
+from feglio.pde.model.site import Site
 
 
 @dataclass

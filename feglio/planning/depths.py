@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from feglio.arrays import Array, ratio
-from feglio.model.medium import Medium
-from feglio.model.rates import MARGIN_CUTOFF, Rates
-from feglio.model.reach import DEEPEST, depth_on_a_front
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
+from feglio.pde.model.reach import DEEPEST, depth_on_a_front
 from feglio.study.study import Study
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.model.treatment import fraction_exposure
+from feglio.pde.model.treatment import fraction_exposure
 
 
 @dataclass(frozen=True)

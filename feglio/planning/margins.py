@@ -9,8 +9,8 @@ from feglio.arrays import Array
 from feglio.imaging.masks import find_touched_voxels, widen_mask
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.rates import NINETY
-from feglio.model.uncertainty import STRETCHES
+from feglio.pde.model.rates import NINETY
+from feglio.pde.model.uncertainty import STRETCHES
 from feglio.planning.risk import Risk
 from feglio.planning.targets import Targets
 from feglio.runtime.threads import map_in_threads, run_in_two_threads

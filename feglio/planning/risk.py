@@ -11,11 +11,11 @@ from feglio.anatomy.parts import OPEN, PARTS, sample_parts
 from feglio.arrays import Array, bounding_window, find_touching, ratio
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.front import TYPICAL_AGE, Front
-from feglio.model.nearness import widen
-from feglio.model.reach import DEEPEST
-from feglio.model.size import ball_volume
-from feglio.model.uncertainty import MOVED, STRETCHES, average_over_shifts, fill_brain, length_spread
+from feglio.pde.model.front import TYPICAL_AGE, Front
+from feglio.pde.model.nearness import widen
+from feglio.pde.model.reach import DEEPEST
+from feglio.pde.model.size import ball_volume
+from feglio.pde.model.uncertainty import MOVED, STRETCHES, average_over_shifts, fill_brain, length_spread
 from feglio.planning.depths import Depths
 from feglio.runtime.threads import map_in_threads
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from feglio.arrays import Array, bounding_window, dilate
-from feglio.model.box import Box
-from feglio.model.nearness import ROUNDING, measure_distance
-from feglio.model.rates import MARGIN_CUTOFF
-from feglio.model.travel import Terrain
+from feglio.pde.model.box import Box
+from feglio.pde.model.nearness import ROUNDING, measure_distance
+from feglio.pde.model.rates import MARGIN_CUTOFF
+from feglio.pde.model.travel import Terrain
 from feglio.planning.tidying import tidy_target
 from feglio.runtime.threads import map_in_threads
 

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.special
 
 from feglio.arrays import Array, blur, find_touching, ratio
-from feglio.model.front import TYPICAL_AGE, Front
-from feglio.model.logistic import flow, soft_logit
-from feglio.model.observation import Observation
-from feglio.model.rates import LEFT_BEHIND, MARGIN_CUTOFF
-from feglio.model.travel import Terrain, outline_height
+from feglio.pde.model.front import TYPICAL_AGE, Front
+from feglio.pde.model.logistic import flow, soft_logit
+from feglio.pde.model.observation import Observation
+from feglio.pde.model.rates import LEFT_BEHIND, MARGIN_CUTOFF
+from feglio.pde.model.travel import Terrain, outline_height
 from feglio.runtime.parallel import map_over_ranks
 from feglio.runtime.petsc import MPI
 

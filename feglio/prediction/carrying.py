@@ -11,7 +11,7 @@ from typing import Protocol
 
 from feglio.arrays import Array
 from feglio.course.prognosis import Prognosis
-from feglio.model.site import Site
+from feglio.pde.model.site import Site
 from feglio.prediction.chance_maps import add_chances
 from feglio.prediction.evolution import Evolution, grow_on_large_enough_box
 from feglio.prediction.free_growth import FreeGrowth

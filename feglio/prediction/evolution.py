@@ -9,8 +9,8 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.course.prognosis import Prognosis
-from feglio.model.rates import MARGIN_CUTOFF, Rates
-from feglio.model.site import Site
+from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
+from feglio.pde.model.site import Site
 from feglio.prediction.run import Run
 from feglio.study.study import Outgrown, Study
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from feglio.arrays import Array, ratio
-from feglio.growth.controls import Cells, Controls, integrals, step_counts
-from feglio.growth.points import cells_of, state_of
-from feglio.growth.spaces import Mesh
-from feglio.growth.trajectory import Trajectory
-from feglio.model.medium import Medium
-from feglio.model.site import Site
-from feglio.model.treatment import kinetics
+from feglio.pde.growth.controls import Cells, Controls, integrals, step_counts
+from feglio.pde.growth.points import cells_of, state_of
+from feglio.pde.growth.spaces import Mesh
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.site import Site
+from feglio.pde.model.treatment import kinetics
 from feglio.prediction.evolution import curve_days, followed_days
 from feglio.prediction.linearised_bands import LinearisedBands
 from feglio.prediction.run import Run

@@ -12,18 +12,18 @@ import scipy.ndimage
 import scipy.special
 
 from feglio.arrays import Array, along_axes, random_field
-from feglio.growth.controls import Controls
-from feglio.growth.timeline import Timeline
-from feglio.growth.trajectory import Trajectory
 from feglio.inverse.fitting.fitted import Fitted, ModelError
 from feglio.inverse.functional import stacks
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.origin import Kind
-from feglio.model.box import Box
-from feglio.model.logistic import soft_logit, soft_logit_slope
-from feglio.model.rates import PROLIFERATION
-from feglio.model.site import Site
-from feglio.model.uncertainty import heavy_tailed
+from feglio.pde.growth.controls import Controls
+from feglio.pde.growth.timeline import Timeline
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model.box import Box
+from feglio.pde.model.logistic import soft_logit, soft_logit_slope
+from feglio.pde.model.rates import PROLIFERATION
+from feglio.pde.model.site import Site
+from feglio.pde.model.uncertainty import heavy_tailed
 from feglio.runtime.parallel import map_over_ranks
 from feglio.runtime.petsc import MPI
 

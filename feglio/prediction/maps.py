@@ -12,10 +12,10 @@ from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.arrays import Array, Window, ratio, unnest_window
 from feglio.imaging.resample import overlap, resample, span
 from feglio.imaging.volume import Grid, Source, Volume, grid_of
-from feglio.model.measures import invisible_margin
-from feglio.model.medium import is_brain
-from feglio.model.rates import MARGIN_CUTOFF, RADIOSENSITIVITY, RANGES
-from feglio.model.site import Site
+from feglio.pde.model.measures import invisible_margin
+from feglio.pde.model.medium import is_brain
+from feglio.pde.model.rates import MARGIN_CUTOFF, RADIOSENSITIVITY, RANGES
+from feglio.pde.model.site import Site
 from feglio.planning.dosing import NOTICE, PRESCRIPTION, Dosing
 from feglio.planning.margins import Margins
 from feglio.planning.risk import Risk

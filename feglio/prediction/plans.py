@@ -17,9 +17,9 @@ from feglio.arrays import Array, look_up
 from feglio.course.history import Exposure, History
 from feglio.course.prognosis import Prognosis
 from feglio.course.tumours import LARGEST
-from feglio.model.medium import Medium
-from feglio.model.reach import volumes_within
-from feglio.model.size import ball_volume, equivalent_radius
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.reach import volumes_within
+from feglio.pde.model.size import ball_volume, equivalent_radius
 from feglio.planning.depths import Depths
 from feglio.runtime.threads import map_in_threads
 from feglio.study.history import list_doses

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from feglio.growth.spaces import Spaces
+    from feglio.pde.growth.spaces import Spaces
     from feglio.study.sizes import SizeStudy
     from feglio.study.study import Study
 
@@ -29,7 +29,7 @@ class Run[S: "Study | SizeStudy"]:
     @property
     def spaces(self) -> "Spaces":
         """Return the discretisations that the case asks for."""
-        from feglio.growth.spaces import Spaces
+        from feglio.pde.growth.spaces import Spaces
 
         mesh = self.study.case.mesh
         return Spaces(mesh.method, mesh.operator, self.comm, own_steps=mesh.time_step is None)

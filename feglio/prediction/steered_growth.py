@@ -9,14 +9,14 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.course.filtering import MOMENT
 from feglio.course.local_rates import LocalRates
-from feglio.discretisation.protocol import Discretisation
-from feglio.growth.points import cells_of, state_of
-from feglio.growth.steering import Steering
-from feglio.growth.timeline import Timeline
-from feglio.growth.trajectory import Trajectory
-from feglio.model.observation import mean_terms_around
-from feglio.model.rates import LAG, PROLIFERATION, front_speed, mean_diffusivity
-from feglio.model.treatment import Treatment
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.growth.points import cells_of, state_of
+from feglio.pde.growth.steering import Steering
+from feglio.pde.growth.timeline import Timeline
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model.observation import mean_terms_around
+from feglio.pde.model.rates import LAG, PROLIFERATION, front_speed, mean_diffusivity
+from feglio.pde.model.treatment import Treatment
 from feglio.prediction.evolution import SETTLING, Evolution
 from feglio.prediction.plans import classify_doses
 from feglio.prediction.run import Run

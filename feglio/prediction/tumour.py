@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
 from feglio.imaging.volume import Volume
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Field
 from feglio.inverse.unknowns.sampling import Sampler
-from feglio.model.observation import mean_terms_around
-from feglio.model.rates import (
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.model.observation import mean_terms_around
+from feglio.pde.model.rates import (
     LONGEST_TAIL,
     PROLIFERATION,
     RANGES,
@@ -23,8 +23,8 @@ from feglio.model.rates import (
     relative_to_white_matter,
     white_matter_diffusivity,
 )
-from feglio.model.site import Site
-from feglio.model.uncertainty import length_spread
+from feglio.pde.model.site import Site
+from feglio.pde.model.uncertainty import length_spread
 from feglio.planning.depths import Depths
 from feglio.prediction.assimilation import Assimilation
 from feglio.prediction.evolution import Evolution

@@ -11,7 +11,7 @@ from feglio.course.filtering import MOMENT
 from feglio.course.prognosis import Prognosis
 from feglio.course.progression import Courses
 from feglio.course.sampling import FIRST_STEP
-from feglio.model.rates import LENGTH_SPREAD, NINETY
+from feglio.pde.model.rates import LENGTH_SPREAD, NINETY
 from feglio.results.summary import Summary
 
 if TYPE_CHECKING:

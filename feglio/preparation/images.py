@@ -24,9 +24,9 @@ from feglio.imaging.scans import Scan
 from feglio.imaging.segmentation import Segmentation
 from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Source, Volume, read, whole_labels
-from feglio.model import tensors
-from feglio.model.medium import is_brain
-from feglio.model.rates import FLAIR_LEVEL
+from feglio.pde.model import tensors
+from feglio.pde.model.medium import is_brain
+from feglio.pde.model.rates import FLAIR_LEVEL
 
 IN_THE_HEAD = 40.0  # mm from the brain: a lens lies behind the eyelid, and a parotid gland below the ear
 MOST_OF_THE_BRAIN = 0.7  # the largest gliomas fill a third of it

@@ -16,9 +16,9 @@ from feglio.imaging.masks import judge_inversion, read_mask, widen_mask
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Source, Volume, read
-from feglio.model.box import Box
-from feglio.model.rates import CHEMOSENSITIVITY, RADIOSENSITIVITY
-from feglio.model.treatment import Regimen, Resection, Treatment, fraction_exposure
+from feglio.pde.model.box import Box
+from feglio.pde.model.rates import CHEMOSENSITIVITY, RADIOSENSITIVITY
+from feglio.pde.model.treatment import Regimen, Resection, Treatment, fraction_exposure
 
 LEAST_PEAK = 0.9  # of the prescribed dose, which a plan gives to nearly all of its target
 USUAL_WAIT = 21  # days from an operation to the scan that radiotherapy is planned on

@@ -11,7 +11,7 @@ from feglio.arrays import Array
 from feglio.imaging.conventions import mrtrix_components
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Volume
-from feglio.model.medium import is_brain
+from feglio.pde.model.medium import is_brain
 from feglio.report import overlay
 from feglio.report.pictures import head_box_of, head_picture
 from feglio.results.nifti import pack_map

@@ -13,7 +13,7 @@ from feglio.figures.axes import embed_figure
 from feglio.figures.course import TREATMENTS
 from feglio.figures.marks import BLUE, GREY
 from feglio.figures.words import format_number, unit_of
-from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, UNITS
+from feglio.pde.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, UNITS
 from feglio.report import html
 from feglio.report.page import NAMES
 

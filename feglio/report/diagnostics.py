@@ -12,9 +12,9 @@ from feglio.course.prognosis import Prognosis
 from feglio.figures import words
 from feglio.imaging.log import Log
 from feglio.imaging.shifts import apparent_shift
-from feglio.model.observation import LEAST_CORE, RETREAT, SHRINKAGE, Observation
-from feglio.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES, implied_speed
-from feglio.model.site import Site
+from feglio.pde.model.observation import LEAST_CORE, RETREAT, SHRINKAGE, Observation
+from feglio.pde.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES, implied_speed
+from feglio.pde.model.site import Site
 from feglio.results.summary import Summary
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from feglio.figures.scene import planes_of, richest_cell
 from feglio.figures.slices import OBSERVED, OPPOSITE
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.box import Box
+from feglio.pde.model.box import Box
 
 FAILURE = "failed_registration.png"
 COLOURS = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.model import tensors
+from feglio.pde.model import tensors
 from feglio.results.names import map_name
 
 if TYPE_CHECKING:

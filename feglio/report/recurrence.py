@@ -11,7 +11,7 @@ from feglio.figures.scene import planes_of
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
 from feglio.figures.words import TARGETS
 from feglio.imaging.volume import Volume
-from feglio.model.uncertainty import average_over_shifts
+from feglio.pde.model.uncertainty import average_over_shifts
 from feglio.report.pictures import head_box_of, head_picture
 
 if TYPE_CHECKING:

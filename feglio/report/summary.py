@@ -8,8 +8,8 @@ import numpy as np
 from feglio.case.schema import Case
 from feglio.course.prognosis import Prognosis
 from feglio.course.progression import Courses
-from feglio.model.observation import mean_terms_around
-from feglio.model.rates import (
+from feglio.pde.model.observation import mean_terms_around
+from feglio.pde.model.rates import (
     DAYS_A_YEAR,
     GROWTH_RATES,
     NINETY,
@@ -21,7 +21,7 @@ from feglio.model.rates import (
     infiltration_length,
     mean_diffusivity,
 )
-from feglio.model.size import UNIT_NAMES
+from feglio.pde.model.size import UNIT_NAMES
 from feglio.prediction import volumes
 from feglio.report.response import Response
 from feglio.report.traits import add_traits

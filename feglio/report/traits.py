@@ -19,7 +19,7 @@ from feglio.course.population import (
 )
 from feglio.course.prognosis import Prognosis
 from feglio.course.tumours import traits_of
-from feglio.model.rates import CHEMOSENSITIVITY, TREATMENT_RATES
+from feglio.pde.model.rates import CHEMOSENSITIVITY, TREATMENT_RATES
 from feglio.results.summary import Summary
 
 

@@ -9,8 +9,8 @@ from feglio.arrays import Array, block_mean, ratio
 from feglio.figures import slices
 from feglio.figures.scene import Scene
 from feglio.figures.words import TARGETS
-from feglio.model.box import Box
-from feglio.model.rates import MARGIN_CUTOFF
+from feglio.pde.model.box import Box
+from feglio.pde.model.rates import MARGIN_CUTOFF
 
 CHANCE_COLOURS = slices.COLOURS[np.linspace(0, 140, 256).astype(int)]  # The lines stand out on this dark half.
 FAR_LAYERS = {"probability": "chance", "chance_visible": "visible"}

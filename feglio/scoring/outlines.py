@@ -13,10 +13,10 @@ from feglio.course.history import Size
 from feglio.imaging.resample import resample, span
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.measures import dice, uniform_growth
-from feglio.model.medium import is_brain
-from feglio.model.rates import DAYS_A_YEAR, NINETY
-from feglio.model.size import radius_of
+from feglio.pde.model.measures import dice, uniform_growth
+from feglio.pde.model.medium import is_brain
+from feglio.pde.model.rates import DAYS_A_YEAR, NINETY
+from feglio.pde.model.size import radius_of
 from feglio.results.summary import OutlineRow, ScanRow, Summary
 from feglio.scoring.recurrence import score_recurrence
 

@@ -9,7 +9,7 @@ from feglio.arrays import Array
 from feglio.imaging.resample import resample, span
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Volume
-from feglio.model.uncertainty import fill_brain
+from feglio.pde.model.uncertainty import fill_brain
 from feglio.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:

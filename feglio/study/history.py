@@ -15,9 +15,9 @@ from feglio.course import population as populations
 from feglio.course.history import RADIATION, SHRINKAGE, Exposure, History, Removal, Size
 from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, name_drug_trait
 from feglio.imaging.log import Log
-from feglio.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
-from feglio.model.size import UNIT_VOLUMES, equivalent_radius
-from feglio.model.treatment import uniform_exposure
+from feglio.pde.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
+from feglio.pde.model.size import UNIT_VOLUMES, equivalent_radius
+from feglio.pde.model.treatment import uniform_exposure
 
 if TYPE_CHECKING:
     from feglio.imaging.scans import Scan

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from feglio.errors import InputError
-from feglio.model.box import Box
+from feglio.pde.model.box import Box
 from feglio.runtime.process import return_freed_memory
 
 LARGEST_BOX = 400**3  # cells

@@ -6,16 +6,16 @@ import nibabel as nib
 import numpy as np
 
 from feglio.anatomy.head import Head, merge_voxels
+from feglio.anatomy.pressure import LEAST_AGREEMENT, Comparison, Pressure
+from feglio.anatomy.warp import Warp
 from feglio.arrays import Array
 from feglio.errors import InputError
 from feglio.imaging.resample import share_within
 from feglio.imaging.scans import Scan
 from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Volume
-from feglio.mechanics.cranium import Cranium
-from feglio.mechanics.flow import flowed
-from feglio.mechanics.pressure import LEAST_AGREEMENT, Comparison, Pressure
-from feglio.mechanics.warp import Warp
+from feglio.pde.mechanics.cranium import Cranium
+from feglio.pde.mechanics.flow import flowed
 from feglio.preparation.images import atlas_placement
 
 if TYPE_CHECKING:

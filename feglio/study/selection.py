@@ -13,7 +13,7 @@ import numpy as np
 from feglio.imaging.resample import resample
 from feglio.imaging.scans import Scan
 from feglio.imaging.volume import Volume
-from feglio.model.observation import RETREAT
+from feglio.pde.model.observation import RETREAT
 from feglio.study.study import Study
 
 MOST_OUTLINES = 3  # two steps show a trend, and a fit's cost grows with each

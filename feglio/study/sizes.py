@@ -3,8 +3,8 @@
 from feglio.case.schema import Case
 from feglio.errors import InputError
 from feglio.imaging.log import Log
-from feglio.model.rates import GROWTH_RATES
-from feglio.model.size import UNIT_VOLUMES
+from feglio.pde.model.rates import GROWTH_RATES
+from feglio.pde.model.size import UNIT_VOLUMES
 from feglio.study.history import build_history
 
 FOR_MAPS_ALONE = ("anatomy", "dti", "registration")

@@ -23,11 +23,11 @@ from feglio.imaging.resample import resample, span
 from feglio.imaging.scans import Scan
 from feglio.imaging.tissue import Tissue
 from feglio.imaging.volume import Volume
-from feglio.model.box import Box
-from feglio.model.medium import Medium, is_brain
-from feglio.model.nearness import widen
-from feglio.model.observation import Observation
-from feglio.model.rates import (
+from feglio.pde.model.box import Box
+from feglio.pde.model.medium import Medium, is_brain
+from feglio.pde.model.nearness import widen
+from feglio.pde.model.observation import Observation
+from feglio.pde.model.rates import (
     DAYS_A_YEAR,
     GROWTH_RATES,
     ISOTROPIC,
@@ -37,8 +37,8 @@ from feglio.model.rates import (
     starting_rates,
     typical_diffusivity,
 )
-from feglio.model.site import Site
-from feglio.model.size import radial_speed
+from feglio.pde.model.site import Site
+from feglio.pde.model.size import radial_speed
 from feglio.preparation import images
 from feglio.preparation.prepared_case import PreparedCase
 from feglio.preparation.treatment_record import TreatmentRecord

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feglio.model.rates import DAYS_A_YEAR
+from feglio.pde.model.rates import DAYS_A_YEAR
 
 SCAN_ERROR = 0.6  # mm of radius
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from feglio.case.treatments import Radiotherapy
-from feglio.model.rates import RADIOSENSITIVITY
-from feglio.model.treatment import ALPHA_BETA, Regimen, Treatment, fraction_exposure
+from feglio.pde.model.rates import RADIOSENSITIVITY
+from feglio.pde.model.treatment import ALPHA_BETA, Regimen, Treatment, fraction_exposure
 from feglio.synthetic.phantom import Phantom, Tumour
 from feglio.synthetic.scanner import noisy_scan, outline_scan, perturb_outline
 

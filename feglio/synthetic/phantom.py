@@ -9,10 +9,6 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array, block_mean, random_field, within
-from feglio.discretisation.fem.diffusion import FiniteElements
-from feglio.growth.controls import Controls, integrals, step_counts
-from feglio.growth.spaces import Mesh
-from feglio.growth.trajectory import Trajectory
 from feglio.imaging.conventions import mrtrix_components
 from feglio.imaging.dti import build_fibre_tensors
 from feglio.imaging.frame import Frame
@@ -21,11 +17,15 @@ from feglio.imaging.resample import resample
 from feglio.imaging.tissue import Tissue, read_atlas
 from feglio.imaging.volume import Grid, Volume
 from feglio.inverse.unknowns.seeds import Seeds
-from feglio.model import tensors
-from feglio.model.box import Box
-from feglio.model.medium import Medium, is_brain
-from feglio.model.rates import FIBRE, PROLIFERATION, WHITE, Rates
-from feglio.model.treatment import Treatment, kinetics
+from feglio.pde.discretisation.fem.diffusion import FiniteElements
+from feglio.pde.growth.controls import Controls, integrals, step_counts
+from feglio.pde.growth.spaces import Mesh
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model import tensors
+from feglio.pde.model.box import Box
+from feglio.pde.model.medium import Medium, is_brain
+from feglio.pde.model.rates import FIBRE, PROLIFERATION, WHITE, Rates
+from feglio.pde.model.treatment import Treatment, kinetics
 from feglio.runtime.petsc import MPI
 
 REFINEMENT = 2  # so that no fit shares its discretisation with the truth

@@ -8,7 +8,7 @@ import scipy.ndimage
 
 from feglio.arrays import random_field
 from feglio.imaging.volume import Grid
-from feglio.model.logistic import soft_logit
+from feglio.pde.model.logistic import soft_logit
 
 
 def noisy_scan(truth: Any, day: float, threshold: float, noise: float, random: np.random.Generator) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file, read_atlas
 from feglio.imaging.volume import Grid, Volume, read
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 
 GRID = Grid(nib.affines.from_matvec(2.0 * np.eye(3), [-104, -134, -90]), (105, 120, 101))
 POINTS = ball.points(GRID.affine, GRID.shape)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import feglio
-from feglio.discretisation.fem.forms import fem, mesh, ufl
+from feglio.pde.discretisation.fem.forms import fem, mesh, ufl
 from feglio.runtime.petsc import MPI
 from inverse_cases import Allee, bump
 from support import ROOT, run

@@ -8,9 +8,9 @@ import pytest
 
 import feglio
 import inverse_cases as cases
-from feglio.discretisation.fem.forms import fem, ufl
-from feglio.growth import trajectory
 from feglio.inverse.elements import priors, probes
+from feglio.pde.discretisation.fem.forms import fem, ufl
+from feglio.pde.growth import trajectory
 from inverse_cases import POINTS, TIGHT, bump, square
 from support import run
 

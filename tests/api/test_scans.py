@@ -10,7 +10,7 @@ from nibabel.processing import resample_from_to
 
 import feglio
 import targets
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from support import like
 
 

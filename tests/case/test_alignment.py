@@ -16,8 +16,8 @@ from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.tissue import atlas_file
 from feglio.imaging.volume import Grid, Volume, read
-from feglio.model import tensors
-from feglio.model.measures import dice
+from feglio.pde.model import tensors
+from feglio.pde.model.measures import dice
 from feglio.preparation.prepared_case import prepare_case
 from feglio.study.study import Study
 from support import difference, uncropped

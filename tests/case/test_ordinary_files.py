@@ -7,7 +7,7 @@ import scipy.ndimage
 import feglio
 from ball import ANATOMY, FLUID, GREY, RATES, WHITE, away, case, image, labels, said
 from feglio.case.reading import read_case
-from feglio.model.box import Box
+from feglio.pde.model.box import Box
 from feglio.preparation.prepared_case import prepare_case
 from feglio.study import limits
 from feglio.study.study import Study

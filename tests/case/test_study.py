@@ -11,7 +11,7 @@ import feglio
 import targets
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model import tensors
+from feglio.pde.model import tensors
 from strategies import orientations
 from support import difference, like
 

@@ -13,7 +13,7 @@ import ball
 import clinic_files as files
 import feglio
 from feglio.case.reading import read_case
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from feglio.preparation.prepared_case import prepare_case
 
 SHAPE = (50, 40, 24)

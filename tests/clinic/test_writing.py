@@ -16,7 +16,7 @@ import feglio
 from feglio.case.reading import read_case
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Grid, Volume
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from feglio.preparation.prepared_case import prepare_case
 from support import run
 

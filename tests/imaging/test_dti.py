@@ -9,7 +9,7 @@ from feglio.imaging import dti
 from feglio.imaging.log import Log
 from feglio.imaging.resample import resample
 from feglio.imaging.volume import Source, read
-from feglio.model import tensors
+from feglio.pde.model import tensors
 from strategies import affines
 
 WORLD = np.array([[1.2, 0.3, -0.2], [0.3, 0.8, 0.1], [-0.2, 0.1, 0.5]])

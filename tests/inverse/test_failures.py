@@ -8,7 +8,7 @@ import pytest
 import feglio
 import targets
 from feglio.inverse.functional import Iterate
-from feglio.model import logistic
+from feglio.pde.model import logistic
 from feglio.synthetic.phantom import Phantom, Tumour
 from support import command
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from feglio.case.reading import read_case
-from feglio.growth.spaces import Spaces
 from feglio.inverse.evidence.cells import Bounds
 from feglio.inverse.functional import Iterate
 from feglio.inverse.meshes import Fidelity, Meshes
@@ -16,6 +15,7 @@ from feglio.inverse.problem import Problem
 from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.placement import Layout
+from feglio.pde.growth.spaces import Spaces
 from feglio.preparation.prepared_case import prepare_case
 from feglio.runtime.petsc import MPI, options
 from feglio.study.study import Study

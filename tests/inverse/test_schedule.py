@@ -44,7 +44,7 @@ def test_the_way_to_the_minimum_does_not_move_it(flat, flat_fit, keys):
 
 
 def test_each_preconditioner_and_the_warm_start_save_iterations(flat, monkeypatch):
-    monkeypatch.setattr("feglio.growth.spaces.COARSE_CELLS", 2000)  # or a slice would be its own coarse model
+    monkeypatch.setattr("feglio.pde.growth.spaces.COARSE_CELLS", 2000)  # or a slice would be its own coarse model
     plain, mean, coarse, warm = (
         fitted(flat, formulation="paper", regularisation=0.01, preconditioner=kind, warm_start=warm).summary["counts"]
         for kind, warm in (("none", False), ("mean-diffusivity", False), ("coarse", False), ("coarse", True))

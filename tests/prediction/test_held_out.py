@@ -4,7 +4,7 @@ import pytest
 import ball
 import feglio
 import targets
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from feglio.synthetic.scanner import outline_scan
 from support import difference, like
 

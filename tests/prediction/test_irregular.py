@@ -7,7 +7,7 @@ import scipy.ndimage
 
 import feglio
 import targets
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from support import difference, like
 
 

@@ -12,12 +12,12 @@ import ball
 import feglio
 import mass_effect
 import targets
+from feglio.anatomy.warp import Warp
 from feglio.imaging.frame import Frame
 from feglio.imaging.volume import Grid, Volume
-from feglio.mechanics.flow import least_jacobian
-from feglio.mechanics.warp import Warp
-from feglio.model import tensors
-from feglio.model.box import Box
+from feglio.pde.mechanics.flow import least_jacobian
+from feglio.pde.model import tensors
+from feglio.pde.model.box import Box
 from support import run
 
 AFFINE = nib.affines.from_matvec(3 * np.eye(3), [-90, -120, -72])

@@ -7,7 +7,7 @@ import pytest
 import ball
 import feglio
 import targets
-from feglio.model.measures import dice
+from feglio.pde.model.measures import dice
 from support import difference, like
 
 TWO_LEVELS = {2: 0.16, 3: 0.6}

@@ -4,8 +4,8 @@ import pytest
 
 import feglio
 import targets
-from feglio.model.measures import dice
-from feglio.model.treatment import Treatment
+from feglio.pde.model.measures import dice
+from feglio.pde.model.treatment import Treatment
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour
 

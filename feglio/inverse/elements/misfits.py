@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.fem.points import PointValues
+from feglio.pde.discretisation.fem.points import PointValues
 from feglio.runtime.petsc import MPI
 
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.krylov import Shell
 from feglio.errors import InputError, SolverError
 from feglio.inverse.elements.objective import ReducedCost
 from feglio.inverse.elements.preconditioner import Preconditioner
 from feglio.inverse.minimiser.options import PREFIX, has_own_tolerances, reason_name, set_up
+from feglio.pde.discretisation.krylov import Shell
 from feglio.runtime.petsc import PETSc
 
 LOOSEST_FORCING, TIGHTEST_FORCING = 0.5, 0.1  # Gauss-Newton converges no faster for a tighter one

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.growth.elements import Derivatives
-from feglio.growth.trajectory import Trajectory
 from feglio.inverse.elements.misfits import Misfit
 from feglio.inverse.elements.priors import Prior
+from feglio.pde.growth.elements import Derivatives
+from feglio.pde.growth.trajectory import Trajectory
 
 
 @dataclass(frozen=True)

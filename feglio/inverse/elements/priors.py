@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.fem.assembly import assembled, nodal_volumes
-from feglio.discretisation.fem.forms import fem, mass_form, stiffness_form, ufl
 from feglio.errors import SolverError
 from feglio.inverse.elements.probes import Probes
+from feglio.pde.discretisation.fem.assembly import assembled, nodal_volumes
+from feglio.pde.discretisation.fem.forms import fem, mass_form, stiffness_form, ufl
 from feglio.runtime.petsc import PETSc, configure
 
 PREFIX = "prior_"

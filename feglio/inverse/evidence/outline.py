@@ -12,10 +12,10 @@ import scipy.ndimage
 import scipy.sparse
 
 from feglio.arrays import Array, blur, bounding_window, ratio
-from feglio.discretisation.protocol import Discretisation
 from feglio.inverse.evidence.misfit import Residuals
-from feglio.model.box import Box
-from feglio.model.logistic import soft_logit, soft_logit_slope
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.model.box import Box
+from feglio.pde.model.logistic import soft_logit, soft_logit_slope
 from feglio.runtime.parallel import sum_over_ranks
 
 FLATTEST = 0.03  # 1/mm: a floor under the logit's slope, which keeps distances finite far from the front

@@ -3,12 +3,12 @@
 import numpy as np
 
 from feglio.arrays import Array, block_mean, bounding_window, dilate, ratio
-from feglio.growth.timeline import Timeline
 from feglio.inverse.evidence.cells import Bounds, Unseen, Values
 from feglio.inverse.evidence.misfit import Misfit
 from feglio.inverse.evidence.outline import Outline, Surface
 from feglio.inverse.evidence.uptake import Uptake
-from feglio.model.site import Site
+from feglio.pde.growth.timeline import Timeline
+from feglio.pde.model.site import Site
 from feglio.runtime.threads import map_in_threads
 
 SLACK = 2.0  # mm either side of an outline where the outline misfit speaks, and the bounds are silent

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
 from feglio.inverse.evidence.misfit import Residuals
-from feglio.model.box import Box
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.model.box import Box
 from feglio.runtime.parallel import sum_over_ranks
 
 RESOLUTION = 4.0  # mm: uptake is compared in blocks about as wide as a scanner's blur

@@ -16,7 +16,7 @@ from feglio.inverse.problem import Problem
 from feglio.inverse.unknowns.layout import Field, Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.weights import lcurve, noise
-from feglio.model.rates import (
+from feglio.pde.model.rates import (
     DIFFUSIVITIES,
     LENGTH_SPREAD,
     PROLIFERATION,

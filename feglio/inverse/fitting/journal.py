@@ -10,7 +10,7 @@ from feglio.inverse.minimiser.stopping import Failure
 from feglio.inverse.unknowns.placement import Layout
 from feglio.inverse.weights.choice import Weights
 from feglio.inverse.weights.noise import Score
-from feglio.model.rates import Rates
+from feglio.pde.model.rates import Rates
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feglio.growth.controls import step_counts
-from feglio.growth.spaces import Spaces
 from feglio.inverse.fitting.journal import Estimate, Journal
 from feglio.inverse.meshes import Fidelity, Meshes
 from feglio.inverse.minimiser.curvature import measure_missing_curvature
@@ -18,7 +16,9 @@ from feglio.inverse.minimiser.tao import Newton, Step
 from feglio.inverse.problem import Problem
 from feglio.inverse.weights import noise
 from feglio.inverse.weights.choice import Policy, Strengths, choose
-from feglio.model.rates import Rates, same_front
+from feglio.pde.growth.controls import step_counts
+from feglio.pde.growth.spaces import Spaces
+from feglio.pde.model.rates import Rates, same_front
 
 FARTHEST_MOVE = math.log(3)  # of a log rate in one round: steps chosen for a third of a rate are still stable
 FEWEST_EARLY_STEPS = 5  # before the first scan, in which a seed must spread over its own width

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from feglio.growth.spaces import coarsening
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.fitting.journal import Estimate
 from feglio.inverse.fitting.origins import seeds_are_better, seeds_are_hopeless
@@ -16,6 +15,7 @@ from feglio.inverse.unknowns.placement import Layout
 from feglio.inverse.weights import lcurve
 from feglio.inverse.weights.choice import Policy, Strengths, Weights
 from feglio.inverse.weights.strength import is_well_off_model
+from feglio.pde.growth.spaces import coarsening
 
 # What may be left to gain. A cost is half a chi-square, so 0.1 leaves every unknown well within its deviation.
 ROUGH, CLOSE, CONVERGED = 2.0, 0.5, 0.1

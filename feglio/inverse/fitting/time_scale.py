@@ -12,18 +12,18 @@ import scipy.special
 
 from feglio.arrays import Array
 from feglio.errors import InputError
-from feglio.growth.controls import step_counts
-from feglio.growth.spaces import Mesh
-from feglio.growth.trajectory import Trajectory
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.meshes import Meshes
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.sampling import Samples
-from feglio.model.logistic import soft_logit
-from feglio.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, RANGES, front_slopes
-from feglio.model.site import Site
-from feglio.model.size import equivalent_radius, radial_speed
-from feglio.model.treatment import Treatment
+from feglio.pde.growth.controls import step_counts
+from feglio.pde.growth.spaces import Mesh
+from feglio.pde.growth.trajectory import Trajectory
+from feglio.pde.model.logistic import soft_logit
+from feglio.pde.model.rates import DAYS_A_YEAR, GROWTH_RATES, PROLIFERATION, RANGES, front_slopes
+from feglio.pde.model.site import Site
+from feglio.pde.model.size import equivalent_radius, radial_speed
+from feglio.pde.model.treatment import Treatment
 
 
 def scale_to_speed(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitted:

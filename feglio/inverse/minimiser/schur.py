@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.krylov import Shell
+from feglio.pde.discretisation.krylov import Shell
 from feglio.runtime.petsc import MPI, PETSc, configure
 
 PREFIX = "inverse_schur_"

@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.ndimage
 
 from feglio.arrays import Array, along_axes, bounding_window
-from feglio.discretisation.protocol import Discretisation
-from feglio.model.box import Box
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.model.box import Box
 
 WIDTH = 2 / 3  # of the spacing: narrower Gaussians sum to a rippled field, wider ones are nearly dependent
 TISSUE = 2.0  # times the deviation of a field: how grey and white matter differ is less known than how places do

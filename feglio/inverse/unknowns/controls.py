@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from feglio.arrays import Array, complex_step_slopes
-from feglio.discretisation.protocol import Discretisation
-from feglio.growth.controls import Controls
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.sampling import Samples
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.growth.controls import Controls
 from feglio.runtime.parallel import sum_over_ranks
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array, blur, bounding_window
-from feglio.model.box import Box
-from feglio.model.medium import Medium
-from feglio.model.observation import Observation
+from feglio.pde.model.box import Box
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.observation import Observation
 
 MOST_FOCI = 8  # a tumour that needs more is better grown from its outline
 SEED_WIDTH = 3.0  # mm: about the least that a scan shows and the coarse mesh resolves

@@ -16,9 +16,9 @@ from pydantic import TypeAdapter
 from feglio.arrays import Array
 from feglio.inverse.unknowns.basis import Basis
 from feglio.inverse.unknowns.origin import Origin
-from feglio.model.box import Box
-from feglio.model.rates import PROLIFERATION, Rates
-from feglio.model.treatment import kinetics
+from feglio.pde.model.box import Box
+from feglio.pde.model.rates import PROLIFERATION, Rates
+from feglio.pde.model.treatment import kinetics
 
 
 class Field(StrEnum):

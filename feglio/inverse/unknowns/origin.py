@@ -12,10 +12,10 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
 from feglio.inverse.unknowns.profile import DistanceTable, Profile
 from feglio.inverse.unknowns.seeds import Seeds
-from feglio.model.rates import PROLIFERATION, RANGES, Rates, mean_diffusivity, white_matter_diffusivity
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.model.rates import PROLIFERATION, RANGES, Rates, mean_diffusivity, white_matter_diffusivity
 
 SLOWEST_CLOCK = RANGES[PROLIFERATION].lowest  # keeps an age finite when proliferation is given as 0
 

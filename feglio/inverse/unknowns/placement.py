@@ -14,12 +14,12 @@ from feglio.inverse.unknowns.basis import Basis
 from feglio.inverse.unknowns.foci import SEED_WIDTH, Focus, find_foci
 from feglio.inverse.unknowns.layout import Field, Unknowns
 from feglio.inverse.unknowns.origin import SLOWEST_CLOCK, FromGaussians, FromOutline, FromSeeds, Kind, Origin
-from feglio.model import front
-from feglio.model.box import Box
-from feglio.model.nearness import widen
-from feglio.model.observation import Observation, mean_terms_around
-from feglio.model.rates import PROLIFERATION, RANGES, Rates, front_speed, mean_diffusivity
-from feglio.model.site import Site
+from feglio.pde.model import front
+from feglio.pde.model.box import Box
+from feglio.pde.model.nearness import widen
+from feglio.pde.model.observation import Observation, mean_terms_around
+from feglio.pde.model.rates import PROLIFERATION, RANGES, Rates, front_speed, mean_diffusivity
+from feglio.pde.model.site import Site
 from feglio.runtime.threads import map_in_threads
 
 TAIL = 6.0  # mm beyond the outline that a basis covers: about two infiltration lengths

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from feglio.arrays import Array
-from feglio.model.front import Front
+from feglio.pde.model.front import Front
 
 TABLE_STEP = 0.02  # mm: linear interpolation then errs by 2e-4 of the tail at the shortest usual length, 0.5 mm
 LOG_DIFFERENCE = 1e-4  # of a central difference, whose result a full Newton product differences once more

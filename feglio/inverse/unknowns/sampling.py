@@ -4,12 +4,12 @@ import functools
 from dataclasses import dataclass
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
-from feglio.growth.points import sample_at_points
 from feglio.inverse.unknowns.layout import Unknowns
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.profile import DistanceTable
-from feglio.model.rates import (
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.growth.points import sample_at_points
+from feglio.pde.model.rates import (
     PROLIFERATION,
     WHITE,
     Rates,
@@ -17,8 +17,8 @@ from feglio.model.rates import (
     relative_to_white_matter,
     white_matter_diffusivity,
 )
-from feglio.model.site import Site
-from feglio.model.travel import outline_height
+from feglio.pde.model.site import Site
+from feglio.pde.model.travel import outline_height
 
 TAIL_LENGTHS, LONGEST_USUAL = 15, 3.0  # so many infiltration lengths away, of at least so many mm, c is below 1e-8
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.discretisation.protocol import Discretisation
+from feglio.pde.discretisation.protocol import Discretisation
 
 
 class Seeds:

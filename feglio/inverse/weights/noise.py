@@ -17,7 +17,7 @@ from feglio.inverse.evidence.outline import Outline
 from feglio.inverse.evidence.uptake import Uptake
 from feglio.inverse.functional import Iterate
 from feglio.inverse.problem import Problem
-from feglio.model.box import Box
+from feglio.pde.model.box import Box
 from feglio.runtime.parallel import sum_over_ranks
 from feglio.runtime.petsc import MPI
 

@@ -1,0 +1,97 @@
+"""UFL forms as distributed arrays and PETSc matrices, which follow their coefficients as the user changes them."""
+
+from typing import Any
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.pde.discretisation.fem.forms import compile_form, fem, mass_form, ufl
+
+
+class Operator:
+    """This is the matrix of a bilinear form. A linear form stands for the diagonal matrix of its entries."""
+
+    def __init__(self, form: Any) -> None:
+        from dolfinx.fem.petsc import create_matrix
+
+        self.form, self._compiled = form, compile_form(form)
+        self._mesh, self._inputs = self._compiled.mesh, (*form.coefficients(), *form.constants())
+        self._assembled_for: list[Array] = []
+        self.diagonal: Array = np.zeros(0)
+        self.matrix: Any = create_matrix(self._compiled) if len(form.arguments()) == 2 else None
+        if self.matrix is not None:
+            self._vectors = self.matrix.createVecs()
+
+    def update(self) -> bool:
+        """Assemble again, into the same matrix, if a coefficient has changed or the mesh has moved. Tell whether."""
+        from dolfinx.fem.petsc import assemble_matrix
+
+        values = [each.value if isinstance(each, fem.Constant) else owned(each) for each in self._inputs]
+        values.append(self._mesh.geometry.x)
+        same = bool(self._assembled_for) and all(map(np.array_equal, values, self._assembled_for))
+        if not self._mesh.comm.allreduce(not same):
+            return False
+        for each in self._inputs:
+            if isinstance(each, fem.Function):  # the user may have set the owned values alone
+                each.x.scatter_forward()
+        self._assembled_for = [np.array(each) for each in values]
+        if self.matrix is None:
+            self.diagonal = owned_sums(self._compiled)
+        else:
+            self.matrix.zeroEntries()
+            assemble_matrix(self.matrix, self._compiled).assemble()
+            self.diagonal = self.matrix.getDiagonal(self._vectors[1]).array_r.copy()
+        return True
+
+    def times(self, values: Array) -> Array:
+        if self.matrix is None:
+            return self.diagonal * values
+        given, product = self._vectors
+        given.array_w[:] = values
+        self.matrix.mult(given, product)
+        return np.array(product.array_r)
+
+
+def assembled(form: Any) -> Operator:
+    """Return a form's operator, for the coefficients as they stand."""
+    (operator := Operator(form)).update()
+    return operator
+
+
+def nodal_volumes(space: Any, weight: Any = 1) -> Array:
+    """Return the weighted volume that each of this rank's degrees of freedom stands for.
+
+    It is the mass matrix's diagonal, scaled to keep the total (Hinton, Rock and Zienkiewicz, 1976). Unlike a row sum it
+    is positive at any degree.
+    """
+    dx = ufl.dx(domain=space.mesh, degree=2 * space.ufl_element().degree)
+    mass = assembled(mass_form(weight, ufl.TrialFunction(space), ufl.TestFunction(space), dx))
+    total, trace = space.mesh.comm.allreduce(np.array([mass.times(np.ones(mass.diagonal.size)), mass.diagonal]).sum(1))
+    mass.matrix.destroy()
+    return mass.diagonal * total / trace
+
+
+def owned(function: Any) -> Array:
+    """Return a view of a Function's values, without those that belong to other ranks."""
+    dofs = function.function_space.dofmap
+    return function.x.array[: dofs.index_map.size_local * dofs.index_map_bs]
+
+
+def set_owned(function: Any, values: Array) -> Any:
+    """Give a Function this rank's own values, bring the other ranks' copies up to date, and return it."""
+    owned(function)[:] = values
+    function.x.scatter_forward()
+    return function
+
+
+def owned_sums(form: Any) -> Array:
+    """Return this rank's own entries of a compiled linear form."""
+    return gathered_home(fem.assemble_vector(form))
+
+
+def gathered_home(vector: Any) -> Array:
+    """Return this rank's own entries of a DOLFINx vector, with what other ranks hold of them added in."""
+    from dolfinx.la import InsertMode
+
+    vector.scatter_reverse(InsertMode.add)
+    return np.array(vector.array[: vector.index_map.size_local * vector.block_size])

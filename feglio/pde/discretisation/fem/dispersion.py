@@ -1,0 +1,32 @@
+"""Correct a medium for the mesh, so that a front crosses it at the true speed however steep it is.
+
+On cells of width h, lumped Q1 elements see a tail exp(-mu x) as if k mu^2 were 2 k (cosh(mu h') - 1) / h'^2, where h'
+is a little more than h on average over directions. The front's speed is the least over mu of (rho + that) / mu, which
+exceeds 2 sqrt(rho k). Each cell's K is scaled down by as much as undoes that
+where its width does not resolve the front.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.rates import PROLIFERATION, Rates
+
+WIDENING = {2: math.sqrt(5 / 4), 3: math.sqrt(7 / 5)}  # h' / h
+RESOLVED = 0.7  # h' over the infiltration length: up to this a front is under 2% fast, and a young one less
+
+
+def correct_front_speed(medium: Medium, rates: Rates) -> Medium:
+    """Scale K down so that a front with these rates crosses the cells at its true speed. Only their ratios matter."""
+    steepness = np.linspace(1e-3, 12, 600)  # mu h' of the front
+    growth = 2 * (steepness * np.sinh(steepness) - np.cosh(steepness) + 1)
+    cell_over_length = growth / np.sinh(steepness)
+    scale = growth / np.sinh(steepness) ** 2
+    box = medium.box
+    width = WIDENING[box.dimension] * box.cell_volume ** (1 / box.dimension)
+    lengths = np.sqrt(medium.mean_diffusivity(rates) / max(rates[PROLIFERATION], 1e-12))
+    excess = np.sqrt(np.maximum((width / np.maximum(lengths, 1e-6)) ** 2 - RESOLVED**2, 0))
+    factor = np.interp(excess, cell_over_length, scale).astype(np.float32)
+    return replace(medium, terms={name: term * factor for name, term in medium.terms.items()})

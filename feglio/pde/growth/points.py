@@ -1,0 +1,34 @@
+"""Carry a field between a medium's cells and the points of any discretisation of it."""
+
+import numpy as np
+
+from feglio.arrays import Array, along_axes, bounding_window, ratio
+from feglio.pde.discretisation.protocol import Discretisation
+from feglio.pde.model.medium import Medium
+from feglio.runtime.parallel import gather_over_ranks
+
+
+def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: float = 0) -> Array:
+    """Return a mean over the brain in the space's cells around each point, flat.
+
+    A sharp one is that of the nearest brain.
+    """
+    box, kernels = medium.box, []
+    for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
+        gaps = np.abs(points[:, None] - centres)
+        kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / reach, 0))
+    (planes,) = bounding_window(kernels[0].any(axis=0))  # those that this rank's points lie among
+    fields = np.array([cells[planes] * medium.brain[planes], medium.brain[planes]], np.float32)
+    total, brain = along_axes([kernels[0][:, planes], *kernels[1:]], fields)
+    return ratio(space.from_grid(total.ravel()), space.from_grid(brain.ravel())).astype(float)
+
+
+def cells_of(state: Array, space: Discretisation) -> Array:
+    """Return the concentration in each cell of the whole box, on every rank."""
+    slab = space.means(state.astype(np.float32)).reshape(-1, *space.medium.box.shape[1:])
+    return gather_over_ranks(space.comm, slab.clip(0, 1) * space.medium.brain[space.planes])
+
+
+def state_of(cells: Array, space: Discretisation) -> Array:
+    """Return the state that has these concentrations in the cells of the whole box."""
+    return space.state_from(cells[space.planes].ravel())

@@ -1,0 +1,40 @@
+"""A displacement that folds no tissue over.
+
+Small strains can squeeze a ventricle by more than its width. So tissue follows the flow dx/ds = u(x) from s = 0 to 1,
+which equals u where strains are small, and never lets two paths cross (Arsigny et al., 2006).
+"""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from feglio.arrays import Array
+from feglio.pde.model.box import Box
+
+LONGEST_STEP = 0.5  # of a cell, in each of the flow's steps
+
+
+def at_points(field: Array, box: Box, points: Array) -> Array:
+    """Return a vector field of a box's nodes at points in mm, one a row."""
+    index = (box.index(points) + 0.5).T
+    return np.transpose([scipy.ndimage.map_coordinates(part, index, order=1, mode="nearest") for part in field])
+
+
+def flowed(field: Array, box: Box, points: Array) -> Array:
+    """Return where the flow along a field takes these points."""
+    steps = max(math.ceil(float(np.abs(field).max()) / (LONGEST_STEP * min(box.spacing))), 2)
+    for _ in range(steps):
+        points = points + at_points(field, box, points) / steps
+    return points
+
+
+def least_jacobian(displacement: Array, spacing: tuple[float, ...]) -> float:
+    """Return the least determinant of the map x - d(x) at any corner of any cell."""
+    edges = [-np.diff(displacement, axis=1 + n) / spacing[n] + np.eye(3)[n, :, None, None, None] for n in range(3)]
+    least = math.inf
+    for corner in itertools.product((slice(None, -1), slice(1, None)), repeat=3):
+        a, b, c = (edge[(slice(None), *corner[:n], slice(None), *corner[n + 1 :])] for n, edge in enumerate(edges))
+        least = min(least, float((a * np.cross(b, c, axis=0)).sum(axis=0).min()))
+    return least

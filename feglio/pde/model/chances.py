@@ -1,0 +1,48 @@
+"""The chance that a cell shows tumour on a day, or holds over 1%, given its depth and the course's likely radii.
+
+Real outlines depart from any forecast by far more than a normal error allows, so each error here is Student's t with
+three degrees of freedom.
+"""
+
+import math
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.pde.model.rates import MARGIN_CUTOFF
+from feglio.pde.model.reach import DEPTHS
+from feglio.pde.model.uncertainty import STRETCHES, heavy_tailed
+
+CENTILES = (np.arange(19) + 0.5) / 19  # of the radius, over which a chance is averaged
+# A part of the outline strays from the whole by an outline's own error, and by this share of how far the whole may have
+# moved. On three glioblastomas' recurrences, half of the advance served.
+LOCAL_SHARE = 0.5
+
+
+def chance_tables(
+    radii: Array, start: float, reach: Array, outline_error: float, tail: float, length_spread: float
+) -> tuple[Array, Array]:
+    """Return the chance of visible tumour, and that of over 1%, at each of `DEPTHS`, which have that `reach`.
+
+    `radii` are the course's likely ones on the day, and `start` was the last outline's. The concentration falls to 1%
+    within the `tail` in mm, give or take the `length_spread` of its logarithm. What was visible keeps its cells.
+    """
+    own, likely = reach[DEPTHS.size // 2], np.quantile(radii, CENTILES)[:, None]
+    scale = outline_error + LOCAL_SHARE * math.sqrt(np.mean((likely - start) ** 2))
+    likely = likely + own - np.median(likely)  # the map is the median
+    # Far out a radius hardly grows with the depth, as the brain is used up. The chance must go on falling there.
+    reach = np.maximum(reach, np.where(DEPTHS > 0, own + DEPTHS / 3, 0))
+    visible, ever = (
+        heavy_tailed((each - reach) / scale).mean(axis=0) for each in (likely, np.maximum(likely, min(start, own)))
+    )
+    tails = max(tail, 0) * np.exp(length_spread * STRETCHES)
+    return visible, np.mean([np.interp(DEPTHS - each, DEPTHS, ever) for each in tails], axis=0)
+
+
+def chance_of_margin(cells: Array, level: float, length_spread: float) -> Array:
+    """Return the chance that each cell holds over 1%, were the tail of a map longer or shorter than it is."""
+    chance, tail = (cells >= level).astype(np.float32), (cells > 0) & (cells < level)
+    if level > MARGIN_CUTOFF:
+        needed = np.log(np.float32(level) / cells[tail].clip(1e-30)) / np.float32(math.log(level / MARGIN_CUTOFF))
+        chance[tail] = heavy_tailed(-np.log(needed.clip(1e-6)) / np.float32(length_spread))
+    return chance

@@ -1,0 +1,136 @@
+"""The tissue that a tumour grows through: K(x) as a sum of fixed fields, each times one diffusivity."""
+
+import functools
+import operator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feglio.arrays import Array, block_mean, ratio
+from feglio.pde.model import tensors
+from feglio.pde.model.box import Box
+from feglio.pde.model.rates import FIBRE, ISOTROPIC, WHITE, Rates
+from feglio.pde.model.travel import Terrain
+
+BRAIN_FROM = 0.5  # the white + grey of a brain voxel: the surface then keeps its place on average
+PENALTY = 1e-12  # so small that what seeps through a wall stays unseen after 20 e-foldings of growth
+
+
+@dataclass(frozen=True)
+class Medium:
+    """A medium holds K = sum of k_j terms[j] on a box, with the fictitious domain of Appendix B around the brain.
+
+    Outside the brain K is eps k_g I and the mass is weighted by eps too, or nodes on the brain's surface would
+    carry the mass of cells beyond it.
+    """
+
+    box: Box
+    brain: Array
+    """This is the share of each cell that is brain."""
+    terms: dict[str, Array]
+    """Each diffusivity has packed tensors, or one component for a multiple of I. Each is weighted by `brain`."""
+    grey_share: float
+    """This is k_g / k_w."""
+    penalty: float = PENALTY
+
+    @classmethod
+    def of_tissue(
+        cls,
+        box: Box,
+        white: Array,
+        grey: Array,
+        white_grey_ratio: float,
+        fibres: Array | None = None,
+        *,
+        isotropic_term: bool = False,
+        penalty: float = PENALTY,
+    ) -> "Medium":
+        """Build the medium from each cell's shares of white and grey matter, and T as packed tensors of shape (6, ...)
+        or (3, ...).
+        """
+        brain = is_brain(white, grey).astype(np.float32)
+        mixed = grey / white_grey_ratio
+        mixed += white
+        mixed /= np.maximum(white + grey, BRAIN_FROM / 2)
+        terms = {WHITE: np.multiply(mixed, brain, out=mixed)[None]}
+        if fibres is not None:
+            terms[FIBRE] = brain * fibres
+        if isotropic_term:
+            terms[ISOTROPIC] = brain[None]
+        return cls(box, brain, terms, 1 / white_grey_ratio, penalty)
+
+    def weight(self, planes: slice = slice(None)) -> Array:
+        """Return what the mass of each cell is multiplied by."""
+        brain = self.brain[planes].astype(float)
+        return brain + self.penalty * (1 - brain)
+
+    def penalised(self, name: str, planes: slice = slice(None)) -> Array:
+        """Return one term, with the fictitious domain's share in it."""
+        term = self.terms[name][:, planes]
+        return term + self.penalty * self.grey_share * (1 - self.brain[planes]) if name == WHITE else term
+
+    def tensors(self, name: str, planes: slice = slice(None)) -> Array:
+        """Return a penalised term as packed tensors, even if it is a multiple of I."""
+        term = self.penalised(name, planes)
+        return np.multiply.outer(tensors.identity(self.box.dimension), term[0]) if len(term) == 1 else term
+
+    def diffusivity(self, rates: Rates) -> Array:
+        """Return K_eps as packed tensors."""
+        return np.sum([rates[name] * self.tensors(name) for name in self.terms], axis=0)
+
+    def mean_terms(self, where: Array) -> dict[str, float]:
+        """Return what a unit of each diffusivity adds to K, averaged over directions and over the brain in `where`."""
+        tissue = float(self.brain[where].sum(dtype=float))
+        return {
+            name: float(_isotropic_part(term[:, where]).sum(dtype=float)) / tissue for name, term in self.terms.items()
+        }
+
+    def mean_diffusivity(self, rates: Rates) -> Array:
+        """Return K in each cell's brain, averaged over directions."""
+        parts = (np.float32(rates[name]) * _isotropic_part(term) for name, term in self.terms.items())
+        return ratio(functools.reduce(operator.iadd, parts), self.brain)
+
+    def terrain(self, rates: Rates) -> Terrain:
+        """Return the terrain, with K divided by the diffusivity in which `rates` are given."""
+        if FIBRE in self.terms:
+            relative = np.sum([np.float32(rates[name]) * self.tensors(name) for name in self.terms], axis=0)
+        else:
+            relative = self.mean_diffusivity(rates)[None]
+        return Terrain(self.box, relative, self.brain > 0)
+
+    def fast_diffusivity(self, rates: Rates) -> float:
+        """Return the diffusivity of the fast tracts: the 90th centile, over the brain, of K's
+        largest diagonal entry.
+        """
+        stride = max(round((self.box.cells / 2e4) ** (1 / self.box.dimension)), 1)
+        sample = (slice(None, None, stride),) * self.box.dimension
+        diagonal = tensors.identity(self.box.dimension) > 0
+        total = np.zeros((self.box.dimension, *self.brain[sample].shape))
+        for name, term in self.terms.items():
+            part = term[(slice(None), *sample)]
+            total += rates[name] * (part if len(part) == 1 else part[diagonal])
+        inside = total.max(axis=0)[self.brain[sample] > 0]
+        return float(np.percentile(inside, 90)) if inside.size else rates[WHITE]
+
+    def without(self, cavity: Array) -> "Medium":
+        """Return the medium with those cells outside the brain."""
+        return replace(
+            self, brain=self.brain * ~cavity, terms={name: term * ~cavity for name, term in self.terms.items()}
+        )
+
+    def coarsened(self, factor: int) -> "Medium":
+        """Return the medium with the means over blocks of so many cells along each axis."""
+        if factor == 1:
+            return self
+        factors = (factor,) * self.box.dimension
+        terms = {name: block_mean(term, factors) for name, term in self.terms.items()}
+        return replace(self, box=self.box.coarsened(factor), brain=block_mean(self.brain, factors), terms=terms)
+
+
+def is_brain(white: Array, grey: Array) -> Array:
+    """Return the mask of where the two tissues' shares make up at least half."""
+    return white + grey >= BRAIN_FROM - 1e-6
+
+
+def _isotropic_part(term: Array) -> Array:
+    return term[0] if len(term) == 1 else tensors.trace(term) / tensors.dimension_of(term)

@@ -1,0 +1,135 @@
+"""What surgery, radiotherapy and drugs do to the cells of a box. `growth` steps these laws through time.
+
+Living cells u move and divide. Damaged cells v stay where they are, take up room, and are cleared. Scans see u + v.
+
+    du/dt = div(K grad u) + rho u (1 - u - v),      dv/dt = -v / tau
+
+A dose turns all but exp(-sensitivity * exposure) of u into v. Surgery removes both, and leaves a wall. An event on a
+scan's day follows the scan.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.pde.model.medium import Medium
+from feglio.pde.model.rates import CHEMOSENSITIVITY, CLEARANCE_TIME, PROLIFERATION, RADIOSENSITIVITY, RANGES, Rates
+
+ALPHA_BETA = 10.0  # Gy: the value that radiotherapy customarily takes for a tumour
+SENSITIVITIES = (RADIOSENSITIVITY, CHEMOSENSITIVITY)
+CLEARANCE, REGROWTH = 2, 3  # their places in the `kinetics`, after the sensitivities
+
+type Survival = Callable[[Array], Array]
+"""From the `kinetics`, it gives the share of living cells left in each class of exposure. It is analytic."""
+
+
+class Dose(NamedTuple):
+    """A dose is one fraction, or one day's drug. It leaves exp(-sensitivity * exposure) of the living cells."""
+
+    day: float
+    sensitivity: int
+    """This is the place of its sensitivity in the `kinetics`."""
+    exposures: Array
+    """These are its exposures in each class."""
+
+    def log_survival(self, kinetics: Array) -> Array:
+        return -kinetics[self.sensitivity] * self.exposures
+
+
+@dataclass(frozen=True)
+class Regimen:
+    """A regimen is a series of equal doses."""
+
+    sensitivity: str
+    days: tuple[float, ...]
+    exposure: Array | float
+    """This is the exposure of one dose, in each cell or everywhere."""
+
+
+@dataclass(frozen=True)
+class Resection:
+    """A resection removes the cells that its `cavity` marks on that day."""
+
+    day: float
+    cavity: Array
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """A treatment holds the regimens, and the `resections` from the first scan on, by their days.
+
+    Earlier ones are part of the medium.
+    """
+
+    regimens: tuple[Regimen, ...] = ()
+    resections: tuple[Resection, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.regimens or self.resections)
+
+    def before(self, day: float) -> "Treatment":
+        """Return as much of the treatment as a scan on that day has seen."""
+        cut = (replace(each, days=tuple(at for at in each.days if at < day)) for each in self.regimens)
+        return Treatment(tuple(each for each in cut if each.days), self.resections[: self.stage(day)])
+
+    def goes_on_from(self, day: float) -> bool:
+        """Tell whether anything happens on that day or later."""
+        return any(each.days[-1] >= day for each in self.regimens) or self.stage(day) < len(self.resections)
+
+    def stage(self, day: float) -> int:
+        """Return how many resections a scan on that day would show."""
+        return sum(each.day < day for each in self.resections)
+
+    def media(self, medium: Medium) -> list[Medium]:
+        """Return the medium before any resection, and after each."""
+        media = [medium]
+        for resection in self.resections:
+            media.append(media[-1].without(resection.cavity))
+        return media
+
+
+def fraction_exposure(dose: Any, alpha_beta: float) -> Any:
+    """Return the exposure of a fraction of `dose` Gy, which by the linear-quadratic law leaves
+    exp(-alpha times this).
+    """
+    return dose * (1 + dose / alpha_beta)
+
+
+def uniform_exposure(totals: Array, fractions: int, alpha_beta: float) -> Any:
+    """Return one fraction's exposure, of the uniform dose that would leave as many typical cells as the doses in Gy
+    along the last axis do.
+    """
+    kill = RANGES[RADIOSENSITIVITY].typical * fractions
+    survivors = np.exp(-kill * fraction_exposure(totals.astype(float) / fractions, alpha_beta))
+    exposure = -np.log(survivors.mean(axis=-1)) / kill
+    return exposure if exposure.ndim else float(exposure)
+
+
+def clear_damaged_cells(rate: float, days: float) -> tuple[float, float, float]:
+    """Return what is left of v after so many days, its mean over them, and that mean's slope by the `rate` 1 / tau."""
+    left, mean = math.exp(-rate * days), -math.expm1(-rate * days) / (rate * days)
+    return left, mean, (left - mean) / rate
+
+
+def living_share(doses: Sequence[Dose], day: float, kinetics: Array) -> Array:
+    """Return what earlier doses, clearance and regrowth would leave alive of a uniform tumour on that day."""
+    living = np.ones(doses[0].exposures.size)
+    for dose, until in zip(doses, [*(later.day for later in doses[1:]), day]):
+        living = living * np.exp(dose.log_survival(kinetics)) + 1e-200
+        fading = np.exp(-(kinetics[CLEARANCE] + kinetics[REGROWTH]) * (until - dose.day))
+        living = living / (living + (1 - living) * fading)
+    return living
+
+
+def kinetics(rates: Rates) -> Array:
+    """Return the two sensitivities, the rate 1 / tau of clearance, and that at which survivors regrew before the first
+    scan.
+
+    A visible tumour is about half full, so the last is half of rho. It is analytic in the rates.
+    """
+    clearance = 1 / (rates.get(CLEARANCE_TIME, 1.0) + 1e-9)
+    return np.array([*(rates.get(name, 0.0) for name in SENSITIVITIES), clearance, rates[PROLIFERATION] / 2])
