@@ -17,8 +17,8 @@ import numpy as np
 
 import feglio
 import targets
-from feglio.imaging.log import Log
-from feglio.imaging.tissue import read_atlas
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.tissue import read_atlas
 from feglio.pde.model.treatment import Treatment
 from feglio.synthetic.patients import irradiation
 from feglio.synthetic.phantom import Phantom, Tumour

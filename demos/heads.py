@@ -14,16 +14,16 @@ import scipy.ndimage
 from scipy.spatial.transform import Rotation
 
 import targets
-from feglio.anatomy.head import Head, atlas_head, merge_voxels
-from feglio.anatomy.registration import place_atlas, register_heads
-from feglio.anatomy.segmentation import segment_brain
 from feglio.arrays import Array
 from feglio.case.reading import read_case
 from feglio.cohorts.workers import Task, run_with_workers
-from feglio.imaging.log import Log
-from feglio.imaging.resample import resample
-from feglio.imaging.tissue import atlas_file
-from feglio.imaging.volume import Grid, Source, Volume, read
+from feglio.images.anatomy.head import Head, atlas_head, merge_voxels
+from feglio.images.anatomy.registration import place_atlas, register_heads
+from feglio.images.anatomy.segmentation import segment_brain
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.tissue import atlas_file
+from feglio.images.imaging.volume import Grid, Source, Volume, read
 from feglio.pde.model.measures import dice
 from feglio.preparation.conversion import Conversion
 

@@ -10,7 +10,7 @@ import scipy.ndimage
 import feglio
 import targets
 from feglio.arrays import block_mean
-from feglio.imaging.tissue import atlas_file
+from feglio.images.imaging.tissue import atlas_file
 from feglio.pde.discretisation.fem.elasticity import Elasticity
 from feglio.pde.discretisation.fem.forms import cell_centres, mesh
 from feglio.pde.mechanics.cranium import FLUID, TISSUE, lame_moduli

@@ -18,7 +18,7 @@ from feglio.cohorts.patients import read_patients
 from feglio.cohorts.workers import Task, Workers, run_with_workers
 from feglio.course.learning import learn_population
 from feglio.course.population import Population, Trait
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import RANGES
 from feglio.study.history import build_history
 from feglio.synthetic.course import write_cohort

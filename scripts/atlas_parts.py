@@ -6,9 +6,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from feglio.anatomy import parts
-from feglio.imaging.log import Log
-from feglio.imaging.tissue import read_atlas
+from feglio.images.anatomy import parts
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.tissue import read_atlas
 
 HIND_SEEDS = ((-20, -50, -35), (20, -50, -35), (0, -28, -32))  # mm: the cerebellum's white matter, and the pons
 # The thalami and the midbrain, which are partly grey, lie below the falx and within the notch of the tentorium.

@@ -11,8 +11,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Volume
 from feglio.pde.discretisation.fem.diffusion import FiniteElements
 from feglio.pde.discretisation.spectral.reference import PseudoSpectral
 from feglio.pde.model import tensors

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from feglio.anatomy.parts import sample_parts
 from feglio.arrays import along_axes, blur, bounding_window, dilate, find_touching
-from feglio.imaging.masks import find_holes
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.anatomy.parts import sample_parts
+from feglio.images.imaging.masks import find_holes
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.nearness import measure_distance, widen
 
 SHAPES = [(70, 45), (41, 38, 52), (30, 1, 44)]

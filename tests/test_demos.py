@@ -10,7 +10,7 @@ import pytest
 
 import ball
 import feglio
-from feglio.anatomy import parts
+from feglio.images.anatomy import parts
 from support import ROOT, run
 
 

@@ -17,10 +17,10 @@ import clinic_files as files
 import feglio
 from feglio.case.reading import read_case
 from feglio.case.schema import TABLES
-from feglio.imaging.log import Log
-from feglio.imaging.resample import resample
-from feglio.imaging.tissue import atlas_file
-from feglio.imaging.volume import Grid, read
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.tissue import atlas_file
+from feglio.images.imaging.volume import Grid, read
 from feglio.results.summary import Summary
 from support import ROOT, like, run
 from targets import write_case

@@ -20,7 +20,7 @@ from feglio.cohorts.table import as_csv
 from feglio.cohorts.workers import DONE, UNCONVERGED, Task, TaskOutcome, Workers, run_with_workers
 from feglio.errors import InputError
 from feglio.figures.notebook import show_backtest
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.results.folder import Destination
 from feglio.results.ownership import write_index
 from feglio.version import versions

@@ -12,7 +12,7 @@ from feglio.case.reading import CaseLike, is_cohort, read_case
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.workers import Workers, read_each, run_with_workers
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import RANGES
 from feglio.preparation.prepared_case import prepare_case
 from feglio.report import diagnostics

@@ -15,7 +15,7 @@ from feglio.cohorts.table import Cohort
 from feglio.cohorts.workers import DONE, UNCONVERGED, Task, TaskOutcome, Workers, run_with_workers
 from feglio.errors import InputError
 from feglio.figures.words import kind_of_day
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.results.folder import Destination
 from feglio.results.ownership import SUMMARY, digest, write_index
 from feglio.results.patient_folders import INDEX, TABLE, name_folders

@@ -13,8 +13,8 @@ from feglio.api.resuming import new_checkpoint
 from feglio.case.reading import validate_case
 from feglio.cohorts.workers import run_with_workers
 from feglio.errors import InputError
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.measures import dice, margin_jaccard, relative_error
 from feglio.results.result import Result
 from feglio.runtime.ranks import run_on_root

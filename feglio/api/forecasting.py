@@ -18,7 +18,7 @@ from feglio.cohorts.patients import Patient
 from feglio.cohorts.table import read_cohort_rows
 from feglio.cohorts.workers import Workers, run_with_workers
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.results.folder import finish_move
 from feglio.results.ownership import SUMMARY
 from feglio.results.patient_folders import INDEX

@@ -17,7 +17,7 @@ from feglio.course.learning import learn_population
 from feglio.course.population import Population, list_candidates
 from feglio.errors import InputError
 from feglio.figures.words import judge_population
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.study.history import build_history
 
 FEWEST_PATIENTS = 3  # the fewest that show a spread

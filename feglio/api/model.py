@@ -18,8 +18,8 @@ from feglio.api.sweeps import require_concentration, require_few, sweep_back
 from feglio.arrays import Array, ratio
 from feglio.case.reading import CaseLike, read_case
 from feglio.errors import InputError
-from feglio.imaging.log import Log
-from feglio.imaging.volume import Source, read
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.volume import Source, read
 from feglio.pde.discretisation.fem.diffusion import DEFECT_CORRECTIONS, FiniteElements
 from feglio.pde.discretisation.krylov import PREFIX, STUDY_TOLERANCE
 from feglio.pde.discretisation.protocol import Discretisation

@@ -16,7 +16,7 @@ from feglio.case.base import IMAGE_KEYS
 from feglio.case.schema import Case
 from feglio.course import population
 from feglio.errors import InputError
-from feglio.imaging.volume import Source, forms_of
+from feglio.images.imaging.volume import Source, forms_of
 
 FOLDER = "inputs"
 AFTER_THE_FIT = ("forecast", "margins", "prescription", "output")  # the tables that no fit depends on
@@ -91,7 +91,7 @@ class Archive:
             self._keep(source.key, f"{stem}.nii.gz", _as_file(source.image), source.origin or "memory")
             return f"{stem}.nii.gz"
         if source.key == "dti.eigen":
-            from feglio.imaging.dti import eigen_files
+            from feglio.images.imaging.dti import eigen_files
 
             for part in eigen_files(source):
                 self._keep_files(part, f"{stem}_{part.key[-2:]}")

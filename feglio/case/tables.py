@@ -27,8 +27,8 @@ from feglio.case.values import (
     Transform,
     locate_file,
 )
-from feglio.clinic.kinds import is_dicom, split_choice
-from feglio.imaging.volume import Source
+from feglio.images.clinic.kinds import is_dicom, split_choice
+from feglio.images.imaging.volume import Source
 from feglio.pde.model.medium import PENALTY
 from feglio.pde.model.rates import (
     CLEARANCE_TIME,
@@ -279,7 +279,7 @@ class ScanEntry(Dated):
         }
         sources = {key: Source(key, path) for key, (path, _) in found.items() if is_dicom(path)}
         for key, source in sources.items():
-            from feglio.clinic.dicom_folder import date_of_a_scan
+            from feglio.images.clinic.dicom_folder import date_of_a_scan
 
             return table | {"date": date_of_a_scan(source, found[key][1], sources.get("segmentation"))}
         return table

@@ -12,9 +12,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError, ValidationInfo
 
-from feglio.clinic.kinds import split_choice
 from feglio.course.population import BUILT_IN
 from feglio.errors import explain_unfetched
+from feglio.images.clinic.kinds import split_choice
 
 DATE_FORMS = ("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y", "%d-%b-%Y")
 LONGEST_TIMELINE = 100 * 366  # days

@@ -18,7 +18,7 @@ from feglio.cohorts.dates import DateColumn
 from feglio.cohorts.rows import Place, TableRow, read_rows
 from feglio.cohorts.sheets import PATIENT, Sheet, count_the_rest, read_tsv, spelling
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 
 PARTICIPANT, SESSION, TIME = "participant_id", "session_id", "acq_time"
 

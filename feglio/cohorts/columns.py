@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from feglio.cohorts.sheets import PATIENT, Sheet, patient_column, spelling
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import DAYS_A_YEAR
 
 _DAYS = {"days": 1.0, "day": 1, "d": 1} | dict.fromkeys(("weeks", "week", "wk", "wks"), 7)

@@ -20,7 +20,7 @@ from feglio.cohorts.rows import KIND, Place, TableRow, read_rows
 from feglio.cohorts.sheets import PATIENT, count_the_rest, is_frame, read_sheet, spelling
 from feglio.cohorts.templates import fill_blanks, find_blanks
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 
 TABLE_KEY = re.compile(rf"\b((?:scan|{'|'.join(KINDS)})\[\d+\])(?:\.(\w+))?")
 MEASURES = ("volume", "diameter", "segmentation", "concentration", "adc")

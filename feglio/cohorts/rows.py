@@ -13,7 +13,7 @@ from feglio.cohorts.columns import UNITS, find_columns, own_unit
 from feglio.cohorts.dates import DateColumn
 from feglio.cohorts.sheets import PATIENT, Cells, Sheet, spelling
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 
 KIND = "kind"
 WHOLE = ("day", "fractions", "fractions_a_day", "cycles", "cycle_days", "days_on", "scan")

@@ -17,7 +17,7 @@ from typing import Any
 
 from feglio.cohorts import cells
 from feglio.errors import InputError, explain_unfetched
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 
 MOST_ROWS = 50_000
 LARGEST_FILE = 64 * 2**20  # bytes, once unpacked

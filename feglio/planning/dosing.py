@@ -6,9 +6,9 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.case.treatments import Radiotherapy
-from feglio.imaging.resample import resample
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.planning.doses import Survival, describe_dose
 from feglio.planning.margins import Margins
 from feglio.planning.prescription import prescribe

@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.imaging.masks import find_touched_voxels, widen_mask
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.masks import find_touched_voxels, widen_mask
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.rates import NINETY
 from feglio.pde.model.uncertainty import STRETCHES
 from feglio.planning.risk import Risk

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from feglio.anatomy.parts import OPEN, PARTS, sample_parts
 from feglio.arrays import Array, bounding_window, find_touching, ratio
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.anatomy.parts import OPEN, PARTS, sample_parts
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.front import TYPICAL_AGE, Front
 from feglio.pde.model.nearness import widen
 from feglio.pde.model.reach import DEEPEST

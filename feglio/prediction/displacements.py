@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.imaging.resample import overlap, resample
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.resample import overlap, resample
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.prediction.evolution import Evolution
 from feglio.study.mass_effect import MassEffect
 from feglio.study.study import Study

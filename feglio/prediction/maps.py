@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 
-from feglio.anatomy.parts import OPEN, sample_parts
-from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.arrays import Array, Window, ratio, unnest_window
-from feglio.imaging.resample import overlap, resample, span
-from feglio.imaging.volume import Grid, Source, Volume, grid_of
+from feglio.images.anatomy.parts import OPEN, sample_parts
+from feglio.images.anatomy.walls import find_wall, fit_parts_to_tumour
+from feglio.images.imaging.resample import overlap, resample, span
+from feglio.images.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.pde.model.measures import invisible_margin
 from feglio.pde.model.medium import is_brain
 from feglio.pde.model.rates import MARGIN_CUTOFF, RADIOSENSITIVITY, RANGES
@@ -28,7 +28,7 @@ from feglio.runtime.threads import map_in_threads
 from feglio.study.study import Study
 
 if TYPE_CHECKING:
-    from feglio.clinic.structure_set_writer import Reference
+    from feglio.images.clinic.structure_set_writer import Reference
     from feglio.prediction.displacements import Displacements
 
 NOTABLE_CHANCE = 0.05  # the tail of a 90% band
@@ -189,8 +189,8 @@ class Maps:
 
     def dicom_files(self, reference: "Reference") -> dict[str, bytes]:
         """Return the targets and any prescription on the last scan's own series, and in its own world."""
-        from feglio.clinic.dose_writer import write_dose
-        from feglio.clinic.structure_set_writer import write_structure_set
+        from feglio.images.clinic.dose_writer import write_dose
+        from feglio.images.clinic.structure_set_writer import write_structure_set
 
         case, last, files = self.study.case, self.study.scans[-1], {}
         assert last.image is not None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.volume import Volume
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.unknowns.controls import ControlMap
 from feglio.inverse.unknowns.layout import Field

@@ -12,21 +12,21 @@ from feglio.arrays import Array, bounding_window
 from feglio.case.base import Attached
 from feglio.case.tables import Registration
 from feglio.case.treatments import Planned
-from feglio.clinic.kinds import as_image
 from feglio.errors import InputError, Misregistered
-from feglio.imaging.dti import eigen_files
-from feglio.imaging.log import Log
-from feglio.imaging.mri import read_mri
-from feglio.imaging.resample import resample
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Grid, Source, Volume, grid_of
+from feglio.images.clinic.kinds import as_image
+from feglio.images.imaging.dti import eigen_files
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.mri import read_mri
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.volume import Grid, Source, Volume, grid_of
 from feglio.preparation import images
 from feglio.preparation.conversion import Conversion, move_image, rank_scans_by_time
 from feglio.preparation.treatment_record import TreatmentRecord
 
 if TYPE_CHECKING:
-    from feglio.anatomy.head import Head
-    from feglio.anatomy.registration import Registered
+    from feglio.images.anatomy.head import Head
+    from feglio.images.anatomy.registration import Registered
 
 # Of `registration.agreement`. One head's two contrasts reach 0.6, and two people's heads up to 0.3.
 POOR_SCAN = 0.4
@@ -84,7 +84,7 @@ class Alignment:
         return self._scans[self.case.day_of_entry(self.case.scan[number - 1])]
 
     def _head(self, number: int) -> "Head":
-        from feglio.anatomy.head import Head
+        from feglio.images.anatomy.head import Head
 
         if number not in self._heads:
             scan = self._scan(number)
@@ -98,7 +98,7 @@ class Alignment:
 
     def _rigid(self, setting: str, key: str, head: "Head", name: str, onto: "Head") -> Array:
         """Return the transform of a table's image onto the one of that `name`."""
-        from feglio.anatomy.registration import register_heads
+        from feglio.images.anatomy.registration import register_heads
 
         _require_heads(setting, heads := {f"{key}.image": head, name: onto})
         mend = "check that both are this patient's, or register them with another tool and give its transform"
@@ -113,8 +113,8 @@ class Alignment:
         return len(kinds) == 2 and all(image.frames for image in pair) and pair[0].frames.isdisjoint(pair[1].frames)
 
     def _placed_atlas(self, setting: str, name: str, head: "Head") -> Array:
-        from feglio.anatomy.head import atlas_head
-        from feglio.anatomy.registration import POOR, place_atlas
+        from feglio.images.anatomy.head import atlas_head
+        from feglio.images.anatomy.registration import POOR, place_atlas
 
         _require_heads(setting, {name: head})
         mend = (
@@ -145,7 +145,7 @@ class Alignment:
 
     def _compare(self, number: int) -> None:
         """Register a scan only to see whether it would move."""
-        from feglio.anatomy import registration
+        from feglio.images.anatomy import registration
 
         own, onto = self._head(number), self._head(self.case.first_scan)
         if (
@@ -165,8 +165,8 @@ class Alignment:
 
     def _find_the_anatomy(self) -> None:
         """Put tissue maps and walls in the place of anatomy.image."""
-        from feglio.anatomy.head import Head
-        from feglio.anatomy.segmentation import segment_brain
+        from feglio.images.anatomy.head import Head
+        from feglio.images.anatomy.segmentation import segment_brain
 
         case, anatomy = self.case, self.case.anatomy
         assert anatomy is not None
@@ -204,8 +204,8 @@ class Alignment:
 
         Tissue maps are painted as a T1 would show them, and their parts are found as an image's are.
         """
-        from feglio.anatomy.head import Head
-        from feglio.anatomy.segmentation import find_parts
+        from feglio.images.anatomy.head import Head
+        from feglio.images.anatomy.segmentation import find_parts
 
         assert self.case.anatomy is not None
         tissue = images.read_tissue(self.case, Log())
@@ -270,7 +270,7 @@ class Alignment:
 
     def _carry(self, key: str, table: Planned, field: str, likely: list[int]) -> None:
         """Register a planning image onto a scan's, unless they share their frame, and move the table's map with it."""
-        from feglio.anatomy.head import Head
+        from feglio.images.anatomy.head import Head
 
         case = self.case
         if likely and not table.scan:

@@ -17,11 +17,11 @@ from feglio.case.base import Attached
 from feglio.case.schema import Case
 from feglio.case.tables import Organ, ScanEntry
 from feglio.case.treatments import Planned, Radiotherapy, Surgery
-from feglio.clinic import transforms
-from feglio.clinic.kinds import Structures, as_image
 from feglio.errors import InputError
-from feglio.imaging.log import Log
-from feglio.imaging.volume import Source, read
+from feglio.images.clinic import transforms
+from feglio.images.clinic.kinds import Structures, as_image
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.volume import Source, read
 from feglio.preparation import labels
 from feglio.preparation.sources import CT_IMAGE, File, Opened, is_drawn_on, wrong_frame_error
 
@@ -101,7 +101,7 @@ class Conversion:
         if file.source.key not in self.images:
             from_the_outline: tuple[Any, ...] = ()
             if outline is not None:
-                from feglio.clinic.dicom_folder import find_drawn_series
+                from feglio.images.clinic.dicom_folder import find_drawn_series
 
                 from_the_outline = find_drawn_series(outline, names)
             self.images[file.source.key] = opened = file.as_image(*from_the_outline)
@@ -245,6 +245,6 @@ def move_image(source: Source, transform: Array) -> Any:
 
 
 def _frames_of(outline: Any, names: Sequence[str]) -> set[str]:
-    from feglio.clinic.dicom_folder import find_drawn_series
+    from feglio.images.clinic.dicom_folder import find_drawn_series
 
     return find_drawn_series(outline, names)[1]

@@ -5,25 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from feglio.anatomy import parts as brain_parts
 from feglio.arrays import Array, bounding_window, dilate
 from feglio.case.base import Table
 from feglio.case.schema import Case
 from feglio.case.tables import Anatomy, Organ, ScanEntry
 from feglio.errors import InputError
-from feglio.imaging import dti
-from feglio.imaging import scans as scan_files
-from feglio.imaging import tissue as tissue_files
-from feglio.imaging.adc import FREE_WATER, Adc
-from feglio.imaging.log import Log
-from feglio.imaging.masks import find_specks, judge_inversion, read_mask_on, unblur_mask, widen_mask
-from feglio.imaging.mri import read_mri
-from feglio.imaging.pet import add_uptake
-from feglio.imaging.resample import resample, share_within
-from feglio.imaging.scans import Scan
-from feglio.imaging.segmentation import Segmentation
-from feglio.imaging.tissue import Tissue
-from feglio.imaging.volume import Source, Volume, read, whole_labels
+from feglio.images.anatomy import parts as brain_parts
+from feglio.images.imaging import dti
+from feglio.images.imaging import scans as scan_files
+from feglio.images.imaging import tissue as tissue_files
+from feglio.images.imaging.adc import FREE_WATER, Adc
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.masks import find_specks, judge_inversion, read_mask_on, unblur_mask, widen_mask
+from feglio.images.imaging.mri import read_mri
+from feglio.images.imaging.pet import add_uptake
+from feglio.images.imaging.resample import resample, share_within
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.segmentation import Segmentation
+from feglio.images.imaging.tissue import Tissue
+from feglio.images.imaging.volume import Source, Volume, read, whole_labels
 from feglio.pde.model import tensors
 from feglio.pde.model.medium import is_brain
 from feglio.pde.model.rates import FLAIR_LEVEL

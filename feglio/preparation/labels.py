@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from feglio.case.tables import ScanEntry
-from feglio.clinic.kinds import Structure, Structures, as_image
 from feglio.errors import InputError
-from feglio.imaging.log import Log
-from feglio.imaging.resample import span
-from feglio.imaging.volume import Grid
+from feglio.images.clinic.kinds import Structure, Structures, as_image
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.resample import span
+from feglio.images.imaging.volume import Grid
 from feglio.preparation.sources import File, Opened
 
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from feglio.case.schema import Case
 from feglio.errors import InputError
-from feglio.imaging.log import Log
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.volume import Volume
 from feglio.preparation.alignment import Alignment
 from feglio.preparation.conversion import Conversion
 from feglio.preparation.images import Readings
 from feglio.preparation.treatment_record import add_implied_operations
 
 if TYPE_CHECKING:
-    from feglio.clinic.structure_set_writer import Reference
+    from feglio.images.clinic.structure_set_writer import Reference
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def prepare_case(
 def _find_reference_series(
     conversion: Conversion, continued: bool, structure_set: bytes | None, log: Log
 ) -> "Reference | None":
-    from feglio.clinic.structure_set_writer import Reference
+    from feglio.images.clinic.structure_set_writer import Reference
 
     case = conversion.case
     key = f"scan[{case.scan_number(max(case.outline_days))}].image"

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.clinic.kinds import Structures, is_dicom, is_itk, split_choice
 from feglio.errors import InputError
-from feglio.imaging.log import Log
-from feglio.imaging.volume import Grid, Source, grid_of
+from feglio.images.clinic.kinds import Structures, is_dicom, is_itk, split_choice
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.volume import Grid, Source, grid_of
 
 if TYPE_CHECKING:
-    from feglio.clinic.dicom_folder import Export
+    from feglio.images.clinic.dicom_folder import Export
 
 CT_IMAGE, MR_IMAGE = "1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.4"
 
@@ -49,7 +49,7 @@ class File:
 
     @functools.cached_property
     def export(self) -> "Export":
-        from feglio.clinic.dicom_folder import Export
+        from feglio.images.clinic.dicom_folder import Export
 
         return Export(self.source)
 
@@ -57,7 +57,7 @@ class File:
         """Return the header of the structure set or SEG that it holds, if it holds any."""
         if not self.is_dicom:
             return None
-        from feglio.clinic import dicom
+        from feglio.images.clinic import dicom
 
         with dicom.explain_dicom_errors(self.source):
             series = list(image.export.series) if image and image.is_dicom else []
@@ -71,12 +71,12 @@ class File:
         Of several series, take the one that is chosen, or that an outline has `named`, or in its `frames`.
         """
         if self.is_itk:
-            from feglio.clinic import itk
+            from feglio.images.clinic import itk
 
             return Opened(*itk.read(self.source))
         if not self.is_dicom:
             return Opened(self.source.image)
-        from feglio.clinic import dicom, series
+        from feglio.images.clinic import dicom, series
 
         with dicom.explain_dicom_errors(self.source):
             found = series.read(self.source, self.export.one_series(self.chosen, named, frames), self._log)
@@ -87,7 +87,7 @@ class File:
             if self.is_dicom and self.source.image.is_dir():
                 raise InputError(f"{self.source}: holds no RTDOSE; name the dose's file, or the folder of its beams")
             return self.as_image()
-        from feglio.clinic import dicom, doses
+        from feglio.images.clinic import dicom, doses
 
         with dicom.explain_dicom_errors(self.source):
             image, frames = doses.read(self.export, self._log, fractions=fractions, total_is_given=total_is_given)
@@ -100,7 +100,7 @@ class File:
 
         One in another frame of reference is `carried` onto that image by a transform, or else refused.
         """
-        from feglio.clinic import dicom, dicom_folder, segments, structure_sets
+        from feglio.images.clinic import dicom, dicom_folder, segments, structure_sets
 
         own_series = on and on.header and on.header.get("SeriesInstanceUID")
 

@@ -10,12 +10,12 @@ from feglio.arrays import Array, bounding_window
 from feglio.case.schema import Case, Scheduled
 from feglio.case.treatments import HIGHEST_DOSE, LEAST_FRACTION, Chemotherapy, Radiotherapy, Surgery
 from feglio.errors import InputError
-from feglio.imaging.frame import Frame
-from feglio.imaging.log import Log
-from feglio.imaging.masks import judge_inversion, read_mask, widen_mask
-from feglio.imaging.resample import resample
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Grid, Source, Volume, read
+from feglio.images.imaging.frame import Frame
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.masks import judge_inversion, read_mask, widen_mask
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.volume import Grid, Source, Volume, read
 from feglio.pde.model.box import Box
 from feglio.pde.model.rates import CHEMOSENSITIVITY, RADIOSENSITIVITY
 from feglio.pde.model.treatment import Regimen, Resection, Treatment, fraction_exposure

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from feglio.anatomy.parts import sample_parts
-from feglio.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.arrays import Array
-from feglio.imaging.conventions import mrtrix_components
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Volume
+from feglio.images.anatomy.parts import sample_parts
+from feglio.images.anatomy.walls import find_wall, fit_parts_to_tumour
+from feglio.images.imaging.conventions import mrtrix_components
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Volume
 from feglio.pde.model.medium import is_brain
 from feglio.report import overlay
 from feglio.report.pictures import head_box_of, head_picture

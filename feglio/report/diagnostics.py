@@ -10,8 +10,8 @@ from feglio.case.schema import Case
 from feglio.case.values import NO_POPULATION
 from feglio.course.prognosis import Prognosis
 from feglio.figures import words
-from feglio.imaging.log import Log
-from feglio.imaging.shifts import apparent_shift
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.shifts import apparent_shift
 from feglio.pde.model.observation import LEAST_CORE, RETREAT, SHRINKAGE, Observation
 from feglio.pde.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES, implied_speed
 from feglio.pde.model.site import Site

@@ -13,7 +13,7 @@ from feglio.figures.scene import Scene, richest_cell
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
 from feglio.figures.svg import embed_chart, embed_image
 from feglio.figures.words import TARGETS
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.volume import Volume
 from feglio.planning.dosing import PRESCRIPTION
 from feglio.results.summary import Summary
 

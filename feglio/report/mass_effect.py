@@ -10,7 +10,7 @@ from feglio.figures.marks import BLUE, Band, Chart, Dots, Line
 from feglio.figures.scene import Scene
 from feglio.figures.slices import OBSERVED, OPPOSITE
 from feglio.figures.svg import embed_chart, embed_image
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.volume import Volume
 from feglio.report.pictures import head_picture
 from feglio.results.summary import Summary
 

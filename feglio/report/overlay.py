@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from feglio.arrays import Array
 from feglio.figures.scene import planes_of, richest_cell
 from feglio.figures.slices import OBSERVED, OPPOSITE
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.box import Box
 
 FAILURE = "failed_registration.png"

@@ -8,7 +8,7 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.figures.scene import Scene, mri_picture, tissue_picture
 from feglio.figures.words import kind_of_day, name_day
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.volume import Volume
 from feglio.pde.model.box import Box
 from feglio.results.summary import Summary
 from feglio.study.study import Study

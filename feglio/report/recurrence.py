@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from feglio.figures.scene import planes_of
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
 from feglio.figures.words import TARGETS
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.volume import Volume
 from feglio.pde.model.uncertainty import average_over_shifts
 from feglio.report.pictures import head_box_of, head_picture
 

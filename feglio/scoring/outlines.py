@@ -10,9 +10,9 @@ import scipy.special
 from feglio.arrays import Array
 from feglio.course import baselines
 from feglio.course.history import Size
-from feglio.imaging.resample import resample, span
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.resample import resample, span
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.measures import dice, uniform_growth
 from feglio.pde.model.medium import is_brain
 from feglio.pde.model.rates import DAYS_A_YEAR, NINETY

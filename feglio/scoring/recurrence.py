@@ -6,9 +6,9 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array
-from feglio.imaging.resample import resample, span
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.resample import resample, span
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.volume import Volume
 from feglio.pde.model.uncertainty import fill_brain
 from feglio.runtime.threads import map_in_threads
 

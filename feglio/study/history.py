@@ -14,13 +14,13 @@ from feglio.case.treatments import Chemotherapy, Radiotherapy, Surgery
 from feglio.course import population as populations
 from feglio.course.history import RADIATION, SHRINKAGE, Exposure, History, Removal, Size
 from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, name_drug_trait
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
 from feglio.pde.model.size import UNIT_VOLUMES, equivalent_radius
 from feglio.pde.model.treatment import uniform_exposure
 
 if TYPE_CHECKING:
-    from feglio.imaging.scans import Scan
+    from feglio.images.imaging.scans import Scan
 
 # Each is about twice the most that those patients had: 2.7 Gy in a fraction, 12 cycles of the usual dose, and five
 # years between two scans. None had over 60 Gy in all.

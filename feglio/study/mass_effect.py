@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 
-from feglio.anatomy.head import Head, merge_voxels
-from feglio.anatomy.pressure import LEAST_AGREEMENT, Comparison, Pressure
-from feglio.anatomy.warp import Warp
 from feglio.arrays import Array
 from feglio.errors import InputError
-from feglio.imaging.resample import share_within
-from feglio.imaging.scans import Scan
-from feglio.imaging.tissue import Tissue
-from feglio.imaging.volume import Volume
+from feglio.images.anatomy.head import Head, merge_voxels
+from feglio.images.anatomy.pressure import LEAST_AGREEMENT, Comparison, Pressure
+from feglio.images.anatomy.warp import Warp
+from feglio.images.imaging.resample import share_within
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.tissue import Tissue
+from feglio.images.imaging.volume import Volume
 from feglio.pde.mechanics.cranium import Cranium
 from feglio.pde.mechanics.flow import flowed
 from feglio.preparation.images import atlas_placement
@@ -129,7 +129,7 @@ class MassEffect:
             return np.array(rows[-1]["transform"])
         if self.picture is None:
             return None
-        from feglio.anatomy.registration import place_atlas
+        from feglio.images.anatomy.registration import place_atlas
 
         key, scan, image = self.picture
         head = Head.of(image, Volume(scan.lesion, scan.grid))

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from feglio.imaging.resample import resample
-from feglio.imaging.scans import Scan
-from feglio.imaging.volume import Volume
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.volume import Volume
 from feglio.pde.model.observation import RETREAT
 from feglio.study.study import Study
 

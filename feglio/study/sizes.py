@@ -2,7 +2,7 @@
 
 from feglio.case.schema import Case
 from feglio.errors import InputError
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import GROWTH_RATES
 from feglio.pde.model.size import UNIT_VOLUMES
 from feglio.study.history import build_history

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feglio.anatomy import walls
-from feglio.anatomy.parts import sample_parts
 from feglio.arrays import Array, block_mean, bounding_window
 from feglio.course.history import History
 from feglio.errors import InputError
-from feglio.imaging.dti import build_fibre_tensors
-from feglio.imaging.frame import Frame
-from feglio.imaging.holes import fill_holes, lesion_hole
-from feglio.imaging.log import Log
-from feglio.imaging.resample import resample, span
-from feglio.imaging.scans import Scan
-from feglio.imaging.tissue import Tissue
-from feglio.imaging.volume import Volume
+from feglio.images.anatomy import walls
+from feglio.images.anatomy.parts import sample_parts
+from feglio.images.imaging.dti import build_fibre_tensors
+from feglio.images.imaging.frame import Frame
+from feglio.images.imaging.holes import fill_holes, lesion_hole
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.resample import resample, span
+from feglio.images.imaging.scans import Scan
+from feglio.images.imaging.tissue import Tissue
+from feglio.images.imaging.volume import Volume
 from feglio.pde.model.box import Box
 from feglio.pde.model.medium import Medium, is_brain
 from feglio.pde.model.nearness import widen

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import Array, block_mean, random_field, within
-from feglio.imaging.conventions import mrtrix_components
-from feglio.imaging.dti import build_fibre_tensors
-from feglio.imaging.frame import Frame
-from feglio.imaging.log import Log
-from feglio.imaging.resample import resample
-from feglio.imaging.tissue import Tissue, read_atlas
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.conventions import mrtrix_components
+from feglio.images.imaging.dti import build_fibre_tensors
+from feglio.images.imaging.frame import Frame
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.tissue import Tissue, read_atlas
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.inverse.unknowns.seeds import Seeds
 from feglio.pde.discretisation.fem.diffusion import FiniteElements
 from feglio.pde.growth.controls import Controls, integrals, step_counts

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from feglio.arrays import random_field
-from feglio.imaging.volume import Grid
+from feglio.images.imaging.volume import Grid
 from feglio.pde.model.logistic import soft_logit
 
 

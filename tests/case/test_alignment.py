@@ -9,13 +9,13 @@ import pytest
 import ball
 import feglio
 import heads as study
-from feglio.anatomy.head import Head
-from feglio.anatomy.registration import place_atlas, register_heads
 from feglio.case.reading import read_case
-from feglio.imaging.log import Log
-from feglio.imaging.resample import resample
-from feglio.imaging.tissue import atlas_file
-from feglio.imaging.volume import Grid, Volume, read
+from feglio.images.anatomy.head import Head
+from feglio.images.anatomy.registration import place_atlas, register_heads
+from feglio.images.imaging.log import Log
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.tissue import atlas_file
+from feglio.images.imaging.volume import Grid, Volume, read
 from feglio.pde.model import tensors
 from feglio.pde.model.measures import dice
 from feglio.preparation.prepared_case import prepare_case
@@ -66,7 +66,7 @@ def test_a_later_scan_comes_back_repeatably_and_a_forecast_registers_nothing(mov
     assert dice(nib.load(tmp_path / "check" / "aligned_scan2_outline.nii.gz").get_fdata() > 0, AWAY < 13) > 0.97
     assert (tmp_path / "check" / "alignment.png").stat().st_size > 50_000
 
-    monkeypatch.setattr("feglio.anatomy.registration.register_heads", None)
+    monkeypatch.setattr("feglio.images.anatomy.registration.register_heads", None)
     again = feglio.forecast(tmp_path / "fit", [300])
     assert again.summary["registration"] == [row]
     assert difference(again, result) < 1e-4

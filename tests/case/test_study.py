@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 import ball
 import feglio
 import targets
-from feglio.imaging.resample import resample
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model import tensors
 from strategies import orientations
 from support import difference, like

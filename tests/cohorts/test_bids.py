@@ -10,7 +10,7 @@ import ball
 import feglio
 from feglio.cohorts.dates import DateColumn
 from feglio.cohorts.patients import read_patients
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 
 TIMES = {"ses-a": "2020-01-01T09:30:00", "ses-b": "2020-07-01T10:00:00"}
 

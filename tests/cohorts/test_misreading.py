@@ -14,7 +14,7 @@ import ball
 import feglio
 from feglio.cohorts.patients import read_patients
 from feglio.errors import explain_error
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from support import command
 
 SCANS = "patient,date,volume\nA,2018-03-14,7.5\nA,2018-10-02,9\n"

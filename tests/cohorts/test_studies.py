@@ -12,7 +12,7 @@ import feglio
 from feglio.cohorts import scores
 from feglio.cohorts.patients import read_patients
 from feglio.figures.verdicts import judge_backtest
-from feglio.imaging.log import Log
+from feglio.images.imaging.log import Log
 from feglio.report import cohort as page
 from support import command
 

@@ -6,8 +6,8 @@ import pytest
 
 import ball
 import feglio
-from feglio.anatomy.segmentation import _find_unlabelled_tumour
-from feglio.imaging.volume import Grid
+from feglio.images.anatomy.segmentation import _find_unlabelled_tumour
+from feglio.images.imaging.volume import Grid
 
 POINTS, CAVITY = ball.points(), ball.away() < 11
 RESECTED = np.where(CAVITY, 4, ball.labels(16))

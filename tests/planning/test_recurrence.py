@@ -7,7 +7,7 @@ import scipy.ndimage
 
 import ball
 import feglio
-from feglio.anatomy import parts
+from feglio.images.anatomy import parts
 
 POINTS = ball.points()
 VENTRICLE = (np.abs(POINTS[..., 0] + 2) < 3) & (ball.DEPTH < 16)

@@ -12,9 +12,9 @@ import ball
 import feglio
 import mass_effect
 import targets
-from feglio.anatomy.warp import Warp
-from feglio.imaging.frame import Frame
-from feglio.imaging.volume import Grid, Volume
+from feglio.images.anatomy.warp import Warp
+from feglio.images.imaging.frame import Frame
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.mechanics.flow import least_jacobian
 from feglio.pde.model import tensors
 from feglio.pde.model.box import Box

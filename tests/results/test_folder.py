@@ -108,7 +108,7 @@ def test_the_demos_template_survives_a_fit_beside_it_and_another_demo(tmp_path, 
     monkeypatch.setattr(patients, {"outlines": replace(PATIENTS["outlines"], side=24)})
     monkeypatch.setattr("feglio.synthetic.phantom.REFINEMENT", 1)
     monkeypatch.setattr("feglio.pde.growth.spaces.COARSE_CELLS", 3000)
-    monkeypatch.setattr("feglio.imaging.frame.NATURAL_SPACINGS", (3, 4))
+    monkeypatch.setattr("feglio.images.imaging.frame.NATURAL_SPACINGS", (3, 4))
     quick = {"overwrite": True, "petsc_options": {"inverse_tao_max_it": 1}}
     feglio.demo(tmp_path, kind="outlines", **quick)
     template = (tmp_path / "case.toml").read_text()

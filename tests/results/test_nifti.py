@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pytest
 
-from feglio.imaging.volume import Grid
+from feglio.images.imaging.volume import Grid
 from feglio.results.nifti import pack_map
 
 
