@@ -16,8 +16,8 @@ import scipy.ndimage
 import tomli_w
 
 import targets
-from feglio.case.reading import read_case
-from feglio.case.treatments import KINDS
+from feglio.cases.case.reading import read_case
+from feglio.cases.case.treatments import KINDS
 from feglio.pde.model.treatment import Treatment
 from feglio.synthetic.course import MadeUpCourse, write_cohort
 from feglio.synthetic.patients import PATIENTS, irradiation

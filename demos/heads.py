@@ -15,7 +15,8 @@ from scipy.spatial.transform import Rotation
 
 import targets
 from feglio.arrays import Array
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.conversion import Conversion
 from feglio.cohorts.workers import Task, run_with_workers
 from feglio.images.anatomy.head import Head, atlas_head, merge_voxels
 from feglio.images.anatomy.registration import place_atlas, register_heads
@@ -25,7 +26,6 @@ from feglio.images.imaging.resample import resample
 from feglio.images.imaging.tissue import atlas_file
 from feglio.images.imaging.volume import Grid, Source, Volume, read
 from feglio.pde.model.measures import dice
-from feglio.preparation.conversion import Conversion
 
 AROUND_THE_VENTRICLES = ((0, -14, 14), (34, 48, 17))  # mm in the atlas: the centre and radii of an ellipsoid
 

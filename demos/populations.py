@@ -12,7 +12,8 @@ from typing import Any
 
 import feglio
 import targets
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
+from feglio.cases.study.history import build_history
 from feglio.cohorts import scores
 from feglio.cohorts.patients import read_patients
 from feglio.cohorts.workers import Task, Workers, run_with_workers
@@ -20,7 +21,6 @@ from feglio.course.learning import learn_population
 from feglio.course.population import Population, Trait
 from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import RANGES
-from feglio.study.history import build_history
 from feglio.synthetic.course import write_cohort
 
 # Where the learning starts, as medians and spreads. A trait that the scans hardly show stays near its start.

@@ -14,7 +14,7 @@ import numpy as np
 
 import feglio
 import targets
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
 from feglio.pde.model.measures import dice
 from feglio.synthetic.patients import PATIENTS
 from feglio.synthetic.phantom import Phantom

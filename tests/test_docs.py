@@ -15,8 +15,8 @@ from pydantic import TypeAdapter
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.reading import read_case
-from feglio.case.schema import TABLES
+from feglio.cases.case.reading import read_case
+from feglio.cases.case.schema import TABLES
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.tissue import atlas_file

@@ -11,9 +11,9 @@ from typing import Any
 from feglio.api.arguments import Options, Out, Say
 from feglio.api.output import Output
 from feglio.api.pipeline import fit_model, predict, start_run
-from feglio.case.reading import CaseLike, is_cohort, read_case, validate_case
-from feglio.case.schema import Case
-from feglio.case.treatments import KINDS, Surgery
+from feglio.cases.case.reading import CaseLike, is_cohort, read_case, validate_case
+from feglio.cases.case.schema import Case
+from feglio.cases.case.treatments import KINDS, Surgery
 from feglio.cohorts import scores
 from feglio.cohorts.patients import Patient, drop_map_tables, read_patients
 from feglio.cohorts.table import as_csv

@@ -7,21 +7,21 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from feglio.api.output import draw_failed_registration
-from feglio.case.archive import Archive
-from feglio.case.reading import CaseLike, is_cohort, read_case
+from feglio.cases.case.archive import Archive
+from feglio.cases.case.reading import CaseLike, is_cohort, read_case
+from feglio.cases.preparation.prepared_case import prepare_case
+from feglio.cases.study.history import choose_populations, review_history
+from feglio.cases.study.limits import memory_needed
+from feglio.cases.study.sizes import SizeStudy
+from feglio.cases.study.study import Study
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.workers import Workers, read_each, run_with_workers
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import RANGES
-from feglio.preparation.prepared_case import prepare_case
 from feglio.report import diagnostics
 from feglio.results.folder import Destination
 from feglio.results.ownership import write_index
-from feglio.study.history import choose_populations, review_history
-from feglio.study.limits import memory_needed
-from feglio.study.sizes import SizeStudy
-from feglio.study.study import Study
 from feglio.version import __version__
 
 

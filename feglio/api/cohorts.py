@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from feglio.api.arguments import Options, Out, Say
-from feglio.case.reading import CaseLike
+from feglio.cases.case.reading import CaseLike
 from feglio.cohorts import table as tables
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import Cohort

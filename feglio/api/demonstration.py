@@ -10,7 +10,7 @@ from feglio.api.cohorts import fit_all
 from feglio.api.output import Output
 from feglio.api.pipeline import fit_model, predict, start_run
 from feglio.api.resuming import new_checkpoint
-from feglio.case.reading import validate_case
+from feglio.cases.case.reading import validate_case
 from feglio.cohorts.workers import run_with_workers
 from feglio.errors import InputError
 from feglio.images.imaging.resample import resample

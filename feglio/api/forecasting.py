@@ -10,10 +10,10 @@ from feglio.api.arguments import Options, Out, Say
 from feglio.api.cohorts import PatientWork, run_patients
 from feglio.api.output import Output
 from feglio.api.pipeline import predict, start_run
-from feglio.case.archive import Archive
-from feglio.case.reading import CaseLike, add_plan, read_case, validate_case
-from feglio.case.schema import Case
-from feglio.case.values import as_list
+from feglio.cases.case.archive import Archive
+from feglio.cases.case.reading import CaseLike, add_plan, read_case, validate_case
+from feglio.cases.case.schema import Case
+from feglio.cases.case.values import as_list
 from feglio.cohorts.patients import Patient
 from feglio.cohorts.table import read_cohort_rows
 from feglio.cohorts.workers import Workers, run_with_workers

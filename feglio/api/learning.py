@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from feglio.api.arguments import Out, Say
-from feglio.case.reading import CaseLike
-from feglio.case.values import NO_POPULATION
+from feglio.cases.case.reading import CaseLike
+from feglio.cases.case.values import NO_POPULATION
+from feglio.cases.study.history import build_history
 from feglio.cohorts import validation
 from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import require_free, write_file
@@ -18,7 +19,6 @@ from feglio.course.population import Population, list_candidates
 from feglio.errors import InputError
 from feglio.figures.words import judge_population
 from feglio.images.imaging.log import Log
-from feglio.study.history import build_history
 
 FEWEST_PATIENTS = 3  # the fewest that show a spread
 
@@ -109,8 +109,8 @@ def _read_history(patient: Patient) -> tuple[History, Any]:
     case = patient.case()
     if not case.outline_days:
         return build_history(case), case.model.population
-    from feglio.preparation.prepared_case import prepare_case
-    from feglio.study.study import Study
+    from feglio.cases.preparation.prepared_case import prepare_case
+    from feglio.cases.study.study import Study
 
     return Study(prepare_case(case)).history, case.model.population
 

@@ -16,7 +16,9 @@ from threadpoolctl import threadpool_limits
 from feglio.api.arguments import Options, require_rising
 from feglio.api.sweeps import require_concentration, require_few, sweep_back
 from feglio.arrays import Array, ratio
-from feglio.case.reading import CaseLike, read_case
+from feglio.cases.case.reading import CaseLike, read_case
+from feglio.cases.preparation.prepared_case import prepare_case
+from feglio.cases.study.study import Study
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.volume import Source, read
@@ -30,9 +32,7 @@ from feglio.pde.growth.trajectory import Trajectory
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.rates import PROLIFERATION, WHITE
 from feglio.pde.model.treatment import Treatment
-from feglio.preparation.prepared_case import prepare_case
 from feglio.runtime.petsc import MPI, options, translate_petsc_errors
-from feglio.study.study import Study
 
 if TYPE_CHECKING:
     from feglio.api.elements import FiniteElementModel

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from feglio.api.arguments import Out, Say
-from feglio.case.archive import FOLDER as INPUTS
-from feglio.case.archive import Archive
-from feglio.case.schema import Case
+from feglio.cases.case.archive import FOLDER as INPUTS
+from feglio.cases.case.archive import Archive
+from feglio.cases.case.schema import Case
 from feglio.errors import InputError, Misregistered
 from feglio.results.folder import Destination
 from feglio.results.nifti import pack_map

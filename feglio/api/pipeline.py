@@ -16,7 +16,9 @@ import numpy as np
 
 from feglio.api.arguments import Options
 from feglio.api.output import Output, draw_failed_registration
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
+from feglio.cases.study.history import choose_populations, review_history
+from feglio.cases.study.sizes import SizeStudy
 from feglio.course.hypotheses import list_hypotheses, steady_population
 from feglio.course.population import SPEED, Population
 from feglio.course.prognosis import Prognosis
@@ -29,13 +31,11 @@ from feglio.report.summary import summarise
 from feglio.results.names import DOSE, STRUCTURE_SET
 from feglio.results.result import Result, stored_run_of
 from feglio.runtime.ranks import run_on_each_rank, run_on_root
-from feglio.study.history import choose_populations, review_history
-from feglio.study.sizes import SizeStudy
 
 if TYPE_CHECKING:
+    from feglio.cases.study.study import Study
     from feglio.prediction.maps import Maps
     from feglio.prediction.tumour import Tumour
-    from feglio.study.study import Study
 
 type StoredModel = dict[str, Any]
 """This is the contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
@@ -111,10 +111,10 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
 
 
 def _read_images(case: Case, output: Output, earlier: Result | None) -> "Study":
-    from feglio.preparation.prepared_case import PreparedCase, prepare_case
+    from feglio.cases.preparation.prepared_case import PreparedCase, prepare_case
+    from feglio.cases.study.limits import Ranks
+    from feglio.cases.study.study import Study
     from feglio.runtime.petsc import MPI
-    from feglio.study.limits import Ranks
-    from feglio.study.study import Study
 
     comm = output.comm
     machines = comm.allgather(MPI.Get_processor_name())
@@ -138,9 +138,9 @@ def _read_images(case: Case, output: Output, earlier: Result | None) -> "Study":
 def _describe_tumour(run: "Run[Study]", model: StoredModel | None) -> tuple["Tumour", Prognosis | None]:
     """Return the tumour with every rate that its maps need, and any course that is to steer it."""
     from feglio.api.growth_fit import measure_speed
+    from feglio.cases.study.selection import Selection
     from feglio.inverse.fitting.fitted import Fitted
     from feglio.prediction.tumour import Tumour
-    from feglio.study.selection import Selection
 
     study, case = run.study, run.study.case
     if model is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from feglio.api.output import Output
-from feglio.case.archive import Archive
+from feglio.cases.case.archive import Archive
 from feglio.errors import InputError
 from feglio.results.folder import Destination
 from feglio.results.ownership import SUMMARY

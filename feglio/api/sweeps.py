@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.limits import MOST_STEPS
 from feglio.errors import InputError
 from feglio.pde.growth.controls import Controls
 from feglio.pde.growth.trajectory import Trajectory
 from feglio.runtime.petsc import MPI
-from feglio.study.limits import MOST_STEPS
 
 OVERSHOOT = 0.25  # beyond 0 and 1: the ripples that a sharp mask leaves in a map, which must be fit to carry on from
 RIPPLED_SHARE = 0.1  # of the cells: ripples are narrow, so a map with more beyond those bounds has a wrong scale

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
-from feglio.case.tables import ScanEntry
+from feglio.cases.case.tables import ScanEntry
 from feglio.cohorts import cells
 from feglio.cohorts.dates import DateColumn
 from feglio.cohorts.rows import Place, TableRow, read_rows

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 from pydantic import ValidationError
 
-from feglio.case.treatments import TEMOZOLOMIDE, Chemotherapy, Entry, Radiotherapy, Surgery
+from feglio.cases.case.treatments import TEMOZOLOMIDE, Chemotherapy, Entry, Radiotherapy, Surgery
 from feglio.cohorts import cells
 from feglio.cohorts.rows import KIND, TableRow
 from feglio.cohorts.sheets import PATIENT, count_the_rest

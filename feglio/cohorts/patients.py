@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from feglio.case.base import IMAGE_KEYS, TABLES, Table
-from feglio.case.reading import CaseLike, find_faults, read_tables, validate_case
-from feglio.case.schema import Case
-from feglio.case.tables import SIZE_KEYS, ScanEntry
-from feglio.case.treatments import KINDS
-from feglio.case.values import Image, is_absent
+from feglio.cases.case.base import IMAGE_KEYS, TABLES, Table
+from feglio.cases.case.reading import CaseLike, find_faults, read_tables, validate_case
+from feglio.cases.case.schema import Case
+from feglio.cases.case.tables import SIZE_KEYS, ScanEntry
+from feglio.cases.case.treatments import KINDS
+from feglio.cases.case.values import Image, is_absent
 from feglio.cohorts import cells
 from feglio.cohorts.bids import keep_dated, read_study
 from feglio.cohorts.doubts import find_doubts, loose_name

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-from feglio.case.treatments import KINDS
+from feglio.cases.case.treatments import KINDS
 from feglio.cohorts import cells
 from feglio.cohorts.columns import UNITS, find_columns, own_unit
 from feglio.cohorts.dates import DateColumn

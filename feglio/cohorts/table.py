@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from feglio.case.treatments import TEMOZOLOMIDE
+from feglio.cases.case.treatments import TEMOZOLOMIDE
 from feglio.errors import InputError
 from feglio.figures.notebook import show_cohort
 from feglio.figures.words import pending_chance

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from feglio.case.reading import PATH_KEYS
+from feglio.cases.case.reading import PATH_KEYS
 
 BLANK = re.compile(r"\{([^{}]+)\}")
 NUMBER = re.compile(r"-?\d+(\.\d+)?")

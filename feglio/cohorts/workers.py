@@ -18,11 +18,11 @@ from typing import Any
 
 import loky
 
+from feglio.cases.study.limits import available_memory
 from feglio.cohorts.patients import Patient
 from feglio.errors import InputError, explain_error
 from feglio.runtime import process
 from feglio.runtime.ranks import run_on_root, world
-from feglio.study.limits import available_memory
 
 DONE, FAILED, REFUSED, UNCONVERGED = STATUSES = ("done", "failed", "refused", "unconverged")  # by exit status
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"), "1")

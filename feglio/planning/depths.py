@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from feglio.arrays import Array, ratio
+from feglio.cases.study.study import Study
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
 from feglio.pde.model.reach import DEEPEST, depth_on_a_front
-from feglio.study.study import Study
 
 
 @dataclass(frozen=True)

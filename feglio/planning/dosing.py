@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.treatments import Radiotherapy
+from feglio.cases.case.treatments import Radiotherapy
+from feglio.cases.study.study import Study
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.scans import Scan
 from feglio.images.imaging.volume import Grid, Volume
@@ -13,7 +14,6 @@ from feglio.planning.doses import Survival, describe_dose
 from feglio.planning.margins import Margins
 from feglio.planning.prescription import prescribe
 from feglio.results.summary import Summary
-from feglio.study.study import Study
 
 PRESCRIPTION = "prescription"
 NOTICE = "A research map, and no treatment plan"

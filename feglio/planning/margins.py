@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Study
 from feglio.images.imaging.masks import find_touched_voxels, widen_mask
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
@@ -14,7 +15,6 @@ from feglio.pde.model.uncertainty import STRETCHES
 from feglio.planning.risk import Risk
 from feglio.planning.targets import Targets
 from feglio.runtime.threads import map_in_threads, run_in_two_threads
-from feglio.study.study import Study
 
 
 class Margins:

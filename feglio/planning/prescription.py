@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from feglio.arrays import Array
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
 from feglio.errors import InputError
 from feglio.planning.doses import Survival
 from feglio.planning.margins import Margins

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Study
 from feglio.course.prognosis import Prognosis
 from feglio.pde.model.site import Site
 from feglio.prediction.chance_maps import add_chances
@@ -19,7 +20,6 @@ from feglio.prediction.plans import follow_dose_maps
 from feglio.prediction.run import Run
 from feglio.prediction.steered_growth import SteeredGrowth
 from feglio.prediction.tumour import Tumour
-from feglio.study.study import Study
 
 FINGERS = 1.5  # how many times as far as the equivalent radius a front may advance along white matter
 

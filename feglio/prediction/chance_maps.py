@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from feglio.arrays import Array, look_up
+from feglio.cases.study.study import Study
 from feglio.pde.model import chances
 from feglio.pde.model.rates import MARGIN_CUTOFF
 from feglio.pde.model.reach import DEPTHS, volumes_within
@@ -13,7 +14,6 @@ from feglio.pde.model.uncertainty import MOVED, average_over_wide_shifts, room_t
 from feglio.prediction.evolution import SETTLING, Evolution, HeadMap
 from feglio.prediction.tumour import Tumour
 from feglio.runtime.threads import map_in_threads
-from feglio.study.study import Study
 
 
 def add_chances(study: Study, tumour: Tumour, evolution: Evolution) -> None:

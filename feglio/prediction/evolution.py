@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Outgrown, Study
 from feglio.course.prognosis import Prognosis
 from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
 from feglio.pde.model.site import Site
 from feglio.prediction.run import Run
-from feglio.study.study import Outgrown, Study
 
 if TYPE_CHECKING:
     from feglio.prediction.linearised_bands import LinearisedBands

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from feglio.arrays import Array, ratio
+from feglio.cases.study.study import Study
 from feglio.pde.growth.controls import Cells, Controls, integrals, step_counts
 from feglio.pde.growth.points import cells_of, state_of
 from feglio.pde.growth.spaces import Mesh
@@ -18,7 +19,6 @@ from feglio.prediction.evolution import curve_days, followed_days
 from feglio.prediction.linearised_bands import LinearisedBands
 from feglio.prediction.run import Run
 from feglio.prediction.tumour import Tumour
-from feglio.study.study import Study
 
 
 class FreeGrowth:

@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array, Window, ratio, unnest_window
+from feglio.cases.study.study import Study
 from feglio.images.anatomy.parts import OPEN, sample_parts
 from feglio.images.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.images.imaging.resample import overlap, resample, span
@@ -25,7 +26,6 @@ from feglio.prediction.evolution import Evolution
 from feglio.prediction.tumour import Tumour
 from feglio.results.names import DOSE, STRUCTURE_SET, map_name
 from feglio.runtime.threads import map_in_threads
-from feglio.study.study import Study
 
 if TYPE_CHECKING:
     from feglio.images.clinic.structure_set_writer import Reference

@@ -14,6 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from feglio.arrays import Array, look_up
+from feglio.cases.study.history import list_doses
+from feglio.cases.study.study import Study
 from feglio.course.history import Exposure, History
 from feglio.course.prognosis import Prognosis
 from feglio.course.tumours import LARGEST
@@ -22,8 +24,6 @@ from feglio.pde.model.reach import volumes_within
 from feglio.pde.model.size import ball_volume, equivalent_radius
 from feglio.planning.depths import Depths
 from feglio.runtime.threads import map_in_threads
-from feglio.study.history import list_doses
-from feglio.study.study import Study
 
 # In Gy. They are the same for every plan, so that a cell's course does not depend on the dose anywhere else.
 DOSE_LEVELS = np.array([0.0, 4, 10, 20, 30, 45, 60, 80, 120, 200])

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from feglio.cases.study.sizes import SizeStudy
+    from feglio.cases.study.study import Study
     from feglio.pde.growth.spaces import Spaces
-    from feglio.study.sizes import SizeStudy
-    from feglio.study.study import Study
 
 
 @dataclass

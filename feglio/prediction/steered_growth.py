@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Study
 from feglio.course.filtering import MOMENT
 from feglio.course.local_rates import LocalRates
 from feglio.pde.discretisation.protocol import Discretisation
@@ -21,7 +22,6 @@ from feglio.prediction.evolution import SETTLING, Evolution
 from feglio.prediction.plans import classify_doses
 from feglio.prediction.run import Run
 from feglio.prediction.tumour import Tumour
-from feglio.study.study import Study
 
 STRIDE = 1.5  # mm of growth and loss in one step: under a usual infiltration length
 CLEARLY = 1e-4  # by so much of the threshold the last cell to be counted exceeds it, whatever the precision

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Study
 from feglio.images.imaging.volume import Volume
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.unknowns.controls import ControlMap
@@ -29,7 +30,6 @@ from feglio.planning.depths import Depths
 from feglio.prediction.assimilation import Assimilation
 from feglio.prediction.evolution import Evolution
 from feglio.prediction.run import Run
-from feglio.study.study import Study
 
 
 @dataclass(frozen=True)

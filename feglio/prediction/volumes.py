@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
 from feglio.course.filtering import MOMENT
 from feglio.course.prognosis import Prognosis
 from feglio.course.progression import Courses

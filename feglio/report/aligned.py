@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Study
 from feglio.images.anatomy.parts import sample_parts
 from feglio.images.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.images.imaging.conventions import mrtrix_components
@@ -15,7 +16,6 @@ from feglio.pde.model.medium import is_brain
 from feglio.report import overlay
 from feglio.report.pictures import head_box_of, head_picture
 from feglio.results.nifti import pack_map
-from feglio.study.study import Study
 
 INDEX, PICTURE, PREPARED = "check.json", "alignment.png", "prepared"
 FILES = (INDEX, PICTURE, "aligned_*.nii.gz", f"{PREPARED}/*")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import bounding_window
-from feglio.case.schema import Case
-from feglio.case.values import NO_POPULATION
+from feglio.cases.case.schema import Case
+from feglio.cases.case.values import NO_POPULATION
 from feglio.course.prognosis import Prognosis
 from feglio.figures import words
 from feglio.images.imaging.log import Log
@@ -18,8 +18,8 @@ from feglio.pde.model.site import Site
 from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
+    from feglio.cases.study.study import Study
     from feglio.prediction.evolution import Evolution
-    from feglio.study.study import Study
 
 OUTGROWN = 1.2  # times an outline's volume: two scans of one tumour seldom differ by more
 LIKELY_TRANSFORMED = 0.25  # a chance that a clinician would want to hear of

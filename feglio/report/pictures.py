@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.study.study import Study
 from feglio.figures.scene import Scene, mri_picture, tissue_picture
 from feglio.figures.words import kind_of_day, name_day
 from feglio.images.imaging.volume import Volume
 from feglio.pde.model.box import Box
 from feglio.results.summary import Summary
-from feglio.study.study import Study
 
 if TYPE_CHECKING:
     from feglio.prediction.evolution import HeadMap

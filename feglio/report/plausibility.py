@@ -1,6 +1,6 @@
 """Judge whether a fit that reached a minimum can be right. If it cannot, it counts as not converged."""
 
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
 from feglio.pde.model.size import UNIT_VOLUMES, equivalent_radius
 from feglio.results.summary import Summary
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.schema import Case, Scheduled
-from feglio.case.treatments import Chemotherapy, Radiotherapy
+from feglio.cases.case.schema import Case, Scheduled
+from feglio.cases.case.treatments import Chemotherapy, Radiotherapy
 from feglio.course.progression import Courses, Milestones, threshold_over
 
 # RANO 2.0 takes its baseline about four weeks after radiotherapy, and wants any rise within twelve confirmed.

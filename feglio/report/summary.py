@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
+from feglio.cases.study.sizes import SizeStudy
 from feglio.course.prognosis import Prognosis
 from feglio.course.progression import Courses
 from feglio.pde.model.observation import mean_terms_around
@@ -28,14 +29,13 @@ from feglio.report.traits import add_traits
 from feglio.results.formats import FORMAT
 from feglio.results.summary import MeshRow, ScanRow, Summary
 from feglio.scoring.sizes import score_size
-from feglio.study.sizes import SizeStudy
 from feglio.version import versions
 
 if TYPE_CHECKING:
+    from feglio.cases.study.study import Study
     from feglio.inverse.fitting.fitted import Fitted
     from feglio.prediction.evolution import Evolution
     from feglio.prediction.maps import Maps
-    from feglio.study.study import Study
 
 FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / infiltration length)^2
 UNDETERMINED = 2.0  # the ratio of an interval's ends beyond which the data are said not to determine a rate

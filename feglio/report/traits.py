@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from feglio.case.schema import Case
-from feglio.case.treatments import Chemotherapy
+from feglio.cases.case.schema import Case
+from feglio.cases.case.treatments import Chemotherapy
 from feglio.course.history import RADIATION
 from feglio.course.population import (
     JUMPS,

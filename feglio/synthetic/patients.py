@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from feglio.case.treatments import Radiotherapy
+from feglio.cases.case.treatments import Radiotherapy
 from feglio.pde.model.rates import RADIOSENSITIVITY
 from feglio.pde.model.treatment import ALPHA_BETA, Regimen, Treatment, fraction_exposure
 from feglio.synthetic.phantom import Phantom, Tumour

@@ -206,7 +206,7 @@ def test_the_demo_leaves_a_template_that_gives_its_numbers(tmp_path):
 def test_too_many_days_are_refused_by_their_own_name(monkeypatch):
     with pytest.raises(feglio.InputError, match="forecast: 30,000 days are past the limit of 5,000"):
         feglio.fit(case(forecast={"days": list(range(1000, 31000))}))
-    monkeypatch.setattr("feglio.study.limits.available_memory", lambda: 10**9)
+    monkeypatch.setattr("feglio.cases.study.limits.available_memory", lambda: 10**9)
     tables = case([outline(0, 14)], anatomy=ball.ANATOMY, forecast={"days": list(range(1, 3001))})
     with pytest.raises(feglio.InputError, match=r"forecast: 3,001 days of maps .* ask for at most \d+"):
         feglio.fit(tables)

@@ -77,8 +77,8 @@ def test_asking_tao_to_go_on_does_not_move_the_rates(flat, outline_fit):
 
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_a_box_that_the_fitted_tail_outgrows_is_enlarged(flat, flat_fit, monkeypatch, warm_start):
-    monkeypatch.setattr("feglio.study.study.LEAST_CLEARANCE", 1)
-    monkeypatch.setattr("feglio.study.study.FALL", 20)
+    monkeypatch.setattr("feglio.cases.study.study.LEAST_CLEARANCE", 1)
+    monkeypatch.setattr("feglio.cases.study.study.FALL", 20)
     case = flat.case(flat.concentrations(), ["fibre_diffusivity"], fit={"warm_start": warm_start})
     case["model"] |= {"fibre_diffusivity": 0.001, "white_diffusivity": 0.015}
     lines = []

@@ -5,7 +5,9 @@ import contextlib
 import numpy as np
 import pytest
 
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
+from feglio.cases.study.study import Study
 from feglio.inverse.evidence.cells import Bounds
 from feglio.inverse.functional import Iterate
 from feglio.inverse.meshes import Fidelity, Meshes
@@ -16,9 +18,7 @@ from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.origin import Kind
 from feglio.inverse.unknowns.placement import Layout
 from feglio.pde.growth.spaces import Spaces
-from feglio.preparation.prepared_case import prepare_case
 from feglio.runtime.petsc import MPI, options
-from feglio.study.study import Study
 from support import every_treatment, like
 
 RATES = ["proliferation", "white_diffusivity", "fibre_diffusivity", "isotropic_diffusivity"]

@@ -10,8 +10,8 @@ from pydicom import uid
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.reading import read_case
-from feglio.preparation.prepared_case import prepare_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
 
 SHAPE, VOXEL = (40, 40, 30), 2.0
 AFFINE = nib.affines.from_matvec(VOXEL * np.eye(3), ball.CENTRE - VOXEL * np.array(SHAPE) / 2)

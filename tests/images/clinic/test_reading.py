@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
 from feglio.pde.model.measures import dice
-from feglio.preparation.prepared_case import prepare_case
 
 SHAPE = (50, 40, 24)
 TURN = Rotation.from_euler("xyz", [20, -12, 30], degrees=True).as_matrix() * [1.5, 2.0, 3.0]

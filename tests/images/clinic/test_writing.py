@@ -13,11 +13,11 @@ from scipy.spatial.transform import Rotation
 import ball
 import clinic_files as files
 import feglio
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.measures import dice
-from feglio.preparation.prepared_case import prepare_case
 from support import run
 
 SHAPE = (72, 60, 36)

@@ -5,13 +5,13 @@ import pytest
 
 import ball
 import feglio
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
+from feglio.cases.study.study import Study
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.mri import read_mri
 from feglio.images.imaging.tissue import Tissue, judge_grey_matter, read_atlas
 from feglio.images.imaging.volume import Source, Volume
-from feglio.preparation.prepared_case import prepare_case
-from feglio.study.study import Study
 
 TUMOUR = ball.away() < 14
 RING = np.select([ball.away() < 6, ball.away() < 10, TUMOUR], [1, 4, 2])

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.schema import Case
-from feglio.case.treatments import Chemotherapy, Radiotherapy, Surgery
+from feglio.cases.case.schema import Case
+from feglio.cases.case.treatments import Chemotherapy, Radiotherapy, Surgery
 from feglio.course import population as populations
 from feglio.course.history import RADIATION, SHRINKAGE, Exposure, History, Removal, Size
 from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, name_drug_trait

@@ -5,7 +5,7 @@ import pytest
 
 import ball
 import feglio
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
 
 COURSE = {"day": 20, "fractions": 30, "total_dose": 60}
 RATES = ball.RATES | {"radiosensitivity": 0.04, "clearance_time": 100}

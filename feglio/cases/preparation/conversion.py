@@ -13,17 +13,17 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.case.base import Attached
-from feglio.case.schema import Case
-from feglio.case.tables import Organ, ScanEntry
-from feglio.case.treatments import Planned, Radiotherapy, Surgery
+from feglio.cases.case.base import Attached
+from feglio.cases.case.schema import Case
+from feglio.cases.case.tables import Organ, ScanEntry
+from feglio.cases.case.treatments import Planned, Radiotherapy, Surgery
+from feglio.cases.preparation import labels
+from feglio.cases.preparation.sources import CT_IMAGE, File, Opened, is_drawn_on, wrong_frame_error
 from feglio.errors import InputError
 from feglio.images.clinic import transforms
 from feglio.images.clinic.kinds import Structures, as_image
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.volume import Source, read
-from feglio.preparation import labels
-from feglio.preparation.sources import CT_IMAGE, File, Opened, is_drawn_on, wrong_frame_error
 
 ORGAN_VOXEL = 1.25  # mm: a third of a chiasm's thickness
 OWN_ANATOMY = "anatomy.image"

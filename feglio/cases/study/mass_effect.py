@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.cases.preparation.images import atlas_placement
 from feglio.errors import InputError
 from feglio.images.anatomy.head import Head, merge_voxels
 from feglio.images.anatomy.pressure import LEAST_AGREEMENT, Comparison, Pressure
@@ -16,10 +17,9 @@ from feglio.images.imaging.tissue import Tissue
 from feglio.images.imaging.volume import Volume
 from feglio.pde.mechanics.cranium import Cranium
 from feglio.pde.mechanics.flow import flowed
-from feglio.preparation.images import atlas_placement
 
 if TYPE_CHECKING:
-    from feglio.study.study import Study
+    from feglio.cases.study.study import Study
 
 LEAST_PATCHES = 50  # of the deep brain, which has about 300
 MIDLINE_DEPTH = 15.0  # mm below the skull, which holds the midline's ends

@@ -1,11 +1,11 @@
 """A case of sizes alone, read and checked."""
 
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
+from feglio.cases.study.history import build_history
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import GROWTH_RATES
 from feglio.pde.model.size import UNIT_VOLUMES
-from feglio.study.history import build_history
 
 FOR_MAPS_ALONE = ("anatomy", "dti", "registration")
 
@@ -32,8 +32,8 @@ class SizeStudy:
 
     def _read_images(self) -> None:
         """Measure the held-out outlines. Only a case that names an image loads the code that reads one."""
-        from feglio.preparation.conversion import Conversion
-        from feglio.preparation.images import Readings
+        from feglio.cases.preparation.conversion import Conversion
+        from feglio.cases.preparation.images import Readings
 
         self.case = Conversion(self.case, self.log).case
         self.log.add((readings := Readings.of(self.case)).log)

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from feglio.arrays import Array
-from feglio.case.base import TABLES, Attached, Dated, Table
-from feglio.case.tables import (
+from feglio.cases.case.base import TABLES, Attached, Dated, Table
+from feglio.cases.case.tables import (
     Anatomy,
     Dti,
     FitTable,
@@ -25,8 +25,8 @@ from feglio.case.tables import (
     Registration,
     ScanEntry,
 )
-from feglio.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
-from feglio.case.values import NO_POPULATION, OneOrMany
+from feglio.cases.case.treatments import KINDS, Chemotherapy, Entry, Radiotherapy, Surgery
+from feglio.cases.case.values import NO_POPULATION, OneOrMany
 from feglio.errors import InputError
 from feglio.pde.model.rates import (
     CHEMOSENSITIVITY,

@@ -9,9 +9,12 @@ import nibabel as nib
 import numpy as np
 
 from feglio.arrays import Array, bounding_window
-from feglio.case.base import Attached
-from feglio.case.tables import Registration
-from feglio.case.treatments import Planned
+from feglio.cases.case.base import Attached
+from feglio.cases.case.tables import Registration
+from feglio.cases.case.treatments import Planned
+from feglio.cases.preparation import images
+from feglio.cases.preparation.conversion import Conversion, move_image, rank_scans_by_time
+from feglio.cases.preparation.treatment_record import TreatmentRecord
 from feglio.errors import InputError, Misregistered
 from feglio.images.clinic.kinds import as_image
 from feglio.images.imaging.dti import eigen_files
@@ -20,9 +23,6 @@ from feglio.images.imaging.mri import read_mri
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.scans import Scan
 from feglio.images.imaging.volume import Grid, Source, Volume, grid_of
-from feglio.preparation import images
-from feglio.preparation.conversion import Conversion, move_image, rank_scans_by_time
-from feglio.preparation.treatment_record import TreatmentRecord
 
 if TYPE_CHECKING:
     from feglio.images.anatomy.head import Head

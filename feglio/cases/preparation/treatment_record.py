@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from feglio.arrays import Array, bounding_window
-from feglio.case.schema import Case, Scheduled
-from feglio.case.treatments import HIGHEST_DOSE, LEAST_FRACTION, Chemotherapy, Radiotherapy, Surgery
+from feglio.cases.case.schema import Case, Scheduled
+from feglio.cases.case.treatments import HIGHEST_DOSE, LEAST_FRACTION, Chemotherapy, Radiotherapy, Surgery
 from feglio.errors import InputError
 from feglio.images.imaging.frame import Frame
 from feglio.images.imaging.log import Log

@@ -129,7 +129,7 @@ def test_refusals(solid, verb, spoil, message):
 
 
 def test_a_job_past_the_memory_is_refused_with_a_resolution_that_fits(solid, monkeypatch):
-    monkeypatch.setattr("feglio.study.limits.available_memory", lambda: 10**8)
+    monkeypatch.setattr("feglio.cases.study.limits.available_memory", lambda: 10**8)
     with pytest.raises(feglio.InputError, match=r"0\.1 GB of memory is available") as refusal:
         feglio.fit(solid.case(solid.concentrations(), mesh={"resolution": 0.3}))
     advice = float(str(refusal.value).split("mesh.resolution = ")[1].split(",")[0])
@@ -148,7 +148,7 @@ def test_a_hole_that_a_later_tumour_cut_may_swallow_the_first():
 def test_the_memory_that_a_fit_has_taken_does_not_count_against_its_own_box(solid, monkeypatch):
     def use_up_the_memory(line):
         if line.startswith("fit 0"):
-            monkeypatch.setattr("feglio.study.limits.available_memory", lambda: 1)
+            monkeypatch.setattr("feglio.cases.study.limits.available_memory", lambda: 1)
             used_up.append(line)
 
     used_up, mesh = [], {"box": [np.subtract(targets.CENTRE, 30).tolist(), np.add(targets.CENTRE, 30).tolist()]}

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from feglio.case.values import Count, Date, Day
+from feglio.cases.case.values import Count, Date, Day
 
 IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen", "walls"}
 IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "pet", "image", "cavity", "dose"}

@@ -10,9 +10,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from feglio.case.base import IMAGE_KEYS, Table
-from feglio.case.schema import Case, Plan
-from feglio.case.treatments import KINDS
+from feglio.cases.case.base import IMAGE_KEYS, Table
+from feglio.cases.case.schema import Case, Plan
+from feglio.cases.case.treatments import KINDS
 from feglio.errors import InputError
 
 type CaseLike = str | os.PathLike[str] | Mapping[str, Any] | Case

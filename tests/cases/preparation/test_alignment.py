@@ -9,7 +9,9 @@ import pytest
 import ball
 import feglio
 import heads as study
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
+from feglio.cases.study.study import Study
 from feglio.images.anatomy.head import Head
 from feglio.images.anatomy.registration import place_atlas, register_heads
 from feglio.images.imaging.log import Log
@@ -18,8 +20,6 @@ from feglio.images.imaging.tissue import atlas_file
 from feglio.images.imaging.volume import Grid, Volume, read
 from feglio.pde.model import tensors
 from feglio.pde.model.measures import dice
-from feglio.preparation.prepared_case import prepare_case
-from feglio.study.study import Study
 from support import difference, uncropped
 
 CENTRE, POSE = np.array([-26.0, 2, 30]), study.pose(1, np.array([0, -20.0, 10]))

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from feglio.case.base import Attached, Dated, Table
-from feglio.case.treatments import HIGHEST_DOSE, LEAST_FRACTION
-from feglio.case.values import (
+from feglio.cases.case.base import Attached, Dated, Table
+from feglio.cases.case.treatments import HIGHEST_DOSE, LEAST_FRACTION
+from feglio.cases.case.values import (
     AnyCase,
     Count,
     Date,

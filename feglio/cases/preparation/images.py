@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from feglio.arrays import Array, bounding_window, dilate
-from feglio.case.base import Table
-from feglio.case.schema import Case
-from feglio.case.tables import Anatomy, Organ, ScanEntry
+from feglio.cases.case.base import Table
+from feglio.cases.case.schema import Case
+from feglio.cases.case.tables import Anatomy, Organ, ScanEntry
 from feglio.errors import InputError
 from feglio.images.anatomy import parts as brain_parts
 from feglio.images.imaging import dti

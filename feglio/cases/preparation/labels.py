@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from feglio.case.tables import ScanEntry
+from feglio.cases.case.tables import ScanEntry
+from feglio.cases.preparation.sources import File, Opened
 from feglio.errors import InputError
 from feglio.images.clinic.kinds import Structure, Structures, as_image
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.resample import span
 from feglio.images.imaging.volume import Grid
-from feglio.preparation.sources import File, Opened
 
 
 def label_scan(

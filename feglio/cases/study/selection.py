@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from feglio.cases.study.study import Study
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.scans import Scan
 from feglio.images.imaging.volume import Volume
 from feglio.pde.model.observation import RETREAT
-from feglio.study.study import Study
 
 MOST_OUTLINES = 3  # two steps show a trend, and a fit's cost grows with each
 CLEAR_GROWTH = 1.5  # outline errors: two outlines that each err by one differ by less, so more is growth

@@ -12,8 +12,8 @@ import nibabel as nib
 import numpy as np
 import tomli_w
 
-from feglio.case.base import IMAGE_KEYS
-from feglio.case.schema import Case
+from feglio.cases.case.base import IMAGE_KEYS
+from feglio.cases.case.schema import Case
 from feglio.course import population
 from feglio.errors import InputError
 from feglio.images.imaging.volume import Source, forms_of

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from feglio.case.schema import Case
+from feglio.cases.case.schema import Case
+from feglio.cases.preparation.alignment import Alignment
+from feglio.cases.preparation.conversion import Conversion
+from feglio.cases.preparation.images import Readings
+from feglio.cases.preparation.treatment_record import add_implied_operations
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.volume import Volume
-from feglio.preparation.alignment import Alignment
-from feglio.preparation.conversion import Conversion
-from feglio.preparation.images import Readings
-from feglio.preparation.treatment_record import add_implied_operations
 
 if TYPE_CHECKING:
     from feglio.images.clinic.structure_set_writer import Reference

@@ -11,6 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from feglio.arrays import Array, block_mean, bounding_window
+from feglio.cases.preparation import images
+from feglio.cases.preparation.prepared_case import PreparedCase
+from feglio.cases.preparation.treatment_record import TreatmentRecord
+from feglio.cases.study.history import build_history
+from feglio.cases.study.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
 from feglio.course.history import History
 from feglio.errors import InputError
 from feglio.images.anatomy import walls
@@ -39,14 +44,9 @@ from feglio.pde.model.rates import (
 )
 from feglio.pde.model.site import Site
 from feglio.pde.model.size import radial_speed
-from feglio.preparation import images
-from feglio.preparation.prepared_case import PreparedCase
-from feglio.preparation.treatment_record import TreatmentRecord
-from feglio.study.history import build_history
-from feglio.study.limits import MOST_STEPS, Ranks, require_room, require_room_for_basis
 
 if TYPE_CHECKING:
-    from feglio.study.mass_effect import MassEffect
+    from feglio.cases.study.mass_effect import MassEffect
 
 FALL = 100  # an automatic box ends where c is so many times below the visible edge's: well under the 1% margin
 # In mm a day: a low-grade tumour's radius, for a fit that starts with no untreated growth to go by.
@@ -99,7 +99,7 @@ class Study:
         assert case.anatomy is not None
         self.mass_effect: MassEffect | None = None
         if case.mass_effect:
-            from feglio.study.mass_effect import require_mechanics
+            from feglio.cases.study.mass_effect import require_mechanics
 
             require_mechanics(self)
         elif case.anatomy.transform or case.anatomy.space == "sri24":  # interpolated once, and from then on copied
@@ -130,7 +130,7 @@ class Study:
     def push_anatomy(self, comm: Any) -> None:
         """Let the tumour push the anatomy, if the case asks for that. It solves on all ranks, ahead of any site."""
         if self.case.mass_effect:
-            from feglio.study.mass_effect import MassEffect
+            from feglio.cases.study.mass_effect import MassEffect
 
             self.mass_effect = MassEffect(self, comm)
             self.tissue, self.parts, self.water = self.mass_effect.anatomy()

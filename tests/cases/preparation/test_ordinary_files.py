@@ -6,11 +6,11 @@ import scipy.ndimage
 
 import feglio
 from ball import ANATOMY, FLUID, GREY, RATES, WHITE, away, case, image, labels, said
-from feglio.case.reading import read_case
+from feglio.cases.case.reading import read_case
+from feglio.cases.preparation.prepared_case import prepare_case
+from feglio.cases.study import limits
+from feglio.cases.study.study import Study
 from feglio.pde.model.box import Box
-from feglio.preparation.prepared_case import prepare_case
-from feglio.study import limits
-from feglio.study.study import Study
 from support import uncropped
 
 TUMOUR, CORE = labels() > 0, labels() == 3

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from feglio import InputError
-from feglio.case.reading import read_case
-from feglio.case.schema import TABLES
+from feglio.cases.case.reading import read_case
+from feglio.cases.case.schema import TABLES
 
 CASE = """\
 [anatomy]

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from feglio.case.base import Attached, Dated
-from feglio.case.values import LONGEST_TIMELINE, Count, Image, Positive, Transform
+from feglio.cases.case.base import Attached, Dated
+from feglio.cases.case.values import LONGEST_TIMELINE, Count, Image, Positive, Transform
 
 HIGHEST_DOSE = 200.0  # Gy: over any course, and under any course in cGy
 LEAST_FRACTION = 0.3  # Gy: under any fraction, and over one fraction mistaken for a course
