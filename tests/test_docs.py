@@ -17,11 +17,11 @@ import clinic_files as files
 import feglio
 from feglio.cases.case.reading import read_case
 from feglio.cases.case.schema import TABLES
+from feglio.forecasts.summary import Summary
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.tissue import atlas_file
 from feglio.images.imaging.volume import Grid, read
-from feglio.results.summary import Summary
 from support import ROOT, like, run
 from targets import write_case
 

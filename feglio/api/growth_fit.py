@@ -7,6 +7,7 @@ from typing import Any
 
 from feglio.cases.study.selection import is_treated_between, select_outlines
 from feglio.cases.study.study import Outgrown, Study
+from feglio.forecasts.prediction.run import Run
 from feglio.inverse.fitting import schedule
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.fitting.journal import Journal
@@ -18,7 +19,6 @@ from feglio.inverse.unknowns.sampling import Sampler
 from feglio.pde.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, Rates
 from feglio.pde.model.site import Site
 from feglio.pde.model.treatment import Treatment
-from feglio.prediction.run import Run
 
 TOO_TIGHT = 1.4  # times the room that a tail was given: it then still falls 25-fold before the wall
 

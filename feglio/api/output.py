@@ -15,17 +15,17 @@ from feglio.cases.case.archive import FOLDER as INPUTS
 from feglio.cases.case.archive import Archive
 from feglio.cases.case.schema import Case
 from feglio.errors import InputError, Misregistered
+from feglio.forecasts.summary import Summary
 from feglio.results.folder import Destination
 from feglio.results.nifti import pack_map
 from feglio.results.result import Result, write_result
-from feglio.results.summary import Summary
 from feglio.runtime.ranks import fail_together, run_on_each_rank, run_on_root
 from feglio.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 OUTPUTS = (
     "result.json",

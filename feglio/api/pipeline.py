@@ -23,19 +23,19 @@ from feglio.course.hypotheses import list_hypotheses, steady_population
 from feglio.course.population import SPEED, Population
 from feglio.course.prognosis import Prognosis
 from feglio.course.sampling import Posterior
+from feglio.forecasts.names import DOSE, STRUCTURE_SET
+from feglio.forecasts.prediction.run import Run
 from feglio.pde.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, implied_speed
-from feglio.prediction.run import Run
 from feglio.report import diagnostics
 from feglio.report.plausibility import reject_absurd_fit
 from feglio.report.summary import summarise
-from feglio.results.names import DOSE, STRUCTURE_SET
 from feglio.results.result import Result, stored_run_of
 from feglio.runtime.ranks import run_on_each_rank, run_on_root
 
 if TYPE_CHECKING:
     from feglio.cases.study.study import Study
-    from feglio.prediction.maps import Maps
-    from feglio.prediction.tumour import Tumour
+    from feglio.forecasts.prediction.maps import Maps
+    from feglio.forecasts.prediction.tumour import Tumour
 
 type StoredModel = dict[str, Any]
 """This is the contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
@@ -87,8 +87,8 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
         assert model is not None
         prognosis: Prognosis | None = _sample_course(run, model["course"], study.case.model.front_speed)
     else:
-        from feglio.prediction.carrying import evolve
-        from feglio.prediction.maps import Maps
+        from feglio.forecasts.prediction.carrying import evolve
+        from feglio.forecasts.prediction.maps import Maps
 
         tumour, prognosis = _describe_tumour(run, model)
         evolution, fitted = evolve(run, tumour, prognosis), tumour.fitted
@@ -139,8 +139,8 @@ def _describe_tumour(run: "Run[Study]", model: StoredModel | None) -> tuple["Tum
     """Return the tumour with every rate that its maps need, and any course that is to steer it."""
     from feglio.api.growth_fit import measure_speed
     from feglio.cases.study.selection import Selection
+    from feglio.forecasts.prediction.tumour import Tumour
     from feglio.inverse.fitting.fitted import Fitted
-    from feglio.prediction.tumour import Tumour
 
     study, case = run.study, run.study.case
     if model is None:

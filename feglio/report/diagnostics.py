@@ -10,16 +10,16 @@ from feglio.cases.case.schema import Case
 from feglio.cases.case.values import NO_POPULATION
 from feglio.course.prognosis import Prognosis
 from feglio.figures import words
+from feglio.forecasts.summary import Summary
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.shifts import apparent_shift
 from feglio.pde.model.observation import LEAST_CORE, RETREAT, SHRINKAGE, Observation
 from feglio.pde.model.rates import MOSTLY_PRIOR, RANGES, TREATMENT_RATES, implied_speed
 from feglio.pde.model.site import Site
-from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
     from feglio.cases.study.study import Study
-    from feglio.prediction.evolution import Evolution
+    from feglio.forecasts.prediction.evolution import Evolution
 
 OUTGROWN = 1.2  # times an outline's volume: two scans of one tumour seldom differ by more
 LIKELY_TRANSFORMED = 0.25  # a chance that a clinician would want to hear of

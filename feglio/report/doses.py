@@ -13,12 +13,12 @@ from feglio.figures.scene import Scene, richest_cell
 from feglio.figures.slices import OBSERVED, OPPOSITE, TARGET_COLOURS
 from feglio.figures.svg import embed_chart, embed_image
 from feglio.figures.words import TARGETS
+from feglio.forecasts.planning.dosing import PRESCRIPTION
+from feglio.forecasts.summary import Summary
 from feglio.images.imaging.volume import Volume
-from feglio.planning.dosing import PRESCRIPTION
-from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 ORGAN = "#7dff6b"
 STRUCTURE_COLOURS = (BLUE, ORANGE, "#2a9d4b", "#b0208c", "#8c564b", "#17a2b8", GREY, "#9a9a12")

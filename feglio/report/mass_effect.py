@@ -10,12 +10,12 @@ from feglio.figures.marks import BLUE, Band, Chart, Dots, Line
 from feglio.figures.scene import Scene
 from feglio.figures.slices import OBSERVED, OPPOSITE
 from feglio.figures.svg import embed_chart, embed_image
+from feglio.forecasts.summary import Summary
 from feglio.images.imaging.volume import Volume
 from feglio.report.pictures import head_picture
-from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 STILL, PUSHED = "#ffb347", "#7dff6b"
 

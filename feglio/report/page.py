@@ -11,12 +11,12 @@ from feglio.figures.answers import Spread, answer_questions
 from feglio.figures.svg import embed_chart, embed_image
 from feglio.figures.verdicts import RECURRENCE
 from feglio.figures.words import TARGETS, describe_milestone, describe_progression, kind_of_day, name_day
+from feglio.forecasts.summary import Summary
 from feglio.pde.model.rates import MOSTLY_PRIOR, UNITS
 from feglio.report import html
-from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 NAMES = {
     "proliferation": "Proliferation",

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feglio.arrays import Array
+from feglio.forecasts.names import map_name
 from feglio.pde.model import tensors
-from feglio.results.names import map_name
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 FILE, SERIES = "model.vtu", "model.pvd"
 SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))  # VTK's order of corners

@@ -9,13 +9,13 @@ from feglio.arrays import Array
 from feglio.cases.study.study import Study
 from feglio.figures.scene import Scene, mri_picture, tissue_picture
 from feglio.figures.words import kind_of_day, name_day
+from feglio.forecasts.summary import Summary
 from feglio.images.imaging.volume import Volume
 from feglio.pde.model.box import Box
-from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
-    from feglio.prediction.evolution import HeadMap
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.evolution import HeadMap
+    from feglio.forecasts.prediction.maps import Maps
 
 CHANCES = ("probability", "chance_visible")
 HEAD_CELLS = 1_500_000  # in the viewer's picture of the whole brain

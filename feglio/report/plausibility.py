@@ -1,8 +1,8 @@
 """Judge whether a fit that reached a minimum can be right. If it cannot, it counts as not converged."""
 
 from feglio.cases.case.schema import Case
+from feglio.forecasts.summary import Summary
 from feglio.pde.model.size import UNIT_VOLUMES, equivalent_radius
-from feglio.results.summary import Summary
 
 # A tail of the longest likely infiltration length, 5 mm, falls from the outline to 1% within 15 mm. A margin that lies
 # farther out, and holds so many times the largest visible tumour, is no tail but a tumour flattened over the brain.

@@ -15,7 +15,7 @@ from feglio.pde.model.uncertainty import average_over_shifts
 from feglio.report.pictures import head_box_of, head_picture
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 RED = "#ff3b30"
 

@@ -9,6 +9,9 @@ from feglio.cases.case.schema import Case
 from feglio.cases.study.sizes import SizeStudy
 from feglio.course.prognosis import Prognosis
 from feglio.course.progression import Courses
+from feglio.forecasts.prediction import volumes
+from feglio.forecasts.scoring.sizes import score_size
+from feglio.forecasts.summary import MeshRow, ScanRow, Summary
 from feglio.pde.model.observation import mean_terms_around
 from feglio.pde.model.rates import (
     DAYS_A_YEAR,
@@ -23,19 +26,16 @@ from feglio.pde.model.rates import (
     mean_diffusivity,
 )
 from feglio.pde.model.size import UNIT_NAMES
-from feglio.prediction import volumes
 from feglio.report.response import Response
 from feglio.report.traits import add_traits
 from feglio.results.formats import FORMAT
-from feglio.results.summary import MeshRow, ScanRow, Summary
-from feglio.scoring.sizes import score_size
 from feglio.version import versions
 
 if TYPE_CHECKING:
     from feglio.cases.study.study import Study
+    from feglio.forecasts.prediction.evolution import Evolution
+    from feglio.forecasts.prediction.maps import Maps
     from feglio.inverse.fitting.fitted import Fitted
-    from feglio.prediction.evolution import Evolution
-    from feglio.prediction.maps import Maps
 
 FRONT_ERROR = 1 / 6  # the relative error in a fitted rate, over (cell width / infiltration length)^2
 UNDETERMINED = 2.0  # the ratio of an interval's ends beyond which the data are said not to determine a rate
@@ -82,7 +82,7 @@ def _sizes(case: Case) -> list[ScanRow]:
 
 
 def _add_maps(summary: Summary, maps: "Maps", fitted: "Fitted | None", ranks: int) -> None:
-    from feglio.scoring.outlines import score_fitted, score_held_out
+    from feglio.forecasts.scoring.outlines import score_fitted, score_held_out
 
     study, evolution, box = maps.study, maps.evolution, maps.box
     summary |= _summarise_fit(study.case, evolution, fitted) if fitted else _summarise_rates(evolution)

@@ -19,8 +19,8 @@ from feglio.course.population import (
 )
 from feglio.course.prognosis import Prognosis
 from feglio.course.tumours import traits_of
+from feglio.forecasts.summary import Summary
 from feglio.pde.model.rates import CHEMOSENSITIVITY, TREATMENT_RATES
-from feglio.results.summary import Summary
 
 
 def add_traits(summary: Summary, case: Case, prognosis: Prognosis) -> None:

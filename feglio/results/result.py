@@ -13,11 +13,11 @@ import numpy as np
 
 from feglio.errors import InputError
 from feglio.figures.notebook import show_result
+from feglio.forecasts.names import DOSE, STRUCTURE_SET, map_name
+from feglio.forecasts.summary import Summary
 from feglio.results.folder import finish_move
 from feglio.results.formats import FORMAT, upgrade_model
-from feglio.results.names import DOSE, STRUCTURE_SET, map_name
 from feglio.results.ownership import STORED_CASE, SUMMARY, write_index
-from feglio.results.summary import Summary
 
 MODEL, STRUCTURE_SET, DOSE = "model.json", "targets.dcm", "prescription.dcm"
 ENDING = ".nii.gz"

@@ -10,6 +10,10 @@ from feglio.arrays import Array
 from feglio.cases.study.study import Study
 from feglio.course.filtering import MOMENT
 from feglio.course.local_rates import LocalRates
+from feglio.forecasts.prediction.evolution import SETTLING, Evolution
+from feglio.forecasts.prediction.plans import classify_doses
+from feglio.forecasts.prediction.run import Run
+from feglio.forecasts.prediction.tumour import Tumour
 from feglio.pde.discretisation.protocol import Discretisation
 from feglio.pde.growth.points import cells_of, state_of
 from feglio.pde.growth.steering import Steering
@@ -18,10 +22,6 @@ from feglio.pde.growth.trajectory import Trajectory
 from feglio.pde.model.observation import mean_terms_around
 from feglio.pde.model.rates import LAG, PROLIFERATION, front_speed, mean_diffusivity
 from feglio.pde.model.treatment import Treatment
-from feglio.prediction.evolution import SETTLING, Evolution
-from feglio.prediction.plans import classify_doses
-from feglio.prediction.run import Run
-from feglio.prediction.tumour import Tumour
 
 STRIDE = 1.5  # mm of growth and loss in one step: under a usual infiltration length
 CLEARLY = 1e-4  # by so much of the threshold the last cell to be counted exceeds it, whatever the precision

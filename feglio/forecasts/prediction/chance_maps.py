@@ -6,13 +6,13 @@ import numpy as np
 
 from feglio.arrays import Array, look_up
 from feglio.cases.study.study import Study
+from feglio.forecasts.prediction.evolution import SETTLING, Evolution, HeadMap
+from feglio.forecasts.prediction.tumour import Tumour
 from feglio.pde.model import chances
 from feglio.pde.model.rates import MARGIN_CUTOFF
 from feglio.pde.model.reach import DEPTHS, volumes_within
 from feglio.pde.model.size import equivalent_radius
 from feglio.pde.model.uncertainty import MOVED, average_over_wide_shifts, room_to_move
-from feglio.prediction.evolution import SETTLING, Evolution, HeadMap
-from feglio.prediction.tumour import Tumour
 from feglio.runtime.threads import map_in_threads
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from feglio.arrays import Array, bounding_window, dilate
+from feglio.forecasts.planning.tidying import tidy_target
 from feglio.pde.model.box import Box
 from feglio.pde.model.nearness import ROUNDING, measure_distance
 from feglio.pde.model.rates import MARGIN_CUTOFF
 from feglio.pde.model.travel import Terrain
-from feglio.planning.tidying import tidy_target
 from feglio.runtime.threads import map_in_threads
 
 CURVE_WIDTHS = np.arange(0.0, 26)  # mm: up to the widest margin that a guideline has advised

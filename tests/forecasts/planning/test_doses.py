@@ -10,8 +10,8 @@ import scipy.optimize
 
 import ball
 import feglio
-from feglio.planning.doses import Survival
-from feglio.planning.prescription import spend_dose
+from feglio.forecasts.planning.doses import Survival
+from feglio.forecasts.planning.prescription import spend_dose
 from support import run
 
 SEEN, STEM = ball.away() < 14, ball.away([16, 0, -24]) < 7

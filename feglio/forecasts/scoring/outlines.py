@@ -10,6 +10,8 @@ import scipy.special
 from feglio.arrays import Array
 from feglio.course import baselines
 from feglio.course.history import Size
+from feglio.forecasts.scoring.recurrence import score_recurrence
+from feglio.forecasts.summary import OutlineRow, ScanRow, Summary
 from feglio.images.imaging.resample import resample, span
 from feglio.images.imaging.scans import Scan
 from feglio.images.imaging.volume import Grid, Volume
@@ -17,11 +19,9 @@ from feglio.pde.model.measures import dice, uniform_growth
 from feglio.pde.model.medium import is_brain
 from feglio.pde.model.rates import DAYS_A_YEAR, NINETY
 from feglio.pde.model.size import radius_of
-from feglio.results.summary import OutlineRow, ScanRow, Summary
-from feglio.scoring.recurrence import score_recurrence
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 ALIKE = 0.05  # of concentration: outlines whose levels differ by less lie within a fraction of a voxel of each other
 

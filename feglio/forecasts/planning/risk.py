@@ -8,6 +8,7 @@ import scipy.ndimage
 import scipy.special
 
 from feglio.arrays import Array, bounding_window, find_touching, ratio
+from feglio.forecasts.planning.depths import Depths
 from feglio.images.anatomy.parts import OPEN, PARTS, sample_parts
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
@@ -16,7 +17,6 @@ from feglio.pde.model.nearness import widen
 from feglio.pde.model.reach import DEEPEST
 from feglio.pde.model.size import ball_volume
 from feglio.pde.model.uncertainty import MOVED, STRETCHES, average_over_shifts, fill_brain, length_spread
-from feglio.planning.depths import Depths
 from feglio.runtime.threads import map_in_threads
 
 MARGIN_DEPTH = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import feglio
-from feglio.planning.targets import Targets
+from feglio.forecasts.planning.targets import Targets
 
 
 def test_the_targets_of_an_elongated_tumour_beside_a_wall():

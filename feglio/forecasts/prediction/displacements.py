@@ -8,9 +8,9 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.cases.study.mass_effect import MassEffect
 from feglio.cases.study.study import Study
+from feglio.forecasts.prediction.evolution import Evolution
 from feglio.images.imaging.resample import overlap, resample
 from feglio.images.imaging.volume import Grid, Volume
-from feglio.prediction.evolution import Evolution
 
 LEAST_VOLUME = 1.0  # mL: a smaller tumour's push says nothing of a larger one's
 MOST_FORCE = 50.0  # kPa of the median tumour: it flattens all that can be flattened

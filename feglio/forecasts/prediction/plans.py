@@ -19,10 +19,10 @@ from feglio.cases.study.study import Study
 from feglio.course.history import Exposure, History
 from feglio.course.prognosis import Prognosis
 from feglio.course.tumours import LARGEST
+from feglio.forecasts.planning.depths import Depths
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.reach import volumes_within
 from feglio.pde.model.size import ball_volume, equivalent_radius
-from feglio.planning.depths import Depths
 from feglio.runtime.threads import map_in_threads
 
 # In Gy. They are the same for every plan, so that a cell's course does not depend on the dose anywhere else.

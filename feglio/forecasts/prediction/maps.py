@@ -9,6 +9,14 @@ import numpy as np
 
 from feglio.arrays import Array, Window, ratio, unnest_window
 from feglio.cases.study.study import Study
+from feglio.forecasts.names import DOSE, STRUCTURE_SET, map_name
+from feglio.forecasts.planning.dosing import NOTICE, PRESCRIPTION, Dosing
+from feglio.forecasts.planning.margins import Margins
+from feglio.forecasts.planning.risk import Risk
+from feglio.forecasts.planning.targets import CURVE_WIDTHS
+from feglio.forecasts.planning.tidying import fill_pinholes
+from feglio.forecasts.prediction.evolution import Evolution
+from feglio.forecasts.prediction.tumour import Tumour
 from feglio.images.anatomy.parts import OPEN, sample_parts
 from feglio.images.anatomy.walls import find_wall, fit_parts_to_tumour
 from feglio.images.imaging.resample import overlap, resample, span
@@ -17,19 +25,11 @@ from feglio.pde.model.measures import invisible_margin
 from feglio.pde.model.medium import is_brain
 from feglio.pde.model.rates import MARGIN_CUTOFF, RADIOSENSITIVITY, RANGES
 from feglio.pde.model.site import Site
-from feglio.planning.dosing import NOTICE, PRESCRIPTION, Dosing
-from feglio.planning.margins import Margins
-from feglio.planning.risk import Risk
-from feglio.planning.targets import CURVE_WIDTHS
-from feglio.planning.tidying import fill_pinholes
-from feglio.prediction.evolution import Evolution
-from feglio.prediction.tumour import Tumour
-from feglio.results.names import DOSE, STRUCTURE_SET, map_name
 from feglio.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:
+    from feglio.forecasts.prediction.displacements import Displacements
     from feglio.images.clinic.structure_set_writer import Reference
-    from feglio.prediction.displacements import Displacements
 
 NOTABLE_CHANCE = 0.05  # the tail of a 90% band
 
@@ -89,7 +89,7 @@ class Maps:
     def add_displacements(self) -> None:
         """Solve for any mass effect on each day, on all ranks."""
         if self.study.mass_effect:
-            from feglio.prediction.displacements import Displacements
+            from feglio.forecasts.prediction.displacements import Displacements
 
             self.displacements = Displacements(self.study, self.study.mass_effect, self.evolution)
 

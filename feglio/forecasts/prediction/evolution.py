@@ -10,12 +10,12 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.cases.study.study import Outgrown, Study
 from feglio.course.prognosis import Prognosis
+from feglio.forecasts.prediction.run import Run
 from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
 from feglio.pde.model.site import Site
-from feglio.prediction.run import Run
 
 if TYPE_CHECKING:
-    from feglio.prediction.linearised_bands import LinearisedBands
+    from feglio.forecasts.prediction.linearised_bands import LinearisedBands
 
 CURVE_POINTS, TREATED_CURVE_POINTS = 8, 20  # days added between the maps', for the curve of volume
 FIRST_GAP, GAP_GROWTH = 10.0, 0.35  # days, and the share of the time since the last event, between two followed days

@@ -8,6 +8,10 @@ import numpy as np
 
 from feglio.arrays import Array, ratio
 from feglio.cases.study.study import Study
+from feglio.forecasts.prediction.evolution import curve_days, followed_days
+from feglio.forecasts.prediction.linearised_bands import LinearisedBands
+from feglio.forecasts.prediction.run import Run
+from feglio.forecasts.prediction.tumour import Tumour
 from feglio.pde.growth.controls import Cells, Controls, integrals, step_counts
 from feglio.pde.growth.points import cells_of, state_of
 from feglio.pde.growth.spaces import Mesh
@@ -15,10 +19,6 @@ from feglio.pde.growth.trajectory import Trajectory
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.site import Site
 from feglio.pde.model.treatment import kinetics
-from feglio.prediction.evolution import curve_days, followed_days
-from feglio.prediction.linearised_bands import LinearisedBands
-from feglio.prediction.run import Run
-from feglio.prediction.tumour import Tumour
 
 
 class FreeGrowth:

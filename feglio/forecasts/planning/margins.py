@@ -7,13 +7,13 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.cases.study.study import Study
+from feglio.forecasts.planning.risk import Risk
+from feglio.forecasts.planning.targets import Targets
 from feglio.images.imaging.masks import find_touched_voxels, widen_mask
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.rates import NINETY
 from feglio.pde.model.uncertainty import STRETCHES
-from feglio.planning.risk import Risk
-from feglio.planning.targets import Targets
 from feglio.runtime.threads import map_in_threads, run_in_two_threads
 
 

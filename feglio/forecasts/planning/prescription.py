@@ -12,8 +12,8 @@ import scipy
 from feglio.arrays import Array
 from feglio.cases.case.schema import Case
 from feglio.errors import InputError
-from feglio.planning.doses import Survival
-from feglio.planning.margins import Margins
+from feglio.forecasts.planning.doses import Survival
+from feglio.forecasts.planning.margins import Margins
 
 FEWEST_CELLS = 1e-30  # Voxels with none get dose last, and only if the others are at their bounds.
 

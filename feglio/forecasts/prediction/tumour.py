@@ -7,6 +7,10 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.cases.study.study import Study
+from feglio.forecasts.planning.depths import Depths
+from feglio.forecasts.prediction.assimilation import Assimilation
+from feglio.forecasts.prediction.evolution import Evolution
+from feglio.forecasts.prediction.run import Run
 from feglio.images.imaging.volume import Volume
 from feglio.inverse.fitting.fitted import Fitted
 from feglio.inverse.unknowns.controls import ControlMap
@@ -26,10 +30,6 @@ from feglio.pde.model.rates import (
 )
 from feglio.pde.model.site import Site
 from feglio.pde.model.uncertainty import length_spread
-from feglio.planning.depths import Depths
-from feglio.prediction.assimilation import Assimilation
-from feglio.prediction.evolution import Evolution
-from feglio.prediction.run import Run
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Any
 
 from feglio.course import baselines
 from feglio.course.prognosis import Prognosis
-from feglio.results.summary import Summary
+from feglio.forecasts.summary import Summary
 
 
 def score_size(day: float, observed: float, summary: Summary, prognosis: Prognosis) -> dict[str, Any]:

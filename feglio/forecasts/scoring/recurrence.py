@@ -13,7 +13,7 @@ from feglio.pde.model.uncertainty import fill_brain
 from feglio.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.maps import Maps
 
 SURPRISE = 0.005  # a chance so small that a map has as good as ruled the voxel out
 CHANCES = (0, SURPRISE, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.001)  # the edges of the classes of a reliability plot

@@ -11,13 +11,13 @@ from feglio.course.filtering import MOMENT
 from feglio.course.prognosis import Prognosis
 from feglio.course.progression import Courses
 from feglio.course.sampling import FIRST_STEP
+from feglio.forecasts.summary import Summary
 from feglio.pde.model.rates import LENGTH_SPREAD, NINETY
-from feglio.results.summary import Summary
 
 if TYPE_CHECKING:
-    from feglio.prediction.evolution import Evolution
-    from feglio.prediction.linearised_bands import LinearisedBands
-    from feglio.prediction.maps import Maps
+    from feglio.forecasts.prediction.evolution import Evolution
+    from feglio.forecasts.prediction.linearised_bands import LinearisedBands
+    from feglio.forecasts.prediction.maps import Maps
 
 DRAWS = 2000  # a chance is then good to about 1%
 CURVE_POINTS = 120  # enough for a chart's line to look smooth

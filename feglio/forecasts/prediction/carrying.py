@@ -12,14 +12,14 @@ from typing import Protocol
 from feglio.arrays import Array
 from feglio.cases.study.study import Study
 from feglio.course.prognosis import Prognosis
+from feglio.forecasts.prediction.chance_maps import add_chances
+from feglio.forecasts.prediction.evolution import Evolution, grow_on_large_enough_box
+from feglio.forecasts.prediction.free_growth import FreeGrowth
+from feglio.forecasts.prediction.plans import follow_dose_maps
+from feglio.forecasts.prediction.run import Run
+from feglio.forecasts.prediction.steered_growth import SteeredGrowth
+from feglio.forecasts.prediction.tumour import Tumour
 from feglio.pde.model.site import Site
-from feglio.prediction.chance_maps import add_chances
-from feglio.prediction.evolution import Evolution, grow_on_large_enough_box
-from feglio.prediction.free_growth import FreeGrowth
-from feglio.prediction.plans import follow_dose_maps
-from feglio.prediction.run import Run
-from feglio.prediction.steered_growth import SteeredGrowth
-from feglio.prediction.tumour import Tumour
 
 FINGERS = 1.5  # how many times as far as the equivalent radius a front may advance along white matter
 

@@ -7,13 +7,13 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.cases.case.treatments import Radiotherapy
 from feglio.cases.study.study import Study
+from feglio.forecasts.planning.doses import Survival, describe_dose
+from feglio.forecasts.planning.margins import Margins
+from feglio.forecasts.planning.prescription import prescribe
+from feglio.forecasts.summary import Summary
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.scans import Scan
 from feglio.images.imaging.volume import Grid, Volume
-from feglio.planning.doses import Survival, describe_dose
-from feglio.planning.margins import Margins
-from feglio.planning.prescription import prescribe
-from feglio.results.summary import Summary
 
 PRESCRIPTION = "prescription"
 NOTICE = "A research map, and no treatment plan"
