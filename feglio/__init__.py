@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from feglio.api.model import Model
     from feglio.api.verbs import fit, simulate
     from feglio.cohorts.table import Cohort, table
+    from feglio.output.results.result import Result, load
     from feglio.pde.model.measures import margin_jaccard, relative_error
-    from feglio.results.result import Result, load
 
 __all__ = [
     "Backtest",
@@ -71,7 +71,7 @@ _HOMES = {
     "api.verbs": ("fit", "simulate"),
     "cohorts.table": ("Cohort", "table"),
     "pde.model.measures": ("margin_jaccard", "relative_error"),
-    "results.result": ("Result", "load"),
+    "output.results.result": ("Result", "load"),
 }
 
 

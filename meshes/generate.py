@@ -11,8 +11,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from feglio.output.report.paraview import connectivity
 from feglio.pde.model.medium import is_brain
-from feglio.report.paraview import connectivity
 from feglio.synthetic.phantom import Phantom
 
 GREY, WHITE, FICTITIOUS = 1, 2, 3

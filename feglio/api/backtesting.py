@@ -19,10 +19,10 @@ from feglio.cohorts.patients import Patient, drop_map_tables, read_patients
 from feglio.cohorts.table import as_csv
 from feglio.cohorts.workers import DONE, UNCONVERGED, Task, TaskOutcome, Workers, run_with_workers
 from feglio.errors import InputError
-from feglio.figures.notebook import show_backtest
 from feglio.images.imaging.log import Log
-from feglio.results.folder import Destination
-from feglio.results.ownership import write_index
+from feglio.output.figures.notebook import show_backtest
+from feglio.output.results.folder import Destination
+from feglio.output.results.ownership import write_index
 from feglio.version import versions
 
 INDEX, TABLE = "backtest.json", "backtest.csv"
@@ -218,7 +218,7 @@ def _forecast_later_scans(
         row |= scan.get("recurrence", {})
         row |= {"new_gain": row["new"] - row["new_uniform"]} if "new" in row else {}
         if drawn and maps and given == ahead == 1 and "recurrence" in scan:
-            from feglio.report import recurrence
+            from feglio.output.report import recurrence
 
             row["picture"] = recurrence.draw_recurrence(maps)
         rows.append({key: value for key, value in row.items() if value is not None} | {"converged": result.converged})
@@ -226,7 +226,7 @@ def _forecast_later_scans(
 
 
 def _publish(result: Backtest, pictures: dict[str, bytes], destination: Destination) -> None:
-    from feglio.report import backtest as page
+    from feglio.output.report import backtest as page
 
     (destination.staging / TABLE).write_bytes(as_csv(result.rows))
     page.write(result.rows, result.summary, pictures, destination.staging)

@@ -18,10 +18,10 @@ from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.workers import Workers, read_each, run_with_workers
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
+from feglio.output.report import diagnostics
+from feglio.output.results.folder import Destination
+from feglio.output.results.ownership import write_index
 from feglio.pde.model.rates import RANGES
-from feglio.report import diagnostics
-from feglio.results.folder import Destination
-from feglio.results.ownership import write_index
 from feglio.version import __version__
 
 
@@ -77,7 +77,7 @@ def check(case: CaseLike, out: str | os.PathLike[str] | None = None, *, overwrit
     if out is None:
         with draw_failed_registration(None):
             return _check_study(Study(prepare_case(settings)))
-    from feglio.report import aligned
+    from feglio.output.report import aligned
 
     with contextlib.closing(Destination(Path(out), aligned.INDEX)) as destination:
         destination.require_free(overwrite, aligned.FILES)

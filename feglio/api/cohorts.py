@@ -14,12 +14,12 @@ from feglio.cohorts.patients import Patient, read_patients
 from feglio.cohorts.table import Cohort
 from feglio.cohorts.workers import DONE, UNCONVERGED, Task, TaskOutcome, Workers, run_with_workers
 from feglio.errors import InputError
-from feglio.figures.words import kind_of_day
 from feglio.images.imaging.log import Log
-from feglio.results.folder import Destination
-from feglio.results.ownership import SUMMARY, digest, write_index
-from feglio.results.patient_folders import INDEX, TABLE, name_folders
-from feglio.results.result import Result
+from feglio.output.figures.words import kind_of_day
+from feglio.output.results.folder import Destination
+from feglio.output.results.ownership import SUMMARY, digest, write_index
+from feglio.output.results.patient_folders import INDEX, TABLE, name_folders
+from feglio.output.results.result import Result
 from feglio.version import versions
 
 type PatientWork = Callable[[Patient, Path | None], Result]
@@ -166,7 +166,7 @@ def _fit_patient(resume: bool, petsc_options: Options, patient: Patient, folder:
 
 def _run_patient(work: PatientWork, patient: Patient, folder: Path | None) -> TaskOutcome:
     """Do the work in a worker, and return what the cohort's table and page need of its result."""
-    from feglio.report.cohort import sketch_course
+    from feglio.output.report.cohort import sketch_course
 
     summary = work(patient, folder).summary
     interpolates = any(kind_of_day(summary, day) == "interpolation" for day in summary["days"])
@@ -191,7 +191,7 @@ def _make_row(patient: Patient, outcome: TaskOutcome, folder: str | None) -> dic
 def _publish(
     result: Cohort, sketches: Sequence[dict[str, Any] | None], stale: dict[str, str], destination: Destination
 ) -> None:
-    from feglio.report import cohort as page
+    from feglio.output.report import cohort as page
 
     (destination.staging / TABLE).write_bytes(tables.as_csv(result.rows))
     page.write(result.rows, sketches, result.notes, result.warnings, destination.staging)

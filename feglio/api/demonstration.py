@@ -15,8 +15,8 @@ from feglio.cohorts.workers import run_with_workers
 from feglio.errors import InputError
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
+from feglio.output.results.result import Result
 from feglio.pde.model.measures import dice, margin_jaccard, relative_error
-from feglio.results.result import Result
 from feglio.runtime.ranks import run_on_root
 from feglio.synthetic.course import MadeUpCourse
 

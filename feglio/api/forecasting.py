@@ -19,10 +19,10 @@ from feglio.cohorts.table import read_cohort_rows
 from feglio.cohorts.workers import Workers, run_with_workers
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
-from feglio.results.folder import finish_move
-from feglio.results.ownership import SUMMARY
-from feglio.results.patient_folders import INDEX
-from feglio.results.result import Result, load, stored_run_of
+from feglio.output.results.folder import finish_move
+from feglio.output.results.ownership import SUMMARY
+from feglio.output.results.patient_folders import INDEX
+from feglio.output.results.result import Result, load, stored_run_of
 from feglio.runtime.ranks import run_on_each_rank, run_on_root, world
 
 

@@ -17,8 +17,8 @@ from feglio.course.history import History
 from feglio.course.learning import learn_population
 from feglio.course.population import Population, list_candidates
 from feglio.errors import InputError
-from feglio.figures.words import judge_population
 from feglio.images.imaging.log import Log
+from feglio.output.figures.words import judge_population
 
 FEWEST_PATIENTS = 3  # the fewest that show a spread
 

@@ -16,9 +16,9 @@ from feglio.cases.case.archive import Archive
 from feglio.cases.case.schema import Case
 from feglio.errors import InputError, Misregistered
 from feglio.forecasts.summary import Summary
-from feglio.results.folder import Destination
-from feglio.results.nifti import pack_map
-from feglio.results.result import Result, write_result
+from feglio.output.results.folder import Destination
+from feglio.output.results.nifti import pack_map
+from feglio.output.results.result import Result, write_result
 from feglio.runtime.ranks import fail_together, run_on_each_rank, run_on_root
 from feglio.runtime.threads import map_in_threads
 
@@ -131,7 +131,7 @@ class Output:
         rank, others, packed = self.comm.rank, self.comm.size - 1, {}
 
         def report() -> None:
-            from feglio.report import page
+            from feglio.output.report import page
 
             assert self.destination is not None
             page.write(result.summary, maps, self.destination.staging, self._patient)
@@ -153,7 +153,7 @@ def draw_failed_registration(folder: Path | None) -> Iterator[None]:
     except Misregistered as error:
         if folder is None:
             raise InputError(f"{error}. With --out, feglio check draws it") from None
-        from feglio.report import overlay
+        from feglio.output.report import overlay
 
         folder.mkdir(parents=True, exist_ok=True)
         overlay.write_failure(error.images, folder / overlay.FAILURE)

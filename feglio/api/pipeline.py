@@ -25,11 +25,11 @@ from feglio.course.prognosis import Prognosis
 from feglio.course.sampling import Posterior
 from feglio.forecasts.names import DOSE, STRUCTURE_SET
 from feglio.forecasts.prediction.run import Run
+from feglio.output.report import diagnostics
+from feglio.output.report.plausibility import reject_absurd_fit
+from feglio.output.report.summary import summarise
+from feglio.output.results.result import Result, stored_run_of
 from feglio.pde.model.rates import DAYS_A_YEAR, SLOWEST_FRONT, implied_speed
-from feglio.report import diagnostics
-from feglio.report.plausibility import reject_absurd_fit
-from feglio.report.summary import summarise
-from feglio.results.result import Result, stored_run_of
 from feglio.runtime.ranks import run_on_each_rank, run_on_root
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import Any
 from feglio.api.output import Output
 from feglio.cases.case.archive import Archive
 from feglio.errors import InputError
-from feglio.results.folder import Destination
-from feglio.results.ownership import SUMMARY
-from feglio.results.result import load, stored_run_of
+from feglio.output.results.folder import Destination
+from feglio.output.results.ownership import SUMMARY
+from feglio.output.results.result import load, stored_run_of
 from feglio.runtime.ranks import run_on_root
 from feglio.version import __version__
 

@@ -8,8 +8,8 @@ from feglio.api.pipeline import fit_model, predict, start_run
 from feglio.api.resuming import Earlier, find_earlier_run
 from feglio.cases.case.reading import CaseLike, read_case
 from feglio.cases.case.schema import Case
-from feglio.results.folder import finish_move
-from feglio.results.result import Result, load
+from feglio.output.results.folder import finish_move
+from feglio.output.results.result import Result, load
 from feglio.runtime.ranks import run_on_each_rank, run_on_root, world
 
 

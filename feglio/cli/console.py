@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import feglio
-from feglio.figures.verdicts import judge_backtest, list_scores
-from feglio.figures.words import (
+from feglio.output.figures.verdicts import judge_backtest, list_scores
+from feglio.output.figures.words import (
     describe_held_out,
     describe_milestone,
     describe_progression,

@@ -11,11 +11,11 @@ from typing import Any
 
 from feglio.cases.case.treatments import TEMOZOLOMIDE
 from feglio.errors import InputError
-from feglio.figures.notebook import show_cohort
-from feglio.figures.words import pending_chance
-from feglio.results.ownership import SUMMARY, digest
-from feglio.results.patient_folders import INDEX, TABLE
-from feglio.results.result import load
+from feglio.output.figures.notebook import show_cohort
+from feglio.output.figures.words import pending_chance
+from feglio.output.results.ownership import SUMMARY, digest
+from feglio.output.results.patient_folders import INDEX, TABLE
+from feglio.output.results.result import load
 
 type Folder = str | os.PathLike[str]
 

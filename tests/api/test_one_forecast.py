@@ -5,7 +5,7 @@ import pytest
 
 import ball
 import feglio
-from feglio.figures.words import format_chance
+from feglio.output.figures.words import format_chance
 
 COURSE = {"fractions": 30, "total_dose": 60}
 CYCLE = {"days_on": 5}

@@ -11,9 +11,9 @@ import ball
 import feglio
 from feglio.cohorts import scores
 from feglio.cohorts.patients import read_patients
-from feglio.figures.verdicts import judge_backtest
 from feglio.images.imaging.log import Log
-from feglio.report import cohort as page
+from feglio.output.figures.verdicts import judge_backtest
+from feglio.output.report import cohort as page
 from support import command
 
 

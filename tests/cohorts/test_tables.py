@@ -10,7 +10,7 @@ import feglio
 from feglio.cohorts import sheets
 from feglio.cohorts.patients import read_patients
 from feglio.images.imaging.log import Log
-from feglio.results.patient_folders import name_folders
+from feglio.output.results.patient_folders import name_folders
 
 PLAIN = "patient,date,volume\n007,2020-02-01,12.5\n007,2020-03-13,14\nMüller,2021-12-24,3.25\n"
 MEANT = {"007": [("2020-02-01", 12.5), ("2020-03-13", 14)], "Müller": [("2021-12-24", 3.25)]}

@@ -173,7 +173,7 @@ def test_learning_says_whether_it_helps_and_its_file_serves_a_case(tmp_path):
 
 def test_a_population_that_gains_nothing_is_said_not_to():
     from feglio.cohorts.validation import compare_forecasts
-    from feglio.figures.words import judge_population
+    from feglio.output.figures.words import judge_population
 
     def forecasts(misses):
         band = {"true": 10, "last": 8, "visible": 9, "visible_low": 5}

@@ -5,7 +5,7 @@ import pytest
 
 import feglio
 import targets
-from feglio.results.result import stored_run_of
+from feglio.output.results.result import stored_run_of
 from feglio.synthetic.phantom import Phantom, Tumour
 from support import difference
 

@@ -10,7 +10,7 @@ from feglio.images.anatomy import parts
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.tissue import read_atlas
 from feglio.images.imaging.volume import Grid, Source, Volume
-from feglio.results.result import stored_run_of
+from feglio.output.results.result import stored_run_of
 
 RATES = {"proliferation": 0.01, "white_diffusivity": 0.06}
 ATLAS = parts.read_atlas_parts()
