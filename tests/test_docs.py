@@ -186,7 +186,7 @@ def test_the_way_from_the_paper_leads_to_code_and_keys_that_exist():
 
 
 def test_summaries_have_their_type(flat, flat_fit, lobed_fit):
-    stored = [feglio.load(folder) for folder in (flat_fit, *(ROOT / "tests" / "results").glob("format[23]/*"))]
+    stored = [feglio.load(folder) for folder in (flat_fit, *(ROOT / "tests/output/results").glob("format[23]/*"))]
     for result in (*stored, lobed_fit, feglio.simulate(flat.case(flat.start())), feglio.demo(kind="course")):
         assert TypeAdapter(Summary).validate_python(result.summary, strict=True) == result.summary
 

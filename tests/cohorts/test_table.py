@@ -10,7 +10,7 @@ from support import ROOT, command
 def test_results_become_rows_and_other_folders_are_named(flat_fit, tmp_path):
     names = ['=1+1, "Zoë"', "007"]
     shutil.copytree(flat_fit, tmp_path / names[0])
-    shutil.copytree(next((ROOT / "tests/results/format1").rglob("result.json")).parent, tmp_path / names[1])
+    shutil.copytree(next((ROOT / "tests/output/results/format1").rglob("result.json")).parent, tmp_path / names[1])
     done = command("table", *names, "lost", "--out", "cohort.csv", cwd=tmp_path)
     assert done.returncode == 0
     assert "lost" in done.stderr

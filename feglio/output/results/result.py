@@ -19,7 +19,7 @@ from feglio.output.results.folder import finish_move
 from feglio.output.results.formats import FORMAT, upgrade_model
 from feglio.output.results.ownership import STORED_CASE, SUMMARY, write_index
 
-MODEL, STRUCTURE_SET, DOSE = "model.json", "targets.dcm", "prescription.dcm"
+MODEL = "model.json"
 ENDING = ".nii.gz"
 
 
