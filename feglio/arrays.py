@@ -50,17 +50,6 @@ def _split_into_bands(matrix: Array) -> list[tuple[slice, slice]]:
     return [(rows, bounding_window(used)[0] if (used := matrix[rows].any(axis=0)).any() else slice(0)) for rows in runs]
 
 
-def blur(values: Array, widths: float | Sequence[float] | Array, truncate: float = 4.0) -> Array:
-    """Return SciPy's Gaussian filter of so many cells, in single precision. As matrices it is much faster."""
-    import scipy.ndimage
-
-    kernels = [
-        scipy.ndimage.gaussian_filter1d(np.eye(cells), width, axis=0, truncate=truncate)
-        for cells, width in zip(values.shape, np.broadcast_to(widths, values.ndim))
-    ]
-    return along_axes(kernels, values.astype(np.float32, copy=False))
-
-
 def bounding_window(mask: Array, margin: int = 0) -> Window:
     """Return the smallest window that holds every true entry of a non-empty mask, widened by
     `margin` within the array.
@@ -80,16 +69,6 @@ def dilate(mask: Array, cells: int | Sequence[int] = 1) -> Array:
         mask[low] |= before[high]
         mask[high] |= before[low]
     return mask
-
-
-def find_touching(mask: Array) -> Array:
-    """Return the voxels that share a face with a mask, or are in it."""
-    touching = mask.copy()
-    for axis in range(mask.ndim):
-        low, high = ((slice(None),) * axis + (cut,) for cut in (slice(None, -1), slice(1, None)))
-        touching[low] |= mask[high]
-        touching[high] |= mask[low]
-    return touching
 
 
 def unnest_window(inner: Window, outer: Window) -> Window:
@@ -117,14 +96,6 @@ def look_up(table: Array, knots: Array, at: Array) -> Array:
     )
     table, entry = np.pad(table.astype(np.float32), (0, 2), "edge"), place.astype(np.intp)
     return table[entry] + (place - entry.astype(np.float32)) * np.diff(table)[entry]
-
-
-def arcsinh(x: Array) -> Array:
-    """Return the inverse hyperbolic sine, several times as fast as NumPy does on most processors.
-
-    Near 0 its error is absolute, and not relative.
-    """
-    return np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)
 
 
 def complex_step_slopes(function: Callable[[Array], Array], at: Array) -> Array:

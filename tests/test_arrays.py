@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from feglio.arrays import along_axes, blur, bounding_window, dilate, find_touching
+from feglio.arrays import along_axes, bounding_window, dilate
 from feglio.images.anatomy.parts import sample_parts
 from feglio.images.imaging.masks import find_holes
 from feglio.images.imaging.volume import Grid, Volume
@@ -29,11 +29,9 @@ def test_distances_are_exact_up_to_their_limit(shape, limit):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_so_are_blurs_and_dilations(shape):
+def test_so_are_dilations(shape):
     mask, cells = blobs(shape), np.array([2, 0, 1][: len(shape)])
-    np.testing.assert_allclose(blur(mask, 1.5), scipy.ndimage.gaussian_filter(1.0 * mask, 1.5), atol=1e-6)
     assert np.array_equal(dilate(mask, cells), scipy.ndimage.maximum_filter(mask, 2 * cells + 1))
-    assert np.array_equal(find_touching(mask), scipy.ndimage.binary_dilation(mask))
 
 
 @pytest.mark.parametrize("order", "CF")

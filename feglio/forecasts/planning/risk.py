@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from feglio.arrays import Array, bounding_window, find_touching, ratio
+from feglio.arrays import Array, bounding_window, ratio
 from feglio.forecasts.planning.depths import Depths
 from feglio.images.anatomy.parts import OPEN, PARTS, sample_parts
 from feglio.images.imaging.resample import resample
@@ -40,7 +40,7 @@ class Risk:
         terrain = depths.wide.terrain(depths.relative)
         self._brain = terrain.brain
         cavity = study.frame.onto(box, study.cavity) if study.cavity else np.zeros(box.shape, np.float32)
-        rim, core = find_touching(cavity >= 0.5), study.share_on(box, scan.core, scan)
+        rim, core = scipy.ndimage.binary_dilation(cavity >= 0.5), study.share_on(box, scan.core, scan)
         seen = study.share_on(box, scan.visible, scan)
         sources = {"cells": seen, "outline": np.maximum(seen, rim)}
         if core.any() or rim.any():

@@ -11,9 +11,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.special
 
-from feglio.arrays import Array, blur, find_touching, ratio
+from feglio.arrays import Array, ratio
 from feglio.pde.model.front import TYPICAL_AGE, Front
 from feglio.pde.model.logistic import flow, soft_logit
 from feglio.pde.model.observation import Observation
@@ -58,7 +59,9 @@ class Assimilation:
     def around_cavity(self, cavity: Array, level: float) -> Array:
         """Return a plane front that would be visible from a cavity's wall inward."""
         terrain, width = self.terrain, min(self.terrain.box.spacing)
-        distance = terrain.distance_from(find_touching(cavity).astype(np.float32), REACH * self._resolved_length)
+        distance = terrain.distance_from(
+            scipy.ndimage.binary_dilation(cavity).astype(np.float32), REACH * self._resolved_length
+        )
         return self._front_along(np.maximum(distance + width, width / 2), level)
 
     def _front_along(self, distance: Array, level: float) -> Array:
@@ -145,14 +148,18 @@ class Assimilation:
         residual = np.where(measured, values - cells, 0)
 
         def rough_and_smooth(field: Array) -> tuple[float, float]:
-            smooth = blur(field, width)
+            smooth = scipy.ndimage.gaussian_filter(field, width, output=np.float32)
             return float(np.mean((field - smooth)[measured] ** 2)), float(np.mean(smooth[measured] ** 2))
 
         rough, smooth = rough_and_smooth(residual)
         white_rough, white_smooth = rough_and_smooth(measured * np.random.default_rng(0).standard_normal(cells.shape))
         gain = max(1 - rough * white_smooth / white_rough / max(smooth, 1e-30), 0)
         # In the logit, so that the correction fades with the tail and cannot push it below 0.
-        change = gain * blur(residual, width) / np.maximum(cells * (1 - cells), 0.1)
+        change = (
+            gain
+            * scipy.ndimage.gaussian_filter(residual, width, output=np.float32)
+            / np.maximum(cells * (1 - cells), 0.1)
+        )
         return (scipy.special.expit(scipy.special.logit(cells.clip(0, 1)) + change)).astype(cells.dtype)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 import SimpleITK as sitk
 
-from feglio.arrays import Array, blur
+from feglio.arrays import Array
 from feglio.images.anatomy.head import as_itk
 from feglio.images.imaging.volume import Grid
 from feglio.pde.model.nearness import widen
@@ -81,7 +81,7 @@ def _paint_tissue(shares: Array, brightness: Array) -> Array:
 
 
 def _shrink_image(values: Array, grid: Grid, shrink: int) -> Any:
-    blurred = blur(values, 0.5 * shrink)
+    blurred = scipy.ndimage.gaussian_filter(values, 0.5 * shrink, output=np.float32)
     return sitk.Shrink(as_itk(blurred, grid), [shrink] * 3)
 
 

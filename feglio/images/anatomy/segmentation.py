@@ -12,7 +12,7 @@ import scipy.ndimage
 import scipy.special
 import SimpleITK as sitk
 
-from feglio.arrays import Array, block_mean, blur, bounding_window, ratio, within
+from feglio.arrays import Array, block_mean, bounding_window, ratio, within
 from feglio.images.anatomy import parts as parts_of
 from feglio.images.anatomy.deformation import Deformation, deform_atlas
 from feglio.images.anatomy.head import TUMOUR_RIM, as_itk, limit_itk_threads
@@ -69,7 +69,9 @@ def segment_brain(image: Volume, lesion: Volume | None, placement: Array) -> Bra
     )
     found, distinct = classes
     # Beside a lesion, and with no contrast between them, the atlas divides the tissue into white and grey.
-    whiteness = blur(ratio(shares[WHITE], shares[WHITE] + shares[GREY]), 0.5)
+    whiteness = scipy.ndimage.gaussian_filter(
+        ratio(shares[WHITE], shares[WHITE] + shares[GREY]), 0.5, output=np.float32
+    )
     whiteness = np.where(usable & distinct, ratio(found[WHITE], found[WHITE] + found[GREY]), whiteness)
     brain = np.where(in_view & ~sick, found[WHITE] + found[GREY], shares[WHITE] + shares[GREY])
     brain *= _main_body(brain >= 0.5)
@@ -141,11 +143,11 @@ def _classify_tissue(values: Array, usable: Array, shares: Array, grid: Grid) ->
     """Return the chance of each class in each voxel, and whether white matter and grey differ in brightness."""
     inside = shares.sum(axis=0) > 0.5
     where = widen(inside, grid.voxel_size, 1.5)
-    prior = np.array([blur(share, 1.5)[where] for share in shares])
+    prior = np.array([scipy.ndimage.gaussian_filter(share, 1.5, output=np.float32)[where] for share in shares])
     prior[FLUID] = np.maximum(1 - prior[WHITE] - prior[GREY], 0)
     depth = measure_distance(~inside, grid.voxel_size, DEEP)
     prior += DOUBT * np.clip(depth[where] / 5, 0, 1).astype(np.float32)
-    smooth = blur(values, 0.6)
+    smooth = scipy.ndimage.gaussian_filter(values, 0.6, output=np.float32)
     seen, healthy = smooth[where], usable[where]
 
     # Fluid is learnt in the ventricles alone, since at the surface it is mixed with skull and dura.

@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
-from feglio.arrays import Array, Window, bounding_window, find_touching, ratio
+from feglio.arrays import Array, Window, bounding_window, ratio
 from feglio.errors import InputError
 from feglio.images.imaging.frame import Frame
 from feglio.images.imaging.log import Log
@@ -174,7 +175,7 @@ def judge_values(scan: Scan, log: Log) -> None:
     measured = scan.measured[window]
     values = scan.values[window]
     # In a large tumour much of the edge is a wall, where any value is right; its lower quartile lies on the front.
-    rim = measured & visible & find_touching(~visible & scan.known[window])
+    rim = measured & visible & scipy.ndimage.binary_dilation(~visible & scan.known[window])
     level = min(scan.levels)
     if not scan.drawn and rim.any() and (edge := float(np.percentile(values[rim], 25))) > level + CONTRADICTION:
         log.warn(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 
-from feglio.arrays import Array, bounding_window, find_touching
+from feglio.arrays import Array, bounding_window
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.masks import RINGING, cut_at_half, find_holes, judge_inversion, unblur_mask
@@ -110,7 +111,7 @@ class Segmentation:
         window = bounding_window(core, 1)
         for label in labels:
             own = self.masks[label][window]
-            if (around := find_touching(own) & ~own).any() and core[window][around].mean() > MOSTLY:
+            if (around := scipy.ndimage.binary_dilation(own) & ~own).any() and core[window][around].mean() > MOSTLY:
                 log.note(
                     f"{self.source.key}: label {label} lies within the rest of the core, and is taken for necrosis"
                 )
@@ -135,7 +136,7 @@ class Segmentation:
             return
         hollow = sum(int(hole.sum()) for _, hole in find_holes(cavity))
         necrosis = self.masks.get(NECROSIS, np.zeros_like(cavity))
-        around = find_touching(necrosis) & ~necrosis
+        around = scipy.ndimage.binary_dilation(necrosis) & ~necrosis
         if hollow > LARGE_HOLE * cavity.sum() or (around.any() and cavity[around].mean() > MOSTLY):
             log.object(
                 f"{self.source}: label 4 is a cavity in brats2024, but here it is a ring, and nothing has label 3; "
@@ -149,7 +150,7 @@ class Segmentation:
         """
         tumour, *inner = reached.values()
         window = bounding_window(tumour, 1)
-        edge = tumour[window] & find_touching(~self._union(lambda level: level != 0)[window])
+        edge = tumour[window] & scipy.ndimage.binary_dilation(~self._union(lambda level: level != 0)[window])
         if not inner or not edge.any() or inner[0][window][edge].mean() < NEARLY_ALL:
             return
         labels = [label for label in self.masks if self.levels[label] not in (0, "cavity")]
@@ -175,7 +176,7 @@ class Segmentation:
         for window, hole in find_holes(tumour):
             if labelled[window][hole].any():
                 continue
-            if len(reached) > 1 and core[window][find_touching(hole) & ~hole].mean() >= NEARLY_ALL:
+            if len(reached) > 1 and core[window][scipy.ndimage.binary_dilation(hole) & ~hole].mean() >= NEARLY_ALL:
                 filled += int(hole.sum())
                 for mask in reached.values():
                     mask[window] |= hole

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import scipy
 
-from feglio.arrays import Array, dilate, find_touching
+from feglio.arrays import Array, dilate
 from feglio.errors import InputError
 from feglio.images.imaging.log import Log
 from feglio.images.imaging.masks import unblur_mask
@@ -96,7 +97,7 @@ def judge_grey_matter(tissue: Tissue, key: str, log: Log) -> None:
     brain, is_white = is_brain(white, grey), white > np.maximum(grey, 0.25)
     widths = tissue.white.grid.voxel_size * tissue.white.grid.shape / white.shape
     near_grey = dilate(brain & ~is_white, np.ceil(CORTEX_WIDTH / widths).astype(int).tolist())
-    around = find_touching(brain & is_white) & ~(brain & is_white)
+    around = scipy.ndimage.binary_dilation(brain & is_white) & ~(brain & is_white)
     if around.any() and (near_grey & ~brain)[around].mean() > 0.5:
         log.warn(
             f"{key}: what it gives as grey matter hardly touches the white matter, and looks like the fluid (CSF); "
@@ -195,7 +196,7 @@ def _wraps_the_head(white: Array, head: Array) -> bool:
     border = _border_of(head)
     background = scipy.ndimage.label(~head)[0]
     is_outside = np.bincount(background[border & ~head], minlength=background.max() + 1) > 0
-    surface = head & find_touching(is_outside[background])
+    surface = head & scipy.ndimage.binary_dilation(is_outside[background])
     return bool(surface.any() and white[surface].mean() > 0.75 and not white[head].all())
 
 

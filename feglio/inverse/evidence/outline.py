@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from feglio.arrays import Array, blur, bounding_window, ratio
+from feglio.arrays import Array, bounding_window, ratio
 from feglio.inverse.evidence.misfit import Residuals
 from feglio.pde.discretisation.protocol import Discretisation
 from feglio.pde.model.box import Box
@@ -43,7 +43,7 @@ class Surface:
         inside = inside[window]
         usable = usable[window]
         box = box.part(window)
-        blurs = (blur(field, 1.5) for field in (share * usable, usable))
+        blurs = (scipy.ndimage.gaussian_filter(field, 1.5, output=np.float32) for field in (share * usable, usable))
         slope = np.gradient(ratio(*blurs), *box.spacing)
         crossings = []
         for step in np.eye(box.dimension, dtype=int):

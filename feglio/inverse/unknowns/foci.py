@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from feglio.arrays import Array, blur, bounding_window
+from feglio.arrays import Array, bounding_window
 from feglio.pde.model.box import Box
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.observation import Observation
@@ -31,7 +31,7 @@ def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus
     box, found = medium.box.part(window), list[Focus]()
     seen = np.zeros(box.shape, bool)
     for observation in observations:
-        solid = blur(observation.visible[window], 0.7) > 0.4
+        solid = scipy.ndimage.gaussian_filter(observation.visible[window], 0.7, output=np.float32) > 0.4
         solid = solid if solid.any() else observation.visible[window]
         parts, _ = scipy.ndimage.label(solid, np.ones((3,) * box.dimension))
         sizes = np.bincount(parts[solid], minlength=1)

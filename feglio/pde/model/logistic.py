@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feglio.arrays import Array, arcsinh
+from feglio.arrays import Array
 
 SOFTNESS = 0.002  # below it `soft_logit` turns linear: a fifth of the margin's cutoff, and above the mesh's ripples
 LARGEST_EXPONENT = 30.0  # growth that saturates anything, and does not overflow single precision
@@ -45,7 +45,7 @@ def second_derivatives(after: Array, slope: Array, gain: Array) -> tuple[Array, 
 
 def soft_logit(concentration: Any) -> Array:
     """Return a logit that turns linear near 0 and 1 instead of diverging. A front is nearly straight in it."""
-    return arcsinh(concentration / SOFTNESS) - arcsinh((1 - concentration) / SOFTNESS)
+    return np.arcsinh(concentration / SOFTNESS) - np.arcsinh((1 - concentration) / SOFTNESS)
 
 
 def soft_logit_slope(concentration: Array) -> Array:

@@ -4,7 +4,9 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from feglio.arrays import Array, find_touching
+import scipy
+
+from feglio.arrays import Array
 from feglio.pde.model.medium import Medium
 
 SHRINKAGE = 0.05  # of the visible volume; less is within what two outlines of one tumour differ by
@@ -49,7 +51,7 @@ class Observation:
         if self.has_cavity or core.sum() < LEAST_CORE * self.visible.sum():
             return False
         usable = self.known & brain
-        surface, edge = (core & find_touching(usable & ~mask) for mask in (core, self.visible))
+        surface, edge = (core & scipy.ndimage.binary_dilation(usable & ~mask) for mask in (core, self.visible))
         return bool(edge.sum() < CORE_AT_THE_EDGE * surface.sum())
 
     @functools.cached_property

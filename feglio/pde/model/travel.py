@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from feglio.arrays import Array, Window, blur, bounding_window, dilate, ratio, within
+from feglio.arrays import Array, Window, bounding_window, dilate, ratio, within
 from feglio.pde.model import tensors
 from feglio.pde.model.box import Box
 from feglio.runtime.compiler import load_library
@@ -106,7 +107,9 @@ def outline_height(share: Array, usable: Array, *, noisy: bool = False) -> Array
     if share.any():
         near = bounding_window(share > 0, 4)
         parts = (share[near] * usable[near], usable[near])
-        height[near] = smooth = ratio(*(blur(part, 0.8, truncate=2.5) for part in parts)) - 0.5
+        height[near] = smooth = (
+            ratio(*(scipy.ndimage.gaussian_filter(part, 0.8, truncate=2.5, output=np.float32) for part in parts)) - 0.5
+        )
         if not (noisy and smooth.max() > 0):
             height[near] = np.where(share[near] >= 0.5, np.maximum(smooth, 0.02), np.minimum(smooth, -0.02))
     return height

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from feglio.arrays import Array, blur
+from feglio.arrays import Array
 from feglio.pde.model.box import Box
 from feglio.pde.model.rates import LENGTH_SPREAD
 
@@ -30,7 +30,7 @@ def length_spread(from_prior: float) -> float:
 
 def average_over_shifts(values: Array, box: Box, width: float = SHIFT) -> Array:
     """Return the mean of a field over normal shifts of that `width` in mm."""
-    return blur(values, width / np.array(box.spacing), truncate=3)
+    return scipy.ndimage.gaussian_filter(values, width / np.array(box.spacing), truncate=3, output=np.float32)
 
 
 def average_over_wide_shifts(values: Array, box: Box) -> Array:
