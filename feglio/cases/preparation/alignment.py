@@ -220,7 +220,7 @@ class Alignment:
         """Return all that any fitted scan shows as tumour or as a cavity."""
         scans = self._placed_scans()[0]
         masks = [Volume(scan.lesion, scan.grid) for scan in scans]
-        masks += [cavity for day, cavity in TreatmentRecord(self.case, scans, Log()).cavities if day < scans[-1].day]
+        masks += TreatmentRecord(self.case, scans, Log()).cavities_before(scans[-1].day)
         return Volume(np.any([resample(mask, grid) >= 0.5 for mask in masks], axis=0), grid)
 
     def _shift_at_the_tumour(self, transform: Array) -> float:

@@ -52,9 +52,14 @@ class TreatmentRecord:
                     "doses, clearance and regrowth leave of a uniform tumour"
                 )
 
+    def cavities_before(self, day: float, scan: Scan | None = None) -> list[Volume]:
+        """Return the cavity of each operation before that day, and any that a `scan` labels."""
+        labelled = [Volume(~scan.known, scan.grid)] if scan and not scan.known.all() else []
+        return [cavity for when, cavity in self.cavities if when < day] + labelled
+
     def removed_before(self, day: float, frame: Frame, box: Box) -> Array:
         """Return the cells of all cavities that a scan on that day would show."""
-        earlier = (frame.onto(box, cavity) >= 0.5 for when, cavity in self.cavities if when < day)
+        earlier = (frame.onto(box, cavity) >= 0.5 for cavity in self.cavities_before(day))
         return np.any([np.zeros(box.shape, bool), *earlier], axis=0)
 
     def received(self) -> dict[str, Array]:
@@ -114,8 +119,8 @@ def add_implied_operations(case: Case, scans: Sequence[Scan], log: Log) -> Case:
         since = max((other.day for other in scans if other.day < scan.day), default=-math.inf)
         if any(isinstance(item.entry, Surgery) and since <= item.days[0] < scan.day for item in case.treatments):
             continue
-        known = [Volume(~other.known, other.grid) for other in scans if other.day == since]
-        known += [cavity for day, cavity in TreatmentRecord(case, scans, Log()).cavities if day < scan.day]
+        earlier = next((other for other in scans if other.day == since), None)
+        known = TreatmentRecord(case, scans, Log()).cavities_before(scan.day, earlier)
         if sum(float(np.mean(resample(each, scan.grid)[~scan.known])) for each in known) >= MOSTLY_KNOWN:
             continue
         day = scan.day - USUAL_WAIT if before == -math.inf else before

@@ -27,7 +27,7 @@ from feglio.images.imaging.log import Log
 from feglio.images.imaging.resample import resample, span
 from feglio.images.imaging.scans import Scan
 from feglio.images.imaging.tissue import Tissue
-from feglio.images.imaging.volume import Volume
+from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.box import Box
 from feglio.pde.model.medium import Medium, is_brain
 from feglio.pde.model.nearness import widen
@@ -183,12 +183,14 @@ class Study:
     def cavity(self) -> Volume | None:
         """Return all that has been removed by the last outline, or that it labels so, on that scan's voxels."""
         last = self.scans[-1]
-        parts = [cavity for day, cavity in self.record.cavities if day < last.day]
-        parts += [] if last.known.all() else [Volume(~last.known, last.grid)]
-        if not parts:
+        if not (parts := self.record.cavities_before(last.day, last)):
             return None
         grid = last.whole.part(span(last.whole, np.concatenate([part.grid.corners() for part in parts])))
         return Volume(np.any([resample(part, grid) >= 0.5 for part in parts], axis=0), grid)
+
+    def cavity_on(self, grid: Grid) -> Array:
+        """Return the share of each voxel that lies in the `cavity`."""
+        return resample(self.cavity, grid) if self.cavity else np.zeros(grid.shape, np.float32)
 
     def share_on(self, box: Box, mask: Array, scan: Scan) -> Array:
         """Return the share of each cell that a mask on a scan's grid covers."""
@@ -265,7 +267,7 @@ class Study:
 
     def _cavity_corners(self) -> list[Array]:
         unseen = [scan.grid.part(bounding_window(~scan.known)).corners() for scan in self.scans if not scan.known.all()]
-        return unseen + [cavity.grid.corners() for day, cavity in self.record.cavities if day < self.scans[-1].day]
+        return unseen + [cavity.grid.corners() for cavity in self.record.cavities_before(self.scans[-1].day)]
 
     def _extent(self) -> tuple[Array, Array]:
         return self.frame.bounds(np.concatenate([*(scan.corners() for scan in self.scans), *self._cavity_corners()]))

@@ -35,7 +35,7 @@ class Margins:
     ) -> None:
         self._study, self._grid, self._risk, self._length = study, grid, risk, length
         last, wanted, (brain, parts, wall) = study.scans[-1], study.case.margins, anatomy
-        cavity = self._on_grid(study.cavity) if study.cavity else np.zeros(grid.shape, bool)
+        cavity = study.cavity_on(grid) >= 0.5
         seen = self._on_grid(Volume(last.visible, last.grid))
         centre = self._on_grid(Volume(last.core, last.grid)) if wanted.around == "core" else seen
         if not (centre | cavity).any():  # the tumour has gone from sight, and comes back where it was

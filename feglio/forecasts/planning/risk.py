@@ -39,7 +39,7 @@ class Risk:
         scan, box = study.scans[-1], self._site.medium.box
         terrain = depths.wide.terrain(depths.relative)
         self._brain = terrain.brain
-        cavity = study.frame.onto(box, study.cavity) if study.cavity else np.zeros(box.shape, np.float32)
+        self._cavity = cavity = study.cavity_on(study.frame.grid(box)).reshape(box.shape)
         rim, core = scipy.ndimage.binary_dilation(cavity >= 0.5), study.share_on(box, scan.core, scan)
         seen = study.share_on(box, scan.visible, scan)
         sources = {"cells": seen, "outline": np.maximum(seen, rim)}
@@ -74,15 +74,14 @@ class Risk:
         """Return the risk in each voxel, from 0 to 1. It reaches a little past a wall, since tissue moves."""
         past_walls = MOVED * self._resampled(self._everywhere, grid) if self._site.parts is not None else 0
         risk = np.maximum(self.within_walls(grid), past_walls).clip(0, 1)
-        return risk * (resample(self._study.cavity, grid) < 0.5) if self._study.cavity else risk
+        return risk * (self._study.cavity_on(grid) < 0.5)
 
     @property
     def on_wide_cells(self) -> Volume:
         """Return the risk on the cells that it was made on, without the walls' detail, which
         is enough for a picture.
         """
-        frame, box, cavity = self._study.frame, self._site.medium.box, self._study.cavity
-        return frame.volume(box, self._everywhere.clip(0, 1) * (frame.onto(box, cavity) < 0.5 if cavity else 1))
+        return self._study.frame.volume(self._site.medium.box, self._everywhere.clip(0, 1) * (self._cavity < 0.5))
 
     def within_walls(self, grid: Grid, parts: Array | None = None) -> Array:
         """Return the risk as if no tissue moved across a wall. `parts` are those of the voxels, if they are known."""

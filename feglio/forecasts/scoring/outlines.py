@@ -93,8 +93,7 @@ class _Comparison:
         unchanged = self._onto(alike[start.day][1], alike[start.day][0].grid)
         brain = is_brain(resample(study.tissue.white, grid), resample(study.tissue.grey, grid))
         brain |= self._onto(self._maps.brain, self._maps.grid)
-        cavities = [Volume(~other.known, other.grid) for other in study.scans if other.day == start.day]
-        for cavity in cavities + [cavity for at, cavity in study.record.cavities if at < day]:
+        for cavity in study.record.cavities_before(day, alike[start.day][0]):
             brain &= ~self._onto(cavity.values, cavity.grid)
         widened = uniform_growth(unchanged, radius - start.radius, brain & self._known, grid.voxel_size)
         return {"no_change": unchanged, "uniform_growth": widened}

@@ -36,7 +36,7 @@ def score_recurrence(later: Scan, maps: "Maps") -> tuple[dict[str, float], dict[
 
     before, after = mask(first.visible, first), mask(later.visible, later)
     core = mask(first.core, first) if first.core.any() else before
-    core = core | (resample(study.cavity, grid) >= 0.5) if study.cavity else core
+    core = core | (study.cavity_on(grid) >= 0.5)
     if not (after.any() and core.any()):
         return {}, {}
     closed = fill_brain((site.medium.brain > 0) | site.wall, box)
