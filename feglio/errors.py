@@ -47,6 +47,10 @@ class SolverError(RuntimeError):
     """A diffusion solve failed, which leaves no state worth keeping."""
 
 
+class TablesTooLarge(MemoryError):
+    """A cohort's tables do not fit into the memory."""
+
+
 class Stopped(KeyboardInterrupt):
     """The command got the signal whose number is the argument."""
 
@@ -66,9 +70,10 @@ def explain_error(error: BaseException, out: object = None) -> tuple[str, int]:
         return f"feglio: error: {error}", 2 if isinstance(error, InputError) else 3
     if isinstance(error, MemoryError):
         detail = f" ({error})" if str(error) else ""
-        is_of_a_table = any(frame.name == "read_patients" for frame in traceback.extract_tb(error.__traceback__))
-        mend = "split the cohort's tables" if is_of_a_table else "give a coarser mesh.resolution, or use fewer ranks"
-        if not is_of_a_table and has_memory_limit():
+        mend = "give a coarser mesh.resolution, or use fewer ranks"
+        if isinstance(error, TablesTooLarge):
+            mend = "split the cohort's tables"
+        elif has_memory_limit():
             mend = "raise the limit that ulimit -d or -v has set"
         return f"feglio: error: out of memory{detail}; {mend}", 1
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):

@@ -112,8 +112,7 @@ def run_patients(
         tasks = []
         for patient in patients:
             folder = destination.folder / folders[patient.name] if destination else None
-            task = partial(TaskOutcome.of, partial(_run_patient, work, patient, folder), folder)
-            tasks.append(Task(patient.name, task, has_images(patient)))
+            tasks.append(Task(patient.name, partial(_run_patient, work, patient, folder), has_images(patient), folder))
         outcomes = workers.outcomes(tasks)
         if count := sum(bool(outcome.value and outcome.value["interpolates"]) for outcome in outcomes):
             log.warn(

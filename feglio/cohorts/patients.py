@@ -19,7 +19,7 @@ from feglio.cohorts.doubts import find_doubts, loose_name
 from feglio.cohorts.rows import KIND, Place, TableRow, read_rows
 from feglio.cohorts.sheets import PATIENT, count_the_rest, is_frame, read_sheet, spelling
 from feglio.cohorts.templates import fill_blanks, find_blanks
-from feglio.errors import InputError
+from feglio.errors import InputError, TablesTooLarge
 from feglio.images.imaging.log import Log
 
 TABLE_KEY = re.compile(rf"\b((?:scan|{'|'.join(KINDS)})\[\d+\])(?:\.(\w+))?")
@@ -84,6 +84,13 @@ def read_patients(given: CaseLike, log: Log) -> list[Patient]:
 
     A fault that is one patient's stays with that patient, and any other raises.
     """
+    try:
+        return _read_patients(given, log)
+    except MemoryError as error:
+        raise TablesTooLarge(str(error)) from None
+
+
+def _read_patients(given: CaseLike, log: Log) -> list[Patient]:
     shared, base, name = read_tables(given, "the cohort")
     if "cohort" not in shared:
         raise InputError(f'{name}: has no [cohort] table; add one with scans = "scans.csv", or use fit for one case')

@@ -1,6 +1,7 @@
 """Many results in one table, a row each."""
 
 import csv
+import functools
 import io
 import json
 import os
@@ -68,10 +69,11 @@ def table(results: Iterable[Folder] | Folder, out: Folder | None = None, *, over
     >>> feglio.table(["result"]).rows[0]["last_scan_day"]
     365
     """
-    rows, unread = [], {}
+    rows, unread, stale_in = [], {}, functools.cache(_read_stale)
     for folder in [results] if isinstance(results, str | os.PathLike) else results:
         try:
-            _require_current(Path(folder).expanduser())
+            path = Path(folder).expanduser()
+            _require_current(path, stale_in(path.parent))
             rows.append({"folder": os.fspath(folder)} | make_row(load(folder).summary))
         except InputError as error:
             unread[os.fspath(folder)] = str(error)
@@ -99,11 +101,19 @@ def read_cohort_rows(folder: Path) -> list[dict[str, str]]:
     return rows
 
 
-def _require_current(folder: Path) -> None:
-    """Refuse a result that the last run of its cohort left behind, unless it has been fitted anew since."""
+def _read_stale(cohort: Path) -> dict[str, str]:
+    """Return the hash of each result that the last run of a cohort left behind, by its folder's name."""
     try:
-        is_stale = json.loads((folder.parent / INDEX).read_bytes())["stale"][folder.name] == digest(folder / SUMMARY)
+        return dict(json.loads((cohort / INDEX).read_bytes())["stale"])
     except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def _require_current(folder: Path, stale: Mapping[str, str]) -> None:
+    """Refuse a `stale` result, unless it has been fitted anew since."""
+    try:
+        is_stale = folder.name in stale and stale[folder.name] == digest(folder / SUMMARY)
+    except OSError:
         return
     if is_stale:
         raise InputError(f"{folder}: {STALE}; move it out of the cohort's folder to count it")

@@ -38,6 +38,8 @@ class Task:
     name: str
     work: Callable[[], Any]
     has_images: bool = False
+    out: object = None
+    """The folder that the work writes, for a message about a full disk."""
 
     @property
     def memory(self) -> float:
@@ -80,12 +82,12 @@ class _Worker:
     def __init__(self) -> None:
         self._pool: Any = None
 
-    def run(self, work: Callable[[], Any]) -> TaskOutcome:
+    def run(self, task: Task) -> TaskOutcome:
         self._pool = self._pool or loky.ProcessPoolExecutor(
             1, initializer=_begin, initargs=(os.getpid(),), env=ONE_THREAD
         )
         try:
-            return self._pool.submit(TaskOutcome.of, work).result()
+            return self._pool.submit(TaskOutcome.of, task.work, task.out).result()
         except BrokenExecutor:
             self.close()
             return TaskOutcome(
@@ -127,7 +129,7 @@ class Workers:
                     break
                 number, task = waiting.popleft()
                 lane = idle.pop()
-                running[lane(task.work)] = number, lane
+                running[lane(task)] = number, lane
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 number, lane = running.pop(future)
                 idle.append(lane)
@@ -194,9 +196,9 @@ def _ending_the_job_if_stopped() -> Iterator[None]:
         world().Abort(status)
 
 
-def _run_on_this_rank(work: Callable[[], Any]) -> TaskOutcome:
+def _run_on_this_rank(task: Task) -> TaskOutcome:
     with _ending_the_job_if_stopped():
-        return _OF_THIS_RANK.run(work)
+        return _OF_THIS_RANK.run(task)
 
 
 def _begin(parent: int) -> None:

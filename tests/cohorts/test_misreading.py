@@ -184,3 +184,13 @@ def test_tasks_that_mpi_does_not_join_are_refused(tmp_path):
 
 def test_a_full_disk_is_named():
     assert explain_error(OSError(errno.ENOSPC, "No space left"), "fits")[0].startswith("feglio: error: fits: cannot be")
+
+
+def test_tables_that_exhaust_the_memory_get_their_own_mend(tmp_path, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("feglio.cohorts.patients.read_tables", exhausted)
+    with pytest.raises(MemoryError) as caught:
+        read_patients(cohort(tmp_path, SCANS), Log())
+    assert explain_error(caught.value) == ("feglio: error: out of memory; split the cohort's tables", 1)
