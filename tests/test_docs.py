@@ -204,12 +204,17 @@ def test_links_lead_somewhere(path):
 
 
 def test_the_packages_are_listed_in_the_order_of_their_imports():
-    listed = re.findall(r"^\| `(\w+)` \|", page("architecture").split("\n## ")[0], re.MULTILINE)
-    assert set(listed) == {path.parent.name for path in (ROOT / "feglio").glob("*/__init__.py")}
-    for place, package in enumerate(listed):
-        for path in (ROOT / "feglio" / package).rglob("*.py"):
-            imported = set(re.findall(r"(?:from|import) feglio\.(\w+)", path.read_text(encoding="utf-8")))
-            assert not imported & set(listed[place + 1 :]), path
+    """The table has a row for each package, and in that row those of its wing."""
+    rows = re.findall(r"^\| `(\w+)` \|([^|]*)\|", page("architecture").split("\n## ")[0], re.MULTILINE)
+    layers = {"": [name for name, _ in rows]} | {name: re.findall(r"`(\w+)`", inside) for name, inside in rows}
+    assert layers["pde"]
+    for wing, listed in layers.items():
+        folder, prefix = ROOT / "feglio" / wing, ".".join(filter(None, ("feglio", wing)))
+        assert not listed or set(listed) == {path.parent.name for path in folder.glob("*/__init__.py")}
+        for place, package in enumerate(listed):
+            for path in (folder / package).rglob("*.py"):
+                imported = set(re.findall(rf"(?:from|import) {prefix}\.(\w+)", path.read_text(encoding="utf-8")))
+                assert not imported & set(listed[place + 1 :]), path
 
 
 def test_no_files_import_each_other_in_a_circle():

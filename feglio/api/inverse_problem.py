@@ -247,7 +247,7 @@ class InverseProblem:
         if not (rank is None or (isinstance(rank, numbers.Integral) and rank > 0)):
             raise InputError(f"rank: is {rank!r}; give a positive integer, or None")
         with self._solving():
-            gaussian = laplace.Laplace(self._cost, self._probes, rank)
+            gaussian = laplace.LowRankLaplace(self._cost, self._probes, rank)
             require_read(name for name in self._options if name.startswith(laplace.PREFIX))
         return Posterior(gaussian, self._cost.variables)
 
@@ -289,7 +289,7 @@ class InverseProblem:
 class Posterior:
     """This is the Gaussian that `InverseProblem.posterior` returns. Every rank makes the same calls."""
 
-    def __init__(self, gaussian: laplace.Laplace, variables: Variables) -> None:
+    def __init__(self, gaussian: laplace.LowRankLaplace, variables: Variables) -> None:
         self._gaussian, self._variables = gaussian, variables
         self.eigenvalues: Array = gaussian.eigenvalues
 

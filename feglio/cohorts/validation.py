@@ -10,7 +10,7 @@ from feglio.cohorts import scores
 from feglio.cohorts.scores import Forecast
 from feglio.course.filtering import Filter
 from feglio.course.history import History
-from feglio.course.learning import COUNT, learn_population
+from feglio.course.learning import LEARNING_PARTICLES, learn_population
 from feglio.course.population import Population
 from feglio.course.sampling import Posterior
 
@@ -21,7 +21,9 @@ def choose_likeliest(populations: Sequence[Population], histories: Sequence[Hist
     """Return the population that explains these patients best."""
 
     def evidence(population: Population) -> float:
-        return sum(Filter(population, history, COUNT, remember=False).run().log_evidence for history in histories)
+        return sum(
+            Filter(population, history, LEARNING_PARTICLES, remember=False).run().log_evidence for history in histories
+        )
 
     return populations[0] if len(populations) == 1 else max(populations, key=evidence)
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.course import randomness
-from feglio.course.history import SHRINKAGE, History, Size
+from feglio.course.history import SURE_SHRINKAGE, History, Size
 from feglio.course.population import SPEED, Population
-from feglio.course.tumours import LARGEST, SMALLEST, Tumours
+from feglio.course.tumours import LARGEST_RADIUS, SMALLEST_RADIUS, Tumours
 
-COUNT = 16_000  # tumours; a median is then good to about 1% of the volume
-LONGEST_STEP = 21.0  # days: under a cycle of any drug
-FEWEST_STEPS, MOST_STEPS = 2, 48  # between two scans
+PARTICLES = 16_000  # tumours; a median is then good to about 1% of the volume
+MOST_DAYS_A_STEP = 21.0  # days: under a cycle of any drug
+FEWEST_STEPS_A_GAP, MOST_STEPS_A_GAP = 2, 48  # between two scans
 LEAST_EXPONENT = -40.0  # of a normal density, which keeps it clear of single precision's slow subnormal numbers
 MOMENT = 1e-3  # days that surgery takes
 
@@ -67,7 +67,7 @@ class Filter:
 
     population: Population
     history: History
-    count: int = COUNT
+    count: int = PARTICLES
     remember: bool = True
     """This says whether the way that each tumour came is kept, for `past`."""
     log_evidence: float = 0.0
@@ -92,7 +92,7 @@ class Filter:
         for earlier, later in itertools.pairwise(history.sizes):
             # No untreated glioblastoma shrinks, whatever the record says. The surer the shrinkage, the fewer stay fast.
             lost = 1 - history.volume(later.radius) / max(history.volume(earlier.radius), 1e-9)
-            self.tumours.fast = self.tumours.fast * (np.arange(self.count) % 100 >= 100 * (lost / SHRINKAGE - 0.5))
+            self.tumours.fast = self.tumours.fast * (np.arange(self.count) % 100 >= 100 * (lost / SURE_SHRINKAGE - 0.5))
             self._go_to(later, earlier.day)
         spread = np.sqrt(self._variance) * self._random.standard_normal(self.count, np.float32)
         self.tumours.move_to(self.tumours.radius + spread)
@@ -112,12 +112,14 @@ class Filter:
             for n in reversed(range(len(leg.days) - 1)):
                 pull = variances[n] / variances[n + 1]
                 spread = np.sqrt(variances[n] * np.maximum(1 - pull, 0)) * random.standard_normal(len(which))
-                rows.append(np.clip(means[n] + pull * (rows[-1] - means[n + 1]) + spread, SMALLEST, LARGEST))
+                rows.append(
+                    np.clip(means[n] + pull * (rows[-1] - means[n + 1]) + spread, SMALLEST_RADIUS, LARGEST_RADIUS)
+                )
                 days.append(leg.days[n])
         return days[::-1], np.array(rows[::-1], np.float32)
 
     def _days(self, start: float, end: float) -> list[float]:
-        steps = min(max(math.ceil((end - start) / LONGEST_STEP), FEWEST_STEPS), MOST_STEPS)
+        steps = min(max(math.ceil((end - start) / MOST_DAYS_A_STEP), FEWEST_STEPS_A_GAP), MOST_STEPS_A_GAP)
         return steps_between(np.linspace(start, end, steps + 1), self.history)
 
     def _go_to(self, scan: Size, since: float) -> None:
@@ -145,7 +147,7 @@ class Filter:
         self.tumours = tumours.taken(parents)
         self.tumours.move_to(self.tumours.radius + gain * miss[parents])
         self.tumours.diversify(random)
-        speeds = self.tumours.scores[SPEED]
+        speeds = self.tumours.standard_scores[SPEED]
         self.speed_moments.append((float(speeds.mean()), float(np.mean(speeds**2))))
         if self.remember:
             self._legs.append(_Leg(days, means, variances, parents, jumped * jump_variance[parents]))

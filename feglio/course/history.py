@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from feglio.pde.model.size import UNIT_VOLUMES, ball_volume, equivalent_radius
 
-SHRINKAGE = 0.2  # of the volume: two scans of one tumour seldom differ by more
+SURE_SHRINKAGE = 0.2  # of the volume: two scans of one tumour seldom differ by more
 RADIATION = ""  # stands where a drug's name would, and is none
 
 

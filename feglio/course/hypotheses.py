@@ -25,7 +25,7 @@ from feglio.course.population import (
     name_drug_trait,
     read_built_in,
 )
-from feglio.course.tumours import SMALLEST, share_of_speed, traits_of
+from feglio.course.tumours import SMALLEST_RADIUS, share_of_speed, traits_of
 from feglio.pde.model.rates import CHEMOSENSITIVITY, CLEARANCE_TIME, RADIOSENSITIVITY, RANGES
 
 STEADY_CHANCE = 0.9  # a judgement, which rules for two scans alone: more show whether the tumour keeps its speed
@@ -94,7 +94,7 @@ def list_hypotheses(
 
 def _centre_on_speed(population: Population, speed: float, history: History) -> Population:
     """Return the population in which the last scan's radius would grow so many mm a year, were all its cells alive."""
-    plane = speed / float(share_of_speed(np.array(max(history.sizes[-1].radius, SMALLEST))))
+    plane = speed / float(share_of_speed(np.array(max(history.sizes[-1].radius, SMALLEST_RADIUS))))
     return population.with_traits(
         {SPEED: Trait(plane, KNOWN_SPEED)}
         | {name: OPTIONAL_TRAITS[name] for name in (FAST_SHARE, DORMANT_SHARE, RELAPSE)}

@@ -12,7 +12,7 @@ from feglio.course.population import FAST_SHARE, FAST_SPEED, SPEED, Population, 
 
 # Of expectation and maximisation. Few patients would be overfitted by many rounds, and many patients need them.
 FEWEST_ROUNDS, MOST_ROUNDS, PATIENTS_A_ROUND = 12, 36, 3
-COUNT = 3000  # tumours a patient: a mean needs fewer than a band does
+LEARNING_PARTICLES = 3000  # tumours a patient: a mean needs fewer than a band does
 WEIGHT_OF_THE_START = 3.0  # patients: the fewest that show a spread, so a cohort of three counts half
 
 
@@ -45,7 +45,7 @@ def _learn_fast_share(population: Population, histories: Sequence[History]) -> P
         treated_from = min([math.inf, *(dose.day for dose in history.doses), *(each.day for each in history.removals)])
         if len(sizes := tuple(size for size in history.sizes if size.day <= treated_from)) > 1:
             untreated = replace(history, sizes=sizes, doses=(), removals=())
-            tumours = Filter(population, untreated, COUNT, remember=False).run().tumours
+            tumours = Filter(population, untreated, LEARNING_PARTICLES, remember=False).run().tumours
             chances.append(float(np.mean((tumours.fast > 0.5) & ~tumours.transformed)))
     share = (WEIGHT_OF_THE_START * start + sum(chances)) / (WEIGHT_OF_THE_START + len(chances))
     return population.with_traits({FAST_SHARE: Trait(max(share, 1e-9), 0)})
@@ -53,8 +53,11 @@ def _learn_fast_share(population: Population, histories: Sequence[History]) -> P
 
 def _log_moments(population: Population, history: History) -> dict[str, tuple[float, float]]:
     """Return the mean and the variance of the logarithm of each trait that has acted on this patient."""
-    found = Filter(population, history, COUNT, remember=False).run()
-    of_scores = {name: (scores.mean(), np.mean(scores**2)) for name, scores in found.tumours.scores.items()}
+    found = Filter(population, history, LEARNING_PARTICLES, remember=False).run()
+    of_scores = {
+        name: (standard_scores.mean(), np.mean(standard_scores**2))
+        for name, standard_scores in found.tumours.standard_scores.items()
+    }
     del of_scores[FAST_SPEED]  # it is the published one, since a record seldom says whether a patient had surgery
     of_scores[SPEED] = tuple(np.mean(found.speed_moments, axis=0))
     moments = {}

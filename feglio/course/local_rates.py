@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from feglio.arrays import Array
-from feglio.course.filtering import LONGEST_STEP, advance
+from feglio.course.filtering import MOST_DAYS_A_STEP, advance
 from feglio.course.history import Exposure
 from feglio.course.population import DORMANT_SHARE, FAST_SPEED, SPEED, TRANSFORMATION_RATE, Population, Trait
 from feglio.course.prognosis import Prognosis
@@ -24,7 +24,7 @@ class LocalRates:
     def __init__(self, prognosis: Prognosis, doses: Sequence[Exposure], classes: int) -> None:
         """Each of the `doses` has one amount for all the `classes`, or one for each."""
         history, days = replace(prognosis.history, doses=tuple(doses)), prognosis.paths.days
-        earlier = np.arange(min([days[0], *(dose.day for dose in doses)]), days[0], LONGEST_STEP)
+        earlier = np.arange(min([days[0], *(dose.day for dose in doses)]), days[0], MOST_DAYS_A_STEP)
         self.days = np.concatenate([earlier, days[: np.searchsorted(days, prognosis.until) + 1]])
         self.radii = prognosis.paths.measured(self.days)[1]
         cells, random = _typical_tumours(prognosis, classes), np.random.default_rng(0)

@@ -9,11 +9,11 @@ from feglio.course.history import History, Size
 from feglio.course.population import SCAN_ERROR
 from feglio.course.progression import Courses
 from feglio.course.sampling import Paths, Posterior
-from feglio.course.tumours import SMALLEST
+from feglio.course.tumours import SMALLEST_RADIUS
 from feglio.pde.model.rates import DAYS_A_YEAR
 
 FOLLOWED = 15 * DAYS_A_YEAR  # days beyond the last scan, whatever is asked for, so that no milestone depends on that
-STRAY = 4.0  # usual errors off the course, which chance alone all but never brings about
+GROSS_ERROR = 4.0  # usual errors off the course, which chance alone all but never brings about
 
 
 class Prognosis:
@@ -38,7 +38,11 @@ class Prognosis:
         """Return the scans that lie so far from the course that it takes them for gross errors."""
         usual = float(np.median(self.posterior.trait(SCAN_ERROR)))
         expected = np.median(self.paths.on([scan.day for scan in self.history.sizes]), axis=1)
-        return [scan for scan, radius in zip(self.history.sizes, expected) if abs(scan.radius - radius) > STRAY * usual]
+        return [
+            scan
+            for scan, radius in zip(self.history.sizes, expected)
+            if abs(scan.radius - radius) > GROSS_ERROR * usual
+        ]
 
     def volumes(self, days: Sequence[float] | Array) -> Array:
         """Return the 5th, 50th and 95th centile of what a scan would measure on each day, each a row."""
@@ -68,5 +72,5 @@ class Prognosis:
             *(paths.radii[ahead] + errors for errors in (paths.scan_errors, np.roll(paths.scan_errors, 1))),
         )
         known = np.repeat(past[:, None], paths.scan_errors.size, axis=1)
-        radii = (np.vstack([known, future], dtype=np.float32).clip(SMALLEST) for future in futures)
+        radii = (np.vstack([known, future], dtype=np.float32).clip(SMALLEST_RADIUS) for future in futures)
         return Courses(np.array([*days, *paths.days[ahead]]), *map(history.volume, radii))

@@ -11,7 +11,7 @@ from feglio.course.tumours import Tumours
 from feglio.pde.model.rates import DAYS_A_YEAR
 
 JUMP = 5.0  # the deviation of a jump, which about halves or doubles a tumour of 30 mL
-SETTLING = 180.0  # days: pseudoprogression and the oedema of surgery come and go within about half a year
+HEALING_TIME = 180.0  # days: pseudoprogression and the oedema of surgery come and go within about half a year
 FULL_RADIOTHERAPY = 72.0  # Gy of exposure, from 60 Gy in 30 fractions
 # Of a hundred scans, four are outlined by another rule than the rest, and one has a slip of the pen or of the unit.
 ERROR_CHANCES = np.array([0.95, 0.04, 0.01], np.float32)
@@ -28,15 +28,15 @@ def wander_variance(tumours: Tumours, days: float) -> Array:
 def swelling_variance(tumours: Tumours, history: History, start: float, end: float) -> Array:
     """Return what an operation or a course of radiation adds from one day to another. It adds less and less."""
     days, sizes = _injuries(history, end)
-    share = sizes @ (np.exp(-np.maximum(start - days, 0) / SETTLING) - np.exp((days - end) / SETTLING))
+    share = sizes @ (np.exp(-np.maximum(start - days, 0) / HEALING_TIME) - np.exp((days - end) / HEALING_TIME))
     return tumours[SWELLING] ** 2 * np.float32(share) if days.size else np.zeros_like(tumours.radius)
 
 
 def share_subsiding(history: History, start: float, end: float) -> float:
     """Return the share of a swelling that subsides from one day to another. It does so as the injuries heal."""
     days, sizes = _injuries(history, end)
-    healed = 1 - min(sizes @ np.exp((days - end) / SETTLING), 1)
-    return -math.expm1(-(healed**2) * (end - start) / SETTLING)
+    healed = 1 - min(sizes @ np.exp((days - end) / HEALING_TIME), 1)
+    return -math.expm1(-(healed**2) * (end - start) / HEALING_TIME)
 
 
 def _injuries(history: History, before: float) -> Array:

@@ -13,13 +13,13 @@ from feglio.course.filtering import Filter, advance, steps_between
 from feglio.course.history import History
 from feglio.course.hypotheses import QUIET, Hypothesis
 from feglio.course.population import SPEED, Population
-from feglio.course.tumours import LARGEST, SMALLEST, Tumours
+from feglio.course.tumours import LARGEST_RADIUS, SMALLEST_RADIUS, Tumours
 from feglio.runtime.threads import map_in_threads
 
 SAMPLES = 4000  # courses: a band's ends are then good to a third of a centile
 FIRST_STEP, STEP_GROWTH = 5.0, 0.02  # days, and the share of the time since the last scan that a later step may take
 DAYS_AT_ONCE = 256  # which keeps the memory from growing with the days asked for
-BAND = (0.05, 0.5, 0.95)
+BAND_CENTILES = (0.05, 0.5, 0.95)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Paths:
     def measured(self, days: Sequence[float] | Array) -> Array:
         """Return the 5th, 50th and 95th centile of the radius that a scan would measure, each a row."""
         parts = np.array_split(np.asarray(days), len(days) // DAYS_AT_ONCE + 1)
-        return np.hstack([np.quantile((self.on(own) + self.scan_errors).clip(0, LARGEST), BAND, 1) for own in parts])
+        return np.hstack(
+            [np.quantile((self.on(own) + self.scan_errors).clip(0, LARGEST_RADIUS), BAND_CENTILES, 1) for own in parts]
+        )
 
 
 class Posterior:
@@ -130,12 +132,12 @@ def _grow_paths(group: Tumours, history: History, days: list[float], seed: int) 
         wander = np.sqrt(variance) * own + jumped * jump
         radius = tumours.radius + below + wander
         if any(start <= removal.day < end for removal in history.removals):
-            radius, wander, swelled = np.clip(radius, SMALLEST, before), 0, 0 * swelled
+            radius, wander, swelled = np.clip(radius, SMALLEST_RADIUS, before), 0, 0 * swelled
         swelling = np.sqrt(randomness.swelling_variance(tumours, history, start, end)) * swollen
         swelling -= randomness.share_subsiding(history, start, end) * swelled
         swelled = swelled + swelling
         tumours.move_to(radius + swelling)
-        below, noise = np.minimum(radius + swelling - SMALLEST, 0), noise + wander + swelling
+        below, noise = np.minimum(radius + swelling - SMALLEST_RADIUS, 0), noise + wander + swelling
         radii.append(tumours.radius + below)
         trends.append(radii[-1] - noise)
     return np.array(radii), np.array(trends), errors

@@ -46,11 +46,11 @@ from feglio.course.population import (
 from feglio.pde.model.rates import CLEARANCE_TIME, DAYS_A_YEAR, RADIOSENSITIVITY, TYPICAL_LENGTH
 
 SPEED_MEMORY = 5 * DAYS_A_YEAR  # days: after so long, a tumour's speed is nearly as open as a new patient's
-SMALLEST = 1.0  # mm: no treatment cures a diffuse glioma, and from here it can grow back
+SMALLEST_RADIUS = 1.0  # mm: no treatment cures a diffuse glioma, and from here it can grow back
 # A volume cannot grow faster than its cells divide, at rho = speed / (2 length). That slows a radius below this.
-YOUNG = 6 * TYPICAL_LENGTH  # mm
-TAIL = 2 * TYPICAL_LENGTH  # mm: the unseen cells around a tumour feed it however little of it is seen
-LARGEST = 72.0  # mm: the radius of a whole brain
+YOUNG_RADIUS = 6 * TYPICAL_LENGTH  # mm
+FEEDING_RADIUS = 2 * TYPICAL_LENGTH  # mm: the unseen cells around a tumour feed it however little of it is seen
+LARGEST_RADIUS = 72.0  # mm: the radius of a whole brain
 # The most of a drug's gain that resistant cells win back. It is a judgement: no patient behind the populations had a
 # second course, and without a limit a single cycle would leave a larger tumour in the end than none.
 REGAINED = 0.5
@@ -69,7 +69,7 @@ def traits_of(agent: str) -> list[str]:
 class Tumours:
     """These are many tumours of one population, and each array has one entry a tumour.
 
-    A trait is held as its `scores`, in spreads from the median.
+    A trait is held as its `standard_scores`, in spreads from the median.
     """
 
     STATE = ("radius", "enclosed", "drift", "damaged", "by_drugs", "setback", "fast", "awake", "transformed")
@@ -81,7 +81,7 @@ class Tumours:
         """This is the standard score of a steady speed's change since the last scan."""
         self.enclosed: Array = np.zeros(count, np.float32)
         """This is the volume of cavity inside a steady front, as its radius to the power of the dimension."""
-        self.radius = np.full(count, max(radius, SMALLEST), np.float32)
+        self.radius = np.full(count, max(radius, SMALLEST_RADIUS), np.float32)
         self.damaged: Array = np.zeros(count, np.float32)
         """This is the share of the volume that is damaged."""
         self.by_drugs = np.zeros(count, np.float32)
@@ -92,7 +92,7 @@ class Tumours:
         """In the latest step, births added so many mm, and clearance took so much of the volume's logarithm."""
         self.resistant: dict[str, Array] = {}
         """This is the share of the living cells that resist each drug."""
-        self.scores: dict[str, Array] = {}
+        self.standard_scores: dict[str, Array] = {}
         self._values: dict[str, Array] = {}
         self._draw([SPEED, WANDER, JUMPS, SCAN_ERROR, FAST_SPEED])
         kind = np.random.default_rng(3).random(count)
@@ -109,7 +109,9 @@ class Tumours:
         if name not in self._values:
             self._draw([name])
             median, spread = self.population.trait(name)
-            self._values[name] = np.minimum(median * np.exp(spread * self.scores[name]), meaning_of(name).highest)
+            self._values[name] = np.minimum(
+                median * np.exp(spread * self.standard_scores[name]), meaning_of(name).highest
+            )
         return self._values[name]
 
     def taken(self, which: Array) -> "Tumours":
@@ -119,19 +121,21 @@ class Tumours:
         for name in self.STATE:
             setattr(other, name, getattr(self, name)[which])
         other.resistant = {drug: share[which] for drug, share in self.resistant.items()}
-        other.scores = {name: scores[which] for name, scores in self.scores.items()}
+        other.standard_scores = {name: standard_scores[which] for name, standard_scores in self.standard_scores.items()}
         other._values = {}
         return other
 
     def diversify(self, random: np.random.Generator) -> None:
         """Part the copies that resampling made, and keep the traits' mean and covariance (Liu and West, 2001)."""
-        names = [name for name in self.scores if name != SPEED or self.is_steady]  # a drift parts them by itself
-        scores = np.array([self.scores[name] for name in names])
-        centred = scores - scores.mean(axis=1, keepdims=True)
+        names = [
+            name for name in self.standard_scores if name != SPEED or self.is_steady
+        ]  # a drift parts them by itself
+        standard_scores = np.array([self.standard_scores[name] for name in names])
+        centred = standard_scores - standard_scores.mean(axis=1, keepdims=True)
         root = np.linalg.cholesky(centred @ centred.T / self.count + 1e-4 * np.eye(len(names))).astype(np.float32)
-        noise = root @ random.standard_normal(scores.shape, np.float32)
-        scores -= (1 - KEPT_OF_A_TRAIT) * centred
-        self.scores |= dict(zip(names, scores + math.sqrt(1 - KEPT_OF_A_TRAIT**2) * noise))
+        noise = root @ random.standard_normal(standard_scores.shape, np.float32)
+        standard_scores -= (1 - KEPT_OF_A_TRAIT) * centred
+        self.standard_scores |= dict(zip(names, standard_scores + math.sqrt(1 - KEPT_OF_A_TRAIT**2) * noise))
         self._values = {}
 
     def untreated_speed(self) -> Array:
@@ -172,7 +176,7 @@ class Tumours:
         self.gain = gain = self._with_relapse(unhindered * (1 - self.damaged))
         births = swelling = math.prod([1 + gain / self.radius] * self.dimension)  # NumPy's powers are slow.
         living = np.maximum(1 - self.damaged, 1e-6)
-        if CLEARANCE_TIME in self.scores:
+        if CLEARANCE_TIME in self.standard_scores:
             clearance, recovery = 1 / self[CLEARANCE_TIME], 1 / self[RECOVERY_TIME]
             gone = self.damaged * (1 - np.exp(-days * (clearance + recovery)))
             swelling = np.maximum(swelling - gone * clearance / (clearance + recovery), 1e-6)
@@ -187,7 +191,7 @@ class Tumours:
         kept = math.exp(-days / SPEED_MEMORY)
         change = math.sqrt(1 - kept**2) * random.standard_normal(self.count, np.float32)
         if not self.is_steady:
-            self.scores[SPEED] = kept * self.scores[SPEED] + change
+            self.standard_scores[SPEED] = kept * self.standard_scores[SPEED] + change
             del self._values[SPEED]
         elif not self.is_past:
             self.drift = kept * self.drift + change
@@ -213,7 +217,7 @@ class Tumours:
 
     def move_to(self, radius: Array) -> None:
         """Set the radii, and leave the shares of the cells as they are."""
-        self.radius = np.clip(radius, SMALLEST, LARGEST).astype(np.float32, copy=False)
+        self.radius = np.clip(radius, SMALLEST_RADIUS, LARGEST_RADIUS).astype(np.float32, copy=False)
 
     def _survivors(self, drug: str, amount: float) -> Array:
         """Return the share of the living cells that a drug leaves, while it damages some and turns others resistant."""
@@ -230,15 +234,15 @@ class Tumours:
         Each trait has its own stream of numbers, so a treatment that is added changes nothing before it.
         """
         for name in names:
-            if name not in self.scores:
+            if name not in self.standard_scores:
                 random = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
-                self.scores[name] = random.standard_normal(self.count, np.float32)
+                self.standard_scores[name] = random.standard_normal(self.count, np.float32)
 
 
 def share_of_speed(radius: Array) -> Array:
     """Return the share of a plane front's speed that a tumour reaches. A small one lags, as does a very large one."""
-    square, fill = radius * radius, radius / LARGEST
-    return np.sqrt((square + TAIL**2) / (square + YOUNG**2)) * np.maximum(1 - fill * fill * fill, 1e-3)
+    square, fill = radius * radius, radius / LARGEST_RADIUS
+    return np.sqrt((square + FEEDING_RADIUS**2) / (square + YOUNG_RADIUS**2)) * np.maximum(1 - fill * fill * fill, 1e-3)
 
 
 def _gain_by_size(radius: Array) -> Array:

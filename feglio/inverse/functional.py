@@ -75,7 +75,7 @@ class Iterate:
         """
         tangent = self.trajectory.tangent(self.map.tangent(direction), keep=True)
         changes = [self.space.means(state) for state in tangent.states]
-        reach = self.space.comm.allreduce(max(float(np.abs(change).max()) for change in changes), max)
+        largest_change = self.space.comm.allreduce(max(float(np.abs(change).max()) for change in changes), max)
 
         def loads_at(step: float) -> Array:
             moved = [means + step * change for means, change in zip(self.means, changes)]
@@ -84,7 +84,7 @@ class Iterate:
 
         loads, load_changes = (
             self._gradient_loads(variances, self.residuals),
-            _derivative(loads_at, 1e-6 / (reach or 1)),
+            _derivative(loads_at, 1e-6 / (largest_change or 1)),
         )
         gradient, gradient_change = self.trajectory.adjoint_change(loads, list(load_changes), tangent)
         bend = _derivative(

@@ -68,7 +68,7 @@ class Gaussian:
         return Gaussian(self.mean[:size], self.precision[:size, :size])
 
 
-class Tail(Enum):
+class LengthPrior(Enum):
     """This is what the prior says of the front's shape."""
 
     FREE = auto()
@@ -86,8 +86,8 @@ class Prior:
     proliferation.
     """
 
-    def __init__(self, unknowns: Unknowns, beliefs: Sequence[Belief], tail: Tail) -> None:
-        self.unknowns, self.tail = unknowns, tail
+    def __init__(self, unknowns: Unknowns, beliefs: Sequence[Belief], length_prior: LengthPrior) -> None:
+        self.unknowns, self.length_prior = unknowns, length_prior
         self.start = np.array([belief.start for belief in beliefs])
         self.lower = np.array([belief.lower for belief in beliefs])
         self.upper = np.array([belief.upper for belief in beliefs])
@@ -106,15 +106,15 @@ class Prior:
             precision[part, part] = strengths[name].weight * self.shape(name, strengths[name].length, centred=centred)
         gaussian = Gaussian(self._mean, precision)
         slopes = self.length_slopes(x)
-        if self.tail is Tail.FREE:
+        if self.length_prior is LengthPrior.FREE:
             return gaussian
         if slopes.any():
             rates = self.unknowns.rates_at(x)
             length = math.sqrt(white_matter_diffusivity(rates, self.unknowns.mean_terms) / rates[PROLIFERATION])
             wanted = math.log(TYPICAL_LENGTH / length) + slopes[: x.size] @ x
-            deviation = HOLD if self.tail is Tail.HELD else LENGTH_SPREAD
+            deviation = HOLD if self.length_prior is LengthPrior.HELD else LENGTH_SPREAD
             gaussian = gaussian.times(slopes[None] / deviation, np.array([wanted / deviation]))
-        if self.tail is Tail.HELD and len(age := self._held_rows(x)[1:]):
+        if self.length_prior is LengthPrior.HELD and len(age := self._held_rows(x)[1:]):
             gaussian = gaussian.times(age / HOLD, self._mean[[self._age]] / HOLD)
         return gaussian
 
@@ -122,7 +122,7 @@ class Prior:
         """Return one row for each held quantity: the change in the gradient, were it held one deviation of its prior
         away.
         """
-        if self.tail is not Tail.HELD:
+        if self.length_prior is not LengthPrior.HELD:
             return np.zeros((0, x.size))
         rows = self._held_rows(x)
         return rows * np.array([[LENGTH_SPREAD], [self._deviation[self._age]]])[: len(rows)] / HOLD**2

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from feglio.inverse.evidence.scans import Evidence
-from feglio.inverse.prior import Prior, Tail
+from feglio.inverse.prior import LengthPrior, Prior
 from feglio.inverse.settings import Settings
 from feglio.inverse.unknowns.placement import Layout, place
 from feglio.pde.model.rates import GROWTH_RATES, PROLIFERATION, WHITE, Rates
@@ -26,7 +26,7 @@ class Problem:
     _priors: dict[Layout, Prior] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        shown = any(scan.shows_depth(self.site.medium.brain > 0) for scan in self.site.observations)
+        shown = any(scan.shows_steepness(self.site.medium.brain > 0) for scan in self.site.observations)
         if self.has_given_front or (self.site.is_drawn and not shown):
             # A core would only bend the front, and is left for its scan to put into the map.
             scans = [
@@ -65,15 +65,15 @@ class Problem:
             alike = (prior for other, prior in self._priors.items() if replace(other, origin=layout.origin) == layout)
             bases = next((prior.unknowns.fields for prior in alike), None)
             unknowns, beliefs = place(self.site, self.rates, self.estimated, self.settings, layout, bases)
-            self._priors[layout] = Prior(unknowns, beliefs, self._tail())
+            self._priors[layout] = Prior(unknowns, beliefs, self._length_prior())
         return self._priors[layout]
 
-    def _tail(self) -> Tail:
+    def _length_prior(self) -> LengthPrior:
         if self.settings.is_paper:
-            return Tail.FREE
+            return LengthPrior.FREE
         # With a given rate, the front's speed fixes its length.
         growth = [name for name in (PROLIFERATION, *self.medium.terms) if self.rates[name] or name == PROLIFERATION]
         estimated = set(self.estimated)
         unfixed = {WHITE, *growth} <= estimated if self.site.shows_growth else bool(estimated & set(growth))
-        shown = any(observation.shows_depth(self.medium.brain > 0) for observation in self.observations)
-        return Tail.HELD if (unfixed or self.has_given_front) and not shown else Tail.GUIDED
+        shown = any(observation.shows_steepness(self.medium.brain > 0) for observation in self.observations)
+        return LengthPrior.HELD if (unfixed or self.has_given_front) and not shown else LengthPrior.GUIDED

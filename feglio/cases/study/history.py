@@ -12,7 +12,7 @@ from feglio.arrays import Array
 from feglio.cases.case.schema import Case
 from feglio.cases.case.treatments import Chemotherapy, Radiotherapy, Surgery
 from feglio.course import population as populations
-from feglio.course.history import RADIATION, SHRINKAGE, Exposure, History, Removal, Size
+from feglio.course.history import RADIATION, SURE_SHRINKAGE, Exposure, History, Removal, Size
 from feglio.course.population import OTHER_DRUG, SENSITIVITY, Population, Trait, name_drug_trait
 from feglio.images.imaging.log import Log
 from feglio.pde.model.rates import CHEMOSENSITIVITY, DAYS_A_YEAR, TREATMENT_RATES
@@ -132,7 +132,7 @@ def _review_sizes(case: Case, history: History, log: Log) -> None:
         before, after = history.volume(largest.radius), history.volume(later.radius)
         if any(earlier.day <= each.day < later.day for each in history.removals):
             largest = later
-        elif after < (1 - SHRINKAGE) * before and not {earlier.day, later.day} <= set(case.outline_days):
+        elif after < (1 - SURE_SHRINKAGE) * before and not {earlier.day, later.day} <= set(case.outline_days):
             log.warn(
                 f"the tumour shrinks from {before:.3g} mL on day {largest.day} to {after:.3g} mL on day {later.day} "
                 "with no treatment, which is taken for oedema or an error; look for treatment that the case lacks"

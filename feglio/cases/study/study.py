@@ -38,8 +38,8 @@ from feglio.pde.model.rates import (
     ISOTROPIC,
     PROLIFERATION,
     Rates,
-    reach,
     starting_rates,
+    tail_extent,
     typical_diffusivity,
 )
 from feglio.pde.model.site import Site
@@ -53,7 +53,7 @@ FALL = 100  # an automatic box ends where c is so many times below the visible e
 SLOW_GLIOMA = 2 / DAYS_A_YEAR
 LEAST_CLEARANCE = 10.0  # mm: room for a few coarse cells, and for a starting length that is too short
 WIDE_CELL = 2.0  # mm: half of what tissue is taken to move by, so that nothing finer would show far from the tumour
-BASIS_TAIL = 6.0  # mm: a basis covers about half of the box that reaches this far beyond the first scan's tumour
+BASIS_MARGIN = 6.0  # mm: a basis covers about half of the box that reaches this far beyond the first scan's tumour
 
 
 class Outgrown(Exception):
@@ -116,7 +116,7 @@ class Study:
                 f'margins.around: {last.source} shows no core and no cavity; give it a higher level, or use "visible"'
             )
         if case.fit.basis_spacing:
-            covered = float(np.prod(np.ptp(self.frame.bounds(first.corners()), axis=0) + 2 * BASIS_TAIL)) / 2
+            covered = float(np.prod(np.ptp(self.frame.bounds(first.corners()), axis=0) + 2 * BASIS_MARGIN)) / 2
             require_room_for_basis(covered, case.fit.basis_spacing, self.frame.dimension, self._ranks)
         self._site: Site | None = None
         self._boxes_with_room: list[Box] = []
@@ -217,7 +217,7 @@ class Study:
 
     def clearance(self, rates: Rates, days: float) -> float:
         """Return the room in mm that the tumour needs around its visible edge, `days` after it was seen."""
-        return max(reach(rates[PROLIFERATION], typical_diffusivity(rates), days, FALL), LEAST_CLEARANCE)
+        return max(tail_extent(rates[PROLIFERATION], typical_diffusivity(rates), days, FALL), LEAST_CLEARANCE)
 
     def box(self, clearance: float) -> Box:
         """Return the case's own box, or else the domain within `clearance` of the visible tumour and its cavities."""

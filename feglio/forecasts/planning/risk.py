@@ -8,36 +8,36 @@ import scipy.ndimage
 import scipy.special
 
 from feglio.arrays import Array, bounding_window, ratio
-from feglio.forecasts.planning.depths import Depths
+from feglio.forecasts.planning.distances import SignedDistances
 from feglio.images.anatomy.parts import OPEN, PARTS, sample_parts
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.front import TYPICAL_AGE, Front
 from feglio.pde.model.nearness import widen
-from feglio.pde.model.reach import DEEPEST
+from feglio.pde.model.signed_distance import LONGEST_DISTANCE
 from feglio.pde.model.size import ball_volume
 from feglio.pde.model.uncertainty import MOVED, STRETCHES, average_over_shifts, fill_brain, length_spread
 from feglio.runtime.threads import map_in_threads
 
-MARGIN_DEPTH = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth
+RISK_LENGTHS = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth
 PULL = 40.0  # mm of travel: tumour that lies farther from the core than any standard plan reaches is all alike
 TO_THE_SKULL = 2.0  # mm by which a patient's brain may exceed the anatomy's. Beyond it there is no risk
 SMALL_CORE = 3.5  # mm: the radius of a core with half of that pull, which is two wide cells
-DEPTHS = np.linspace(-100, DEEPEST, 2001)
+TABULATED = np.linspace(-100, LONGEST_DISTANCE, 2001)
 
 
 class Risk:
-    """The risk is built on the wide cells of the whole brain, from the last outline and its day's `depths`.
+    """The risk is built on the wide cells of the whole brain, from the last outline and its day's `distances`.
 
     It falls with the depth d. An enhancing tumour returns near its core or its cavity, so the depth counts as
     d + w min(d_core - d, PULL) / 2, where w rises from 0 to 1 with their volume. A focus with neither keeps its own.
     """
 
-    def __init__(self, depths: Depths) -> None:
-        self._study = study = depths.study
-        self._site, self._length, self._level = study.whole_brain, depths.length, depths.level
+    def __init__(self, distances: SignedDistances) -> None:
+        self._study = study = distances.study
+        self._site, self._length, self._level = study.whole_brain, distances.length, distances.level
         scan, box = study.scans[-1], self._site.medium.box
-        terrain = depths.wide.terrain(depths.relative)
+        terrain = distances.wide.terrain(distances.relative)
         self._brain = terrain.brain
         self._cavity = cavity = study.cavity_on(study.frame.grid(box)).reshape(box.shape)
         rim, core = scipy.ndimage.binary_dilation(cavity >= 0.5), study.share_on(box, scan.core, scan)
@@ -49,23 +49,23 @@ class Risk:
             sources |= {"core": np.maximum(core, rim)} | ({"apart": apart} if apart.any() else {})
 
         def distance(name: str) -> Array:
-            return depths.far if name == "cells" else terrain.distance_from(sources[name], DEEPEST)
+            return distances.far if name == "cells" else terrain.distance_from(sources[name], LONGEST_DISTANCE)
 
         found = dict(zip(sources, map_in_threads(distance, list(sources))))
         # Cells that the tumour has left behind bring tissue nearer than the outline does.
-        self._depth = self._pulled = np.minimum(found["outline"], np.maximum(found["cells"], 0))
+        self._signed_distance = self._pulled = np.minimum(found["outline"], np.maximum(found["cells"], 0))
         if "core" in found:
             size = float(core.sum() + cavity.sum()) * box.cell_volume
             weight = size / (size + ball_volume(SMALL_CORE, box.dimension))
-            pulled = self._depth + weight / 2 * np.minimum(found["core"] - self._depth, PULL)
+            pulled = self._signed_distance + weight / 2 * np.minimum(found["core"] - self._signed_distance, PULL)
             self._pulled = np.minimum(pulled, found.get("apart", np.inf))
 
     def without_pull(self) -> "Risk":
         """Return the risk by the depth alone, which ranks as the invisible cells do."""
-        if self._pulled is self._depth:
+        if self._pulled is self._signed_distance:
             return self
         other = copy.copy(self)
-        other._pulled = self._depth
+        other._pulled = self._signed_distance
         for name in ("_unmoved", "_everywhere", "_by_part"):
             vars(other).pop(name, None)
         return other
@@ -97,15 +97,15 @@ class Risk:
     def invisible_cells(self, grid: Grid, lengths: Array) -> Array:
         """Return the mean concentration in each voxel, over tails of these infiltration lengths in mm."""
         front = Front(self._level, TYPICAL_AGE)
-        table = front.concentration(DEPTHS.clip(0) / lengths[:, None]).mean(axis=0)
-        cells = np.interp(self._depth, DEPTHS, table - table[-1]) * self._brain
+        table = front.concentration(TABULATED.clip(0) / lengths[:, None]).mean(axis=0)
+        cells = np.interp(self._signed_distance, TABULATED, table - table[-1]) * self._brain
         return ratio(self._resampled(cells, grid), self._resampled(self._brain, grid))
 
     @functools.cached_property
     def _unmoved(self) -> Array:
         # Two levels fix a length only as far as their concentrations are right, so the prior's whole spread stays.
-        scales = MARGIN_DEPTH * self._length * np.exp(length_spread(1) * STRETCHES)
-        return np.interp(self._pulled, DEPTHS, scipy.special.expit(-DEPTHS / scales[:, None]).mean(axis=0))
+        scales = RISK_LENGTHS * self._length * np.exp(length_spread(1) * STRETCHES)
+        return np.interp(self._pulled, TABULATED, scipy.special.expit(-TABULATED / scales[:, None]).mean(axis=0))
 
     @functools.cached_property
     def _everywhere(self) -> Array:

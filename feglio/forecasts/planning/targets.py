@@ -9,7 +9,7 @@ import numpy as np
 from feglio.arrays import Array, bounding_window, dilate
 from feglio.forecasts.planning.tidying import tidy_target
 from feglio.pde.model.box import Box
-from feglio.pde.model.nearness import ROUNDING, measure_distance
+from feglio.pde.model.nearness import DISTANCE_TOLERANCE, measure_distance
 from feglio.pde.model.rates import MARGIN_CUTOFF
 from feglio.pde.model.travel import Terrain
 from feglio.runtime.threads import map_in_threads
@@ -84,7 +84,7 @@ class Targets:
     def uniform(self, width: float) -> Array:
         """Return the centre, with the brain within so many mm of it."""
         path = self._path_within(width) if width > CURVE_WIDTHS[-1] else self._path
-        return self._tidied(self.centre | (self.around & (path <= width + ROUNDING)))
+        return self._tidied(self.centre | (self.around & (path <= width + DISTANCE_TOLERANCE)))
 
     def of_volume(self, voxels: int) -> Array:
         """Return the centre with the voxels of highest risk, so many in all but for what tidying changes."""
@@ -114,7 +114,7 @@ class Targets:
     def curve(self, cells: Array) -> dict[str, Array]:
         """Return for each width the voxels of the uniform margin, its coverage, and that of as many of highest risk."""
         cells, path = self._invisible(cells), self._path[self.around]
-        steps, total = np.searchsorted(CURVE_WIDTHS + ROUNDING, path), cells.sum(dtype=float)
+        steps, total = np.searchsorted(CURVE_WIDTHS + DISTANCE_TOLERANCE, path), cells.sum(dtype=float)
         counts, uniform = (
             np.cumsum(np.bincount(steps, weights, CURVE_WIDTHS.size + 1))[:-1] for weights in (None, cells[self.around])
         )

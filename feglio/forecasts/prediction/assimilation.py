@@ -23,10 +23,13 @@ from feglio.pde.model.travel import Terrain, outline_height
 from feglio.runtime.parallel import map_over_ranks
 from feglio.runtime.petsc import MPI
 
-REACH = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
-ROUNDING = 0.35  # of a cell: smaller gaps between two outlines are the voxels' doing
-CLEARANCE = 0.05  # infiltration lengths by which a corrected cell stays on its own side of an outline
+FRONT_EXTENT = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
+VOXEL_GAP = 0.35  # of a cell: smaller gaps between two outlines are the voxels' doing
+SIDE_MARGIN = 0.05  # infiltration lengths by which a corrected cell stays on its own side of an outline
 THINNEST = 1.5  # times the detection threshold: the least that lies behind a front which can still be seen
+KEPT_MARGIN = 1.1  # times the margin's cutoff: a retreat leaves a cell of the margin clearly inside the margin
+LEAST_CORE_GAP = 1 / 3  # of a front's own distance between two levels: a far core is approached no closer
+LEAST_LOGISTIC_SLOPE = 0.1  # a floor under c (1 - c), which turns a change in c into one in the logit
 VALUE_BLUR = 1.5  # mm: finer than any smooth field, and wide enough to average noise
 
 
@@ -52,7 +55,7 @@ class Assimilation:
         """Return a map from the scan alone: a plane front along its outline, moved to any inner outlines and values."""
         height = outline_height(scan.levels[scan.threshold], scan.known & self.terrain.brain, noisy=scan.censored)
         cells = self._front_along(
-            self.terrain.distance(height, scan.known, REACH * self._resolved_length), scan.threshold
+            self.terrain.distance(height, scan.known, FRONT_EXTENT * self._resolved_length), scan.threshold
         )
         return self.corrected(cells, scan) if len(scan.levels) > 1 or scan.values is not None else cells
 
@@ -60,13 +63,16 @@ class Assimilation:
         """Return a plane front that would be visible from a cavity's wall inward."""
         terrain, width = self.terrain, min(self.terrain.box.spacing)
         distance = terrain.distance_from(
-            scipy.ndimage.binary_dilation(cavity).astype(np.float32), REACH * self._resolved_length
+            scipy.ndimage.binary_dilation(cavity).astype(np.float32), FRONT_EXTENT * self._resolved_length
         )
         return self._front_along(np.maximum(distance + width, width / 2), level)
 
     def _front_along(self, distance: Array, level: float) -> Array:
         length = self._resolved_length
-        cells, near = np.zeros(distance.shape, np.float32), self.terrain.brain & (distance < np.float32(REACH * length))
+        cells, near = (
+            np.zeros(distance.shape, np.float32),
+            self.terrain.brain & (distance < np.float32(FRONT_EXTENT * length)),
+        )
         cells[near] = Front(level, TYPICAL_AGE).on_cells(distance[near] / length)
         return cells
 
@@ -92,7 +98,7 @@ class Assimilation:
         usable = scan.known & terrain.brain
         cell_width = max(terrain.box.spacing)
         length = self._resolved_length
-        limit = REACH * length
+        limit = FRONT_EXTENT * length
         logit = soft_logit(cells)
 
         def distance(which: tuple[bool, float]) -> Array:
@@ -111,7 +117,7 @@ class Assimilation:
 
         gap = seen - modelled
         trust = 1 - 1 / (2 + (gap / self.outline_error) ** 2)
-        blended = modelled + gap * trust * gap**2 / (gap**2 + (ROUNDING * cell_width) ** 2)
+        blended = modelled + gap * trust * gap**2 / (gap**2 + (VOXEL_GAP * cell_width) ** 2)
 
         front = Front(levels[0] / capacity, TYPICAL_AGE)
         places = [0.0, *(front.place(level / capacity) for level in levels[1:])]
@@ -128,10 +134,12 @@ class Assimilation:
             new = new.clip(*(flow(old, np.exp(side * most))[0] for side in (-1, 1)))
         elif self.once_seen is not None:
             # The tail draws back as far as an outline may err, but not where tumour was, nor out of the margin.
-            kept = np.maximum(old * math.exp(-self.outline_error / length), np.minimum(old, 1.1 * MARGIN_CUTOFF))
+            kept = np.maximum(
+                old * math.exp(-self.outline_error / length), np.minimum(old, KEPT_MARGIN * MARGIN_CUTOFF)
+            )
             new = np.maximum(new, np.minimum(np.where(self.once_seen[near], old, kept), LEFT_BEHIND * levels[0]))
         for place, distance in zip(places, blended):
-            bound = capacity * front.on_cells(place + CLEARANCE * np.tanh(distance / cell_width))
+            bound = capacity * front.on_cells(place + SIDE_MARGIN * np.tanh(distance / cell_width))
             new = np.where(usable[near], np.where(distance < 0, np.maximum(new, bound), np.minimum(new, bound)), new)
         result = cells.copy()
         result[near] = new.clip(0, 1)
@@ -158,7 +166,7 @@ class Assimilation:
         change = (
             gain
             * scipy.ndimage.gaussian_filter(residual, width, output=np.float32)
-            / np.maximum(cells * (1 - cells), 0.1)
+            / np.maximum(cells * (1 - cells), LEAST_LOGISTIC_SLOPE)
         )
         return (scipy.special.expit(scipy.special.logit(cells.clip(0, 1)) + change)).astype(cells.dtype)
 
@@ -171,8 +179,8 @@ def _place(distances: Array, places: list[float]) -> Array:
     place = distances[0]
     for outer, inner, outer_place, inner_place in zip(distances, distances[1:], places, places[1:]):
         gap = outer_place - inner_place
-        depth = np.maximum(-outer, 0)
-        left = np.minimum(inner, np.maximum(gap - depth, gap / 3))
-        between = outer_place - gap * ratio(depth, depth + left)
+        inside = np.maximum(-outer, 0)
+        left = np.minimum(inner, np.maximum(gap - inside, LEAST_CORE_GAP * gap))
+        between = outer_place - gap * ratio(inside, inside + left)
         place = np.where(outer < 0, np.where(inner > 0, between, inner_place + inner), place)
     return place

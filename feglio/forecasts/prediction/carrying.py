@@ -98,7 +98,7 @@ def _evolve_steered(run: Run[Study], tumour: Tumour, prognosis: Prognosis) -> Ev
 
     evolution = past = grow_on_large_enough_box(run, tumour.steering_rates, 0, through_the_scans, clearance(known))
     if past.site.treatment.goes_on_from(last):
-        past.prognosis = follow_dose_maps(prognosis, tumour.depths(past, last))
+        past.prognosis = follow_dose_maps(prognosis, tumour.distances(past, last))
 
     def ahead(site: Site, prognosis: Prognosis | None) -> Evolution:
         evolution = replace(past.placed_on(site), prognosis=prognosis)

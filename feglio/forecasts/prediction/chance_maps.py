@@ -6,11 +6,11 @@ import numpy as np
 
 from feglio.arrays import Array, look_up
 from feglio.cases.study.study import Study
-from feglio.forecasts.prediction.evolution import SETTLING, Evolution, HeadMap
+from feglio.forecasts.prediction.evolution import SCAN_MEMORY, Evolution, HeadMap
 from feglio.forecasts.prediction.tumour import Tumour
 from feglio.pde.model import chances
 from feglio.pde.model.rates import MARGIN_CUTOFF
-from feglio.pde.model.reach import DEPTHS, volumes_within
+from feglio.pde.model.signed_distance import DISTANCES, volumes_within
 from feglio.pde.model.size import equivalent_radius
 from feglio.pde.model.uncertainty import MOVED, average_over_wide_shifts, room_to_move
 from feglio.runtime.threads import map_in_threads
@@ -37,21 +37,23 @@ def add_chances(study: Study, tumour: Tumour, evolution: Evolution) -> None:
 def _chances_of_course(study: Study, tumour: Tumour, evolution: Evolution, day: float, room: Array) -> list[HeadMap]:
     """Return a day's two chances. They go over from the last outline's own as time passes, or as the tumour moves."""
     assert evolution.prognosis is not None and tumour.length_spread is not None
-    depths, scan = tumour.depths(evolution, day), evolution.site.latest_scan(day)
-    box, brain, wide, error = depths.medium.box, depths.medium.brain, depths.wide, study.case.fit.outline_error
-    as_seen = [scan.visible * brain, chances.chance_of_margin(depths.cells, depths.level, tumour.length_spread)]
+    distances, scan = tumour.distances(evolution, day), evolution.site.latest_scan(day)
+    box, brain, wide, error = distances.medium.box, distances.medium.brain, distances.wide, study.case.fit.outline_error
+    as_seen = [scan.visible * brain, chances.chance_of_margin(distances.cells, distances.level, tumour.length_spread)]
     if day == scan.day:
         return [HeadMap(each) for each in as_seen]
-    start, radius = (box.radius(evolution.concentration[at] >= depths.level) for at in (scan.day, day))
-    doubt = -math.expm1(-abs(day - scan.day) / SETTLING - ((radius - start) / error) ** 2)
-    reach = equivalent_radius(volumes_within(depths.far, wide.brain * wide.box.cell_volume), box.dimension)
-    radii, tail = evolution.prognosis.paths.on([day])[0], float(depths.of(np.array(MARGIN_CUTOFF)))
+    start, radius = (box.radius(evolution.concentration[at] >= distances.level) for at in (scan.day, day))
+    doubt = -math.expm1(-abs(day - scan.day) / SCAN_MEMORY - ((radius - start) / error) ** 2)
+    enclosed_radii = equivalent_radius(volumes_within(distances.far, wide.brain * wide.box.cell_volume), box.dimension)
+    radii, tail = evolution.prognosis.paths.on([day])[0], float(distances.of(np.array(MARGIN_CUTOFF)))
     found = []
-    for known, table in zip(as_seen, chances.chance_tables(radii, start, reach, error, tail, tumour.length_spread)):
-        far = look_up(table, DEPTHS, depths.far) * wide.brain
+    for known, table in zip(
+        as_seen, chances.chance_tables(radii, start, enclosed_radii, error, tail, tumour.length_spread)
+    ):
+        far = look_up(table, DISTANCES, distances.far) * wide.brain
         # Tissue may have moved, as into a ventricle or past a wall.
         moved = MOVED * average_over_wide_shifts(far, wide.box) * room
-        near = (1 - MOVED) * look_up(table, DEPTHS, depths.near) * brain
+        near = (1 - MOVED) * look_up(table, DISTANCES, distances.near) * brain
         near += study.frame.onto(box, study.frame.volume(wide.box, moved))
         found.append(HeadMap(doubt * near + (1 - doubt) * known, doubt * ((1 - MOVED) * far + moved)))
     return found

@@ -17,9 +17,9 @@ from feglio.pde.model.site import Site
 if TYPE_CHECKING:
     from feglio.forecasts.prediction.linearised_bands import LinearisedBands
 
-CURVE_POINTS, TREATED_CURVE_POINTS = 8, 20  # days added between the maps', for the curve of volume
+ADDED_DAYS, TREATED_ADDED_DAYS = 8, 20  # days added between the maps', for the curve of volume
 FIRST_GAP, GAP_GROWTH = 10.0, 0.35  # days, and the share of the time since the last event, between two followed days
-SETTLING = 30.0  # days in which what is peculiar to one scan fades from a forecast: well within any real follow-up
+SCAN_MEMORY = 30.0  # days in which what is peculiar to one scan fades from a forecast: well within any real follow-up
 WALLS = {
     "box": "the tumour reaches the wall of mesh.box by day {day}, which holds it back; widen or remove mesh.box",
     "image": "the tumour reaches the border of the anatomy's image by day {day}, a wall that holds it back; "
@@ -78,10 +78,10 @@ class Evolution:
 def curve_days(study: Study) -> list[float]:
     """Return the maps' days, and more between them. Under treatment, a day that is asked for moves no other."""
     if not study.case.treatments:
-        return sorted({*study.days, *_between(study.days, CURVE_POINTS)})
+        return sorted({*study.days, *_between(study.days, ADDED_DAYS)})
     first, last = study.scans[0].day, study.scans[-1].day
     past = sorted({*(scan.day for scan in study.scans), *_events(study, first, last)})
-    return sorted({*study.days, *past, *_between(past, TREATED_CURVE_POINTS), *followed_days(study, last)})
+    return sorted({*study.days, *past, *_between(past, TREATED_ADDED_DAYS), *followed_days(study, last)})
 
 
 def followed_days(study: Study, since: float) -> list[float]:

@@ -74,7 +74,7 @@ class Maps:
             relative = (1 + evolution.patches) * evolution.site.medium.brain
             self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
 
-        self.risk, length = Risk(tumour.depths(evolution, study.scans[-1].day)), tumour.likely_length
+        self.risk, length = Risk(tumour.distances(evolution, study.scans[-1].day)), tumour.likely_length
         last = self.concentration(study.scans[-1].day)
         self.margins = Margins(study, self.grid, last, self.risk, length, (self.brain, self._parts_of_voxels, wall))
         self.targets = self.margins.targets
@@ -218,8 +218,8 @@ class Maps:
     def _span_needed(self) -> Window:
         """Return the scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
         study = self.study
-        reach = max(self.study.case.margins.width, CURVE_WIDTHS[-1]) + max(self.box.spacing)
-        around = study.domain.part(study.domain.window(study.extent[0] - reach, study.extent[1] + reach))
+        room = max(self.study.case.margins.width, CURVE_WIDTHS[-1]) + max(self.box.spacing)
+        around = study.domain.part(study.domain.window(study.extent[0] - room, study.extent[1] + room))
         return span(
             study.output_scan.whole, np.concatenate([study.frame.grid(box).corners() for box in (self.box, around)])
         )

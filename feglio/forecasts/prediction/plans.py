@@ -18,17 +18,17 @@ from feglio.cases.study.history import list_doses
 from feglio.cases.study.study import Study
 from feglio.course.history import Exposure, History
 from feglio.course.prognosis import Prognosis
-from feglio.course.tumours import LARGEST
-from feglio.forecasts.planning.depths import Depths
+from feglio.course.tumours import LARGEST_RADIUS
+from feglio.forecasts.planning.distances import SignedDistances
 from feglio.pde.model.medium import Medium
-from feglio.pde.model.reach import volumes_within
+from feglio.pde.model.signed_distance import volumes_within
 from feglio.pde.model.size import ball_volume, equivalent_radius
 from feglio.runtime.threads import map_in_threads
 
 # In Gy. They are the same for every plan, so that a cell's course does not depend on the dose anywhere else.
 DOSE_LEVELS = np.array([0.0, 4, 10, 20, 30, 45, 60, 80, 120, 200])
 DOSE_STEP = 0.25  # Gy: cells whose doses differ by less grow alike
-RADII = np.linspace(0, LARGEST, 1000)  # mm
+RADII = np.linspace(0, LARGEST_RADIUS, 1000)  # mm
 GOLDEN = (5**0.5 - 1) / 2  # its multiples, less their whole parts, spread evenly over 0 to 1
 
 
@@ -45,21 +45,23 @@ def classify_doses(study: Study, history: History, medium: Medium) -> tuple[Arra
     return classes, [dose for dose in doses if history.doses and dose.day <= history.doses[-1].day]
 
 
-def follow_dose_maps(prognosis: Prognosis, depths: Depths) -> Prognosis:
-    """Return the prognosis under the maps and cavities that are still to come, from the last scan's `depths`."""
-    study, history, box = depths.study, prognosis.history, depths.wide.box
+def follow_dose_maps(prognosis: Prognosis, distances: SignedDistances) -> Prognosis:
+    """Return the prognosis under the maps and cavities that are still to come, from the last scan's `distances`."""
+    study, history, box = distances.study, prognosis.history, distances.wide.box
     ends = {item.key: item.days[-1] for item in study.case.treatments}
     maps = {key: dose for key, dose in study.record.doses.items() if ends[key] >= history.last_day}
     cavities = [(day, cavity) for day, cavity in study.record.cavities if day >= history.last_day]
     if not maps and not cavities:
         return prognosis
-    brain = depths.wide.brain > 0
-    depth, cells = depths.far[brain], depths.wide_cells[brain].astype(float)
+    brain = distances.wide.brain > 0
+    signed_distance, cells = distances.far[brain], distances.wide_cells[brain].astype(float)
     # A cell between two levels takes one of them, in proportion to how near each is.
     places = [
         np.interp(study.frame.onto(box, dose)[brain], DOSE_LEVELS, range(DOSE_LEVELS.size)) for dose in maps.values()
     ]
-    rows, own = _distinct([0 * depth, *(np.floor(each + GOLDEN * np.arange(depth.size) % 1) for each in places)])
+    rows, own = _distinct(
+        [0 * signed_distance, *(np.floor(each + GOLDEN * np.arange(signed_distance.size) % 1) for each in places)]
+    )
 
     def courses(row: Array) -> Array:
         planned = list_doses(study.case, study.record.received() | dict(zip(maps, DOSE_LEVELS[row[1:], None])))
@@ -69,11 +71,11 @@ def follow_dose_maps(prognosis: Prognosis, depths: Depths) -> Prognosis:
         paths = prognosis.under(replace(history, doses=doses, removals=removals)).paths
         return np.array([paths.radii, paths.trend])
 
-    days, volumes = prognosis.paths.days, np.full(depth.size, box.cell_volume)
-    radii, whole = np.array([prognosis.paths.radii, prognosis.paths.trend]), volumes_within(depth, volumes)
+    days, volumes = prognosis.paths.days, np.full(signed_distance.size, box.cell_volume)
+    radii, whole = np.array([prognosis.paths.radii, prognosis.paths.trend]), volumes_within(signed_distance, volumes)
 
     def reached_by(radii: Array, volumes: Array) -> Array:
-        table = np.interp(ball_volume(RADII, box.dimension), whole, volumes_within(depth, volumes))
+        table = np.interp(ball_volume(RADII, box.dimension), whole, volumes_within(signed_distance, volumes))
         return look_up(table, RADII, radii)
 
     each_course = map_in_threads(courses, list(rows))

@@ -10,7 +10,7 @@ from feglio.arrays import Array
 from feglio.cases.study.study import Study
 from feglio.course.filtering import MOMENT
 from feglio.course.local_rates import LocalRates
-from feglio.forecasts.prediction.evolution import SETTLING, Evolution
+from feglio.forecasts.prediction.evolution import SCAN_MEMORY, Evolution
 from feglio.forecasts.prediction.plans import classify_doses
 from feglio.forecasts.prediction.run import Run
 from feglio.forecasts.prediction.tumour import Tumour
@@ -25,10 +25,10 @@ from feglio.pde.model.treatment import Treatment
 
 STRIDE = 1.5  # mm of growth and loss in one step: under a usual infiltration length
 CLEARLY = 1e-4  # by so much of the threshold the last cell to be counted exceeds it, whatever the precision
-ALIKE = 0.2  # of the growth: cells that differ by less share the clock that the volume sets, more or less
+ALIKE_GROWTH = 0.2  # of the growth: cells that differ by less share the clock that the volume sets, more or less
 # The most time that a step may take, over that of a free front. The larger is only a guard for a walled-in tumour. The
 # smaller holds while nothing is visible, or the first speck of a regrowth would multiply all hidden cells at once.
-SLACK, HIDDEN_SLACK = 30.0, 2.0
+LONGEST_DELAY, LONGEST_HIDDEN_DELAY = 30.0, 2.0
 
 
 class SteeredGrowth:
@@ -123,7 +123,7 @@ class SteeredGrowth:
 
     def _radius_on(self, day: float) -> float:
         if day < self._start or self._end == math.inf:
-            departure = self._departures[0] * math.exp(-abs(day - self._start) / SETTLING)
+            departure = self._departures[0] * math.exp(-abs(day - self._start) / SCAN_MEMORY)
         else:
             departure = np.interp(day, [self._start, self._end], self._departures)
         return max(float(np.interp(day, self._course.days, self._course.radii) + departure), 0)
@@ -133,13 +133,13 @@ class SteeredGrowth:
         steering, course, radius, state = self._steering, self._course, self._radius_on(day), self._state
         gain, loss = (course.between(sums, self._day, day) for sums in (course.gains, course.losses))
         way = max(radius - self._radius_on(self._day), 0) + gain.max() + loss.max() * radius
-        longest = (SLACK if steering.radius(state) else HIDDEN_SLACK) * way / self._advance
+        longest = (LONGEST_DELAY if steering.radius(state) else LONGEST_HIDDEN_DELAY) * way / self._advance
         self._evolution.steps[-1] += 1
         # Each cell has the loss of its own doses. One that a dose map spares has its whole growth, whatever the volume.
         state = steering.cleared(state, loss[self._classes], self._once_visible)
         lead: Array | float = 0.0
         if np.ptp(gain):
-            spared = (gain - gain.min()) / max(np.ptp(gain), ALIKE * gain.max())
+            spared = (gain - gain.min()) / max(np.ptp(gain), ALIKE_GROWTH * gain.max())
             state, lead = steering.advanced(state, (spared * gain)[self._classes], self._advance)
         # A retreat that no treatment explains, as of oedema, kills nothing. It is undone before the tumour grows on.
         state, shift = steering.shifted(state, radius, self._drawn_back)

@@ -7,7 +7,7 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.cases.study.study import Study
-from feglio.forecasts.planning.depths import Depths
+from feglio.forecasts.planning.distances import SignedDistances
 from feglio.forecasts.prediction.assimilation import Assimilation
 from feglio.forecasts.prediction.evolution import Evolution
 from feglio.forecasts.prediction.run import Run
@@ -91,13 +91,15 @@ class Tumour:
         once_seen = np.any([scan.visible & (scan.day < day) for scan in site.observations], axis=0)
         return Assimilation(terrain, length, error, self.run.comm, None if self.fitted_from is None else once_seen)
 
-    def depths(self, evolution: Evolution, day: float) -> Depths:
+    def distances(self, evolution: Evolution, day: float) -> SignedDistances:
         """Return the depths of an evolution's map on that day."""
         site = evolution.site
         length, relative = self._front(site)
         level = site.latest_scan(day).threshold
         length = min(max(length, max(site.medium.box.spacing) / 2), LONGEST_TAIL)
-        return Depths(self.run.study, day, site.medium_on(day), evolution.concentration[day], level, length, relative)
+        return SignedDistances(
+            self.run.study, day, site.medium_on(day), evolution.concentration[day], level, length, relative
+        )
 
     def controls(self, site: Site, space: Discretisation, days: list[float]) -> ControlMap:
         """Return the fit's controls, for a site whose first scan is the fit's first."""

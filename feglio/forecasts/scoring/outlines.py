@@ -23,7 +23,9 @@ from feglio.pde.model.size import radius_of
 if TYPE_CHECKING:
     from feglio.forecasts.prediction.maps import Maps
 
-ALIKE = 0.05  # of concentration: outlines whose levels differ by less lie within a fraction of a voxel of each other
+ALIKE_LEVELS = (
+    0.05  # of concentration: outlines whose levels differ by less lie within a fraction of a voxel of each other
+)
 
 
 def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]:
@@ -85,7 +87,7 @@ class _Comparison:
             for at, (other, mask) in alike.items()
         }
         outlines = replace(history, sizes=tuple(sizes.values()))
-        if abs(level - min(study.scans[-1].levels)) < ALIKE:  # scans that are sizes measure the outer outline
+        if abs(level - min(study.scans[-1].levels)) < ALIKE_LEVELS:  # scans that are sizes measure the outer outline
             sizes |= {scan.day: scan for scan in history.sizes if scan.day not in study.case.outline_days}
         lone_speed = self._summary["front"]["front_speed"]["value"] / DAYS_A_YEAR
         radius = baselines.uniform_radius(replace(history, sizes=tuple(sorted(sizes.values()))), day, lone_speed)
@@ -103,7 +105,7 @@ class _Comparison:
         level or field of view.
         """
         evolution, day = self._maps.evolution, self._scan.day
-        name = "core" if abs(level - evolution.site.levels.get("core", math.inf)) < ALIKE else "visible"
+        name = "core" if abs(level - evolution.site.levels.get("core", math.inf)) < ALIKE_LEVELS else "visible"
         band = next(entry for entry in self._summary["volumes"] if entry["day"] == day)
         if f"{name}_low" not in band:
             return {}
@@ -123,7 +125,7 @@ class _Comparison:
 def _outline(scan: Scan, level: float) -> Array | None:
     """Return what a scan shows from that level up, if it says."""
     nearest = min(scan.levels, key=lambda own: abs(own - level))
-    if abs(nearest - level) < ALIKE:
+    if abs(nearest - level) < ALIKE_LEVELS:
         return scan.levels[nearest]
     if scan.values is not None and scan.measured is not None and (level > min(scan.levels) or scan.measured.all()):
         return None if scan.drawn else scan.values >= level

@@ -56,9 +56,10 @@ class Solid:
             for (below, _), (above, _) in itertools.pairwise(sheets[:2] + sheets[-2:])
             if above - below <= WIDEST_STEP
         )
-        reach = np.concatenate([self._points + side * room * self._axes[:, 2] for side in (-1, 1)])
+        corners = np.concatenate([self._points + side * room * self._axes[:, 2] for side in (-1, 1)])
         window = tuple(
-            slice(max(cut.start - 1, 0), max(min(cut.stop + 1, n), 0)) for cut, n in zip(span(grid, reach), grid.shape)
+            slice(max(cut.start - 1, 0), max(min(cut.stop + 1, n), 0))
+            for cut, n in zip(span(grid, corners), grid.shape)
         )
         mask = np.zeros(grid.shape, bool)
         index = np.argwhere(np.ones(mask[window].shape, bool)) + [cut.start for cut in window]

@@ -11,7 +11,7 @@ from feglio.images.imaging.volume import Grid, Volume
 from feglio.runtime.threads import map_in_threads
 
 SLAB_SAMPLES = 1_000_000  # that one thread interpolates at a time, which bounds the memory
-ROUNDING = 0.02  # voxels: grids that differ by less are one grid
+SAME_GRID = 0.02  # voxels: grids that differ by less are one grid
 
 
 def resample(volume: Volume, target: Grid) -> Array:
@@ -35,7 +35,7 @@ def resample(volume: Volume, target: Grid) -> Array:
 def share_within(bounds: Grid, target: Grid) -> Array:
     """Return the share of each voxel of `target` that lies within the outer faces of another grid."""
     index = nib.affines.apply_affine(np.linalg.inv(bounds.affine), target.corners()) + 0.5
-    if ((index > -ROUNDING) & (index < np.add(bounds.shape, ROUNDING))).all():
+    if ((index > -SAME_GRID) & (index < np.add(bounds.shape, SAME_GRID))).all():
         return np.ones(target.shape, np.float32)
     return resample(Volume(np.broadcast_to(True, bounds.shape), bounds), target)
 
@@ -55,13 +55,13 @@ def span(grid: Grid, points: Array) -> Window:
 
 def _index_bounds(grid: Grid, points: Array) -> tuple[Array, Array]:
     index = nib.affines.apply_affine(np.linalg.inv(grid.affine), points) + 0.5
-    return np.floor(index.min(axis=0) + ROUNDING), np.ceil(index.max(axis=0) - ROUNDING)
+    return np.floor(index.min(axis=0) + SAME_GRID), np.ceil(index.max(axis=0) - SAME_GRID)
 
 
 def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
     mapping = np.linalg.solve(grid.affine, target.affine)[:3]
     whole = np.rint(mapping)
-    coincide = (np.abs(mapping - whole) @ [*target.shape, 1]).max() < ROUNDING
+    coincide = (np.abs(mapping - whole) @ [*target.shape, 1]).max() < SAME_GRID
     if coincide and np.array_equal(whole[:, :3] @ whole[:, :3].T, np.eye(3)):
         order = np.abs(whole[:, :3]).argmax(axis=0)
         values = values.transpose(order)
@@ -74,7 +74,7 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
     samples = np.maximum(np.ceil(np.linalg.norm(mapping[:, :3], axis=0) - 0.25), 1).astype(int)
     order = np.abs(mapping[:, :3]).argmax(axis=0)
     askew = np.abs(mapping[:, :3]) * (np.arange(3)[:, None] != order)
-    if len(set(order)) == 3 and (askew @ target.shape).max() < ROUNDING / 10:
+    if len(set(order)) == 3 and (askew @ target.shape).max() < SAME_GRID / 10:
         lines = zip(mapping[order, 3], mapping[order, range(3)], target.shape, samples, np.take(values.shape, order))
         matrices, values = [_along_a_line(*line) for line in lines], values.transpose(order)
         if values.size > math.prod(target.shape) and values.strides[0] < values.strides[2]:

@@ -16,12 +16,12 @@ BETTER = 0.015  # of the smaller tumour: simulated outlines in register gain not
 def apparent_shift(earlier: Array, later: Array, spacing: Array) -> float | None:
     """Return the least shift in mm that nests two masks about as well as any, if that is notably better than none."""
     smaller = min(np.count_nonzero(earlier), np.count_nonzero(later))
-    reach = np.ceil(FARTHEST / spacing).astype(int)
-    shape = [scipy.fft.next_fast_len(int(n), True) for n in earlier.shape + reach]
+    most_shift = np.ceil(FARTHEST / spacing).astype(int)
+    shape = [scipy.fft.next_fast_len(int(n), True) for n in earlier.shape + most_shift]
     first, second = (scipy.fft.rfftn(mask.astype(np.float32), shape) for mask in (earlier, later))
-    steps = [np.arange(-n, n + 1) for n in reach]
+    steps = [np.arange(-n, n + 1) for n in most_shift]
     overlap = scipy.fft.irfftn(first.conj() * second, shape)[np.ix_(*(step % n for step, n in zip(steps, shape)))]
-    gain = (overlap - overlap[tuple(reach)]) / max(smaller, 1)
+    gain = (overlap - overlap[tuple(most_shift)]) / max(smaller, 1)
     lengths = np.linalg.norm(np.meshgrid(*(step * width for step, width in zip(steps, spacing)), indexing="ij"), axis=0)
     shift = float(lengths[gain >= 0.9 * gain.max()].min())
     return shift if gain.max() > BETTER and shift >= LEAST else None

@@ -20,11 +20,11 @@ from feglio.runtime.petsc import configure
 
 PREFIX = "posterior_"
 LEAST_EIGENVALUE = 0.01  # all below it together narrow no standard deviation by more than 0.5%
-TOLERANCE = 1e-5  # of each pair's residual, relative to 1 + lambda
+EIGENPAIR_TOLERANCE = 1e-5  # of each pair's residual, relative to 1 + lambda
 KEPT_ENTRIES, LEAST_RANK = 10**7, 200  # of V, unless a rank is asked for: SLEPc holds twice as many meanwhile
 
 
-class Laplace:
+class LowRankLaplace:
     """This is the Gaussian about the variables as they stand."""
 
     def __init__(self, cost: ReducedCost, probes: Mapping[Any, Probes], rank: int | None) -> None:
@@ -72,7 +72,7 @@ def _eigenpairs(cost: ReducedCost, x: Array, rank: int | None) -> tuple[Array, A
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setDimensions(wanted, min(max(2 * wanted, wanted + 15), size - len(values)))
-        eps.setTolerances(TOLERANCE)
+        eps.setTolerances(EIGENPAIR_TOLERANCE)
         eps.setDeflationSpace(vectors)
         with configure(PREFIX):
             eps.setFromOptions()

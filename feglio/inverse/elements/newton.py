@@ -20,13 +20,13 @@ from feglio.pde.discretisation.krylov import Shell
 from feglio.runtime.petsc import PETSc
 
 LOOSEST_FORCING, TIGHTEST_FORCING = 0.5, 0.1  # Gauss-Newton converges no faster for a tighter one
-MOST_CG = 500
-LONGEST_STEP = 20.0  # in standard deviations of the priors: the norm of a draw in a few hundred directions
-NEAR = 1e-3  # of the posterior's standard deviation
+MOST_FIELD_CG = 500
+LONGEST_NEWTON_STEP = 20.0  # in standard deviations of the priors: the norm of a draw in a few hundred directions
+GRADIENT_TOLERANCE = 1e-3  # of the posterior's standard deviation
 # What is left in the cost, a logarithm of probability, at 0.005 standard deviations from the minimum. Above a smooth
 # cost it grows with the cost's square root, as the error that inexact solves leave in a sum of squares does.
 LEAST_GAIN, SMOOTH_COST = 1e-5, 1e3
-STALLED_NEARBY = 0.1  # inexact solves make the cost rough: a search that fails with less to gain is at the minimum
+STALLED_GAIN = 0.1  # inexact solves make the cost rough: a search that fails with less to gain is at the minimum
 # CG stops where it meets negative curvature, which needs no shift of the Hessian, and Armijo's search turns back from
 # coefficients that cannot be solved.
 PREFERRED = {
@@ -63,14 +63,14 @@ class NewtonCG:
         tao.setSolution(as_vector(self._x, comm))
         tao.setObjectiveGradient(self._evaluate, as_vector(self._x, comm))
         tao.setHessian(self._move_hessian, as_matrix(self._product, self._x.size, comm))
-        method = set_up(tao, self._preconditioner, LOOSEST_FORCING, MOST_CG, PREFERRED)
+        method = set_up(tao, self._preconditioner, LOOSEST_FORCING, MOST_FIELD_CG, PREFERRED)
         self._forces = not PETSc.Options(PREFIX).hasName(f"tao_{method}_ksp_rtol")
         self._is_own_method = method == PREFERRED["tao_type"]
         self._judges = not has_own_tolerances()
         if self._is_own_method:
             tao.setGradientNorm(as_matrix(cost.covariance_times, self._x.size, comm))
         if self._judges:
-            tao.setTolerances(gatol=NEAR)
+            tao.setTolerances(gatol=GRADIENT_TOLERANCE)
         tao.setConvergenceTest(self._judge)
 
     def minimise(self) -> None:
@@ -83,7 +83,7 @@ class NewtonCG:
         finally:
             variables.x = solution.array_r
             self._preconditioner.forget()
-        if self.tao.getConvergedReason() == reasons.DIVERGED_LS_FAILURE and self._left < STALLED_NEARBY:
+        if self.tao.getConvergedReason() == reasons.DIVERGED_LS_FAILURE and self._left < STALLED_GAIN:
             self.tao.setConvergedReason(reasons.CONVERGED_USER)
         if (reason := self.tao.getConvergedReason()) < 0 and reason != reasons.DIVERGED_MAXITS:
             raise SolverError(
@@ -110,7 +110,7 @@ class NewtonCG:
     def _move_hessian(self, tao: Any, x: Any, hessian: Any, _same: Any) -> None:
         """CG's tolerance tightens with the gradient, as it nears the minimum (Eisenstat and Walker, 1996)."""
         self._x = np.array(x.array_r)
-        self._weight = 1 + self._is_own_method * self._iterates[-1][1] / LONGEST_STEP
+        self._weight = 1 + self._is_own_method * self._iterates[-1][1] / LONGEST_NEWTON_STEP
         self._preconditioner.learn(self._weight)
         hessian.assemble()
         if self._forces and (ksp := tao.getKSP()).handle:

@@ -15,7 +15,7 @@ from feglio.runtime.petsc import PETSc, configure
 PREFIX = "prior_"
 ROBIN = 1.42  # kappa over the boundary's coefficient, which keeps the variance there near that inside (Roininen, 2014)
 FACTORED_NODES = 10_000  # up to which every rank factors the whole matrix, which is faster than multigrid
-TOLERANCE, PROBE_TOLERANCE = 1e-10, 1e-3  # of multigrid's solves. A probe's own error is a few percent
+MULTIGRID_TOLERANCE, PROBE_TOLERANCE = 1e-10, 1e-3  # of multigrid's solves. A probe's own error is a few percent
 
 
 class Prior(Protocol):
@@ -98,7 +98,7 @@ def _solver(matrix: Any) -> Any:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(PREFIX)
     ksp.setOperators(matrix)
-    ksp.setTolerances(rtol=TOLERANCE)
+    ksp.setTolerances(rtol=MULTIGRID_TOLERANCE)
     factored = matrix.size[0] <= FACTORED_NODES and not PETSc.Options(PREFIX).hasName("pc_type")
     ksp.setType("preonly" if factored else "cg")
     ksp.getPC().setType("redundant" if factored else "gamg")

@@ -86,9 +86,9 @@ class Outline:
 
     def __init__(self, scan: int, level: float, surface: Surface, space: Discretisation) -> None:
         box, brain = space.medium.box, space.medium.brain
-        reach = max(box.spacing)
+        cell_width = max(box.spacing)
         (at, _), (inner, in_inner), (outer, in_outer) = (
-            _interpolation(surface.points + side * reach * surface.normals, box, brain) for side in (0, -1, 1)
+            _interpolation(surface.points + side * cell_width * surface.normals, box, brain) for side in (0, -1, 1)
         )
         kept = (in_inner > 0.5) & (in_outer > 0.5)  # an outline along a wall shows the wall, not the front
         plane = math.prod(box.shape[1:])
@@ -97,7 +97,7 @@ class Outline:
         self.measure = surface.areas[kept]
         self.positions = surface.points[kept]
         at = at[kept][:, own]
-        across = (inner - outer)[kept][:, own] / (2 * reach)
+        across = (inner - outer)[kept][:, own] / (2 * cell_width)
         self._cells = np.flatnonzero(np.bincount(np.concatenate([at.indices, across.indices])))
         self._at, self._slope = (
             at[:, self._cells],

@@ -11,7 +11,7 @@ from feglio.pde.growth.timeline import Timeline
 from feglio.pde.model.site import Site
 from feglio.runtime.threads import map_in_threads
 
-SLACK = 2.0  # mm either side of an outline where the outline misfit speaks, and the bounds are silent
+OUTLINE_BELT = 2.0  # mm either side of an outline where the outline misfit speaks, and the bounds are silent
 
 
 class Evidence:
@@ -77,7 +77,7 @@ class Evidence:
         """
         observation, usable = self.observations[scan], self._usable[scan]
         lower, upper = (np.full(usable.shape, bound, np.float32) for bound in (-np.inf, np.inf))
-        slack = [round(SLACK / width) for width in self.box.spacing]
+        slack = [round(OUTLINE_BELT / width) for width in self.box.spacing]
         for level, share in observation.levels.items():
             reached = share >= 0.5
             near = bounding_window(reached, max(slack) + 1) if reached.any() else (slice(0),) * reached.ndim

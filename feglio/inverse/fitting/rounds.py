@@ -10,7 +10,7 @@ from feglio.inverse.fitting.journal import Estimate, Journal
 from feglio.inverse.meshes import Fidelity, Meshes
 from feglio.inverse.minimiser.curvature import measure_missing_curvature
 from feglio.inverse.minimiser.dense import DenseHessian
-from feglio.inverse.minimiser.objective import Counts, Objective, Products
+from feglio.inverse.minimiser.objective import Counts, HessianKind, Objective
 from feglio.inverse.minimiser.stopping import OUT_OF_ITERATIONS
 from feglio.inverse.minimiser.tao import Newton, Step
 from feglio.inverse.problem import Problem
@@ -91,13 +91,13 @@ class Rounds:
         on_coarse = self.meshes.functional(Fidelity.COARSE, unknowns, estimate.steps)
         if coarse:
             objective = Objective(on_coarse, on_coarse, self._dense[1], Counts())
-            objective.products = Products.GAUSS_NEWTON if with_fields else Products.DENSE
+            objective.products = HessianKind.GAUSS_NEWTON if with_fields else HessianKind.DENSE
         else:
             full, mean = self.meshes.functional(Fidelity.FULL, unknowns, estimate.steps), None
             if settings.preconditioner == "mean-diffusivity":
                 mean = self.meshes.functional(Fidelity.MEAN, unknowns, estimate.steps)
             objective = Objective(full, on_coarse, self._dense[1], self.journal.counts, mean)
-            objective.products = Products.NEWTON if settings.hessian == "newton" else Products.GAUSS_NEWTON
+            objective.products = HessianKind.NEWTON if settings.hessian == "newton" else HessianKind.GAUSS_NEWTON
         self._objective = purpose, objective
         return objective
 

@@ -11,7 +11,7 @@ from feglio.arrays import Array
 from feglio.inverse.functional import Iterate
 from feglio.inverse.minimiser.objective import Objective
 
-PROBE, LONGEST_PROBE = 0.5, 0.1  # of a rate's deviation, which is about a step's length; and of its logarithm
+CURVATURE_PROBE, LONGEST_PROBE = 0.5, 0.1  # of a rate's deviation, which is about a step's length; and of its logarithm
 
 
 def measure_missing_curvature(objective: Objective, x: Array) -> Array:
@@ -21,7 +21,7 @@ def measure_missing_curvature(objective: Objective, x: Array) -> Array:
     # Each column moves one rate, and the other unknowns as they would follow it.
     paths = np.linalg.solve(hessian + objective.weighting.prior.precision, np.eye(x.size, rates))
     deviations = np.sqrt(np.diag(paths))
-    steps = paths * np.minimum(PROBE * deviations, LONGEST_PROBE) / deviations**2
+    steps = paths * np.minimum(CURVATURE_PROBE * deviations, LONGEST_PROBE) / deviations**2
     here = objective.coarse_iterate(x).misfit_gradient(variances)
     there = [objective.weighted(Iterate(objective.coarse, x + step)).misfit_gradient(variances) for step in steps.T]
     missing = steps.T @ ((there - here).T - hessian @ steps)

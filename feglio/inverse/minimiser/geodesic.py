@@ -14,7 +14,7 @@ from feglio.errors import SolverError
 from feglio.inverse.functional import Iterate
 from feglio.inverse.minimiser.objective import Objective
 
-PROBE = 0.3  # of the step, over which the second difference is taken
+BEND_PROBE = 0.3  # of the step, over which the second difference is taken
 STRAIGHT = 0.02  # a step that moves no logarithm or centre farther has nothing to gain
 MOST_BEND = 0.4  # of the step's length, with the unknowns scaled by H's diagonal
 STIFFER = 5.0  # times the curvature along the step, which damps H: only the way down the wall is to be bent
@@ -28,12 +28,12 @@ def bend_step(objective: Objective, x: Array, step: Array, free: Array) -> Array
         return step
     hessian = objective.approximate_hessian(x)
     try:
-        probes = [Iterate(objective.coarse, x + side * PROBE * whole).residuals for side in (-1, 1)]
+        probes = [Iterate(objective.coarse, x + side * BEND_PROBE * whole).residuals for side in (-1, 1)]
     except SolverError:
         return step
     load = np.zeros(x.size)
     for n, here in objective.dense.residuals.items():
-        second = (probes[0][n].values + probes[1][n].values - 2 * here) / PROBE**2
+        second = (probes[0][n].values + probes[1][n].values - 2 * here) / BEND_PROBE**2
         load += second @ objective.dense.jacobians[n] / objective.weighting.variances[n]
     among, hessian = free < scalars, hessian[np.ix_(free, free)]
     along = step @ hessian @ step / (step[among] @ step[among])

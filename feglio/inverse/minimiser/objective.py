@@ -13,11 +13,11 @@ from feglio.inverse.prior import Gaussian
 from feglio.runtime.petsc import MPI
 
 DAMPING = 0.01  # of its diagonal: a cheap Hessian's smallest eigenvalues say nothing about the full one's
-NEAR = 0.1  # of a log rate: the width of an interval changes by about as much
+NEARBY_RATE = 0.1  # of a log rate: the width of an interval changes by about as much
 LEAST_NOISE = 0.001  # of a concentration: the mesh's own error
 
 
-class Products(Enum):
+class HessianKind(Enum):
     """This says how the Hessian is applied."""
 
     DENSE = auto()
@@ -63,7 +63,7 @@ class Objective:
         self.dense = dense
         self.counts = counts
         self.on_coarse = functional is coarse
-        self.products = Products.GAUSS_NEWTON
+        self.products = HessianKind.GAUSS_NEWTON
         self.weighting = Weighting(np.zeros(0), [], Gaussian(np.zeros(0), np.zeros(0)))
         self.missing_curvature = np.zeros((0, 0))
         """This is added to Gauss-Newton's Hessian of the first unknowns, which are the log rates."""
@@ -117,13 +117,13 @@ class Objective:
 
     def grams(self, x: Array, *, renew: bool = False) -> Array:
         """Return the coarse model's J' J for each misfit."""
-        return self.dense.at(x, lambda: self.coarse_iterate(x), renew=renew or self.products is Products.DENSE)
+        return self.dense.at(x, lambda: self.coarse_iterate(x), renew=renew or self.products is HessianKind.DENSE)
 
     def grams_near(self, x: Array) -> Array:
         """Return J' J from one point alone: the last such, if no rate has since moved far, and else x."""
         there, grams = self.dense.whole
         moved = np.abs(x - there)[: len(self.coarse.unknowns.estimated)]
-        return grams if (moved < NEAR).all() else self.grams(x, renew=True)
+        return grams if (moved < NEARBY_RATE).all() else self.grams(x, renew=True)
 
     def data_hessian(self, x: Array, *, renew: bool = False) -> Array:
         """Return the coarse model's sum of J' J / variance, of shape (unknowns, unknowns)."""
@@ -143,7 +143,7 @@ class Objective:
 
     def hessian_product(self, x: Array, direction: Array) -> Array:
         """Return the cost's Hessian at x times a direction, as `products` says."""
-        if self.products is Products.DENSE:
+        if self.products is HessianKind.DENSE:
             return self.approximate_hessian(x) @ direction
         self.counts.hessian_products += 1
         self._products_this_step += 1
@@ -152,7 +152,7 @@ class Objective:
         iterate = self.iterate(x)
         variances = self.weighting.variances
         from_prior = self.weighting.prior.precision @ direction
-        if self.products is Products.NEWTON:
+        if self.products is HessianKind.NEWTON:
             product = iterate.newton_product(variances, direction)
             if direction @ product > 0:  # far from a minimum it may not be, and CG would then step without end
                 return product + from_prior

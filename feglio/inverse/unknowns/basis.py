@@ -11,8 +11,10 @@ from feglio.arrays import Array, along_axes, bounding_window
 from feglio.pde.discretisation.protocol import Discretisation
 from feglio.pde.model.box import Box
 
-WIDTH = 2 / 3  # of the spacing: narrower Gaussians sum to a rippled field, wider ones are nearly dependent
-TISSUE = 2.0  # times the deviation of a field: how grey and white matter differ is less known than how places do
+GAUSSIAN_WIDTH = 2 / 3  # of the spacing: narrower Gaussians sum to a rippled field, wider ones are nearly dependent
+TISSUE_CONTRAST = (
+    2.0  # times the deviation of a field: how grey and white matter differ is less known than how places do
+)
 
 
 @dataclass(frozen=True)
@@ -75,15 +77,17 @@ class Basis:
         """Return the precision for Gaussians that are correlated over `length` and give a field of unit variance."""
         distance = np.linalg.norm(self.centres[:, None] - self.centres, axis=-1)
         covariance = np.exp(-distance / length)
-        at_centres = np.exp(-0.5 * (distance / (WIDTH * self.lattice.spacing[0])) ** 2)
+        at_centres = np.exp(-0.5 * (distance / (GAUSSIAN_WIDTH * self.lattice.spacing[0])) ** 2)
         variance = ((at_centres @ covariance) * at_centres).sum(axis=1).mean()
-        return scipy.linalg.block_diag(np.linalg.inv(covariance) * variance, np.eye(int(self.by_tissue)) / TISSUE**2)
+        return scipy.linalg.block_diag(
+            np.linalg.inv(covariance) * variance, np.eye(int(self.by_tissue)) / TISSUE_CONTRAST**2
+        )
 
     def averaging(self) -> Array:
         """Return the row that takes the mean of the Gaussians' coefficients."""
         return (np.arange(self.size) < self.used.sum()) / self.used.sum()
 
     def _profiles(self, axes: Sequence[Array]) -> list[Array]:
-        width = WIDTH * self.lattice.spacing[0]
+        width = GAUSSIAN_WIDTH * self.lattice.spacing[0]
         exponents = (-0.5 * ((x[:, None] - centres) / width) ** 2 for x, centres in zip(axes, self.lattice.centres()))
         return [np.exp(exponent) * (exponent > -25) for exponent in exponents]  # no subnormal products

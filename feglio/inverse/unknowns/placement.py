@@ -22,7 +22,7 @@ from feglio.pde.model.rates import PROLIFERATION, RANGES, Rates, front_speed, me
 from feglio.pde.model.site import Site
 from feglio.runtime.threads import map_in_threads
 
-TAIL = 6.0  # mm beyond the outline that a basis covers: about two infiltration lengths
+BASIS_MARGIN = 6.0  # mm beyond the outline that a basis covers: about two infiltration lengths
 SEED_AGES = (0.02, 8.0)  # in e-foldings; an older tumour has the same front, and is taken as a wider seed
 AGE_SPREAD = 0.7  # of the logarithm of an age: a factor of 2, over which a front's slope changes little
 
@@ -138,13 +138,15 @@ def _of_seed(focus: Focus, threshold: float, finest: float, tumour: Box) -> list
         Belief.of_log(max(SEED_WIDTH, 1.2 * finest), (finest, 50), deviation=0.4, play=0.02),
     ]
     for at, low, high in zip(focus.centre, *tumour.bounds()):
-        beliefs.append(Belief(at, low - TAIL, high + TAIL, mean=at, deviation=max(focus.radius / 2, 3), play=0.08))
+        beliefs.append(
+            Belief(at, low - BASIS_MARGIN, high + BASIS_MARGIN, mean=at, deviation=max(focus.radius / 2, 3), play=0.08)
+        )
     return beliefs
 
 
 def _basis(name: Field, tumour: Array, box: Box, settings: Settings, layout: Layout) -> Basis:
-    window = bounding_window(tumour, math.ceil(TAIL / min(box.spacing)) + 1)
-    region = widen(tumour[window], box.spacing, TAIL)
+    window = bounding_window(tumour, math.ceil(BASIS_MARGIN / min(box.spacing)) + 1)
+    region = widen(tumour[window], box.spacing, BASIS_MARGIN)
     fineness = (DETAILED_BASES if layout.detailed else BASES)[name]
     affordable = float(region.sum() * box.cell_volume / fineness.most_gaussians) ** (1 / box.dimension)
     spacing = max(fineness.least_spacing, 1.5 * layout.finest, affordable)

@@ -15,7 +15,7 @@ import scipy.sparse
 from feglio.arrays import Array
 from feglio.pde.model.front import Front
 
-TABLE_STEP = 0.02  # mm: linear interpolation then errs by 2e-4 of the tail at the shortest usual length, 0.5 mm
+PROFILE_STEP = 0.02  # mm: linear interpolation then errs by 2e-4 of the tail at the shortest usual length, 0.5 mm
 LOG_DIFFERENCE = 1e-4  # of a central difference, whose result a full Newton product differences once more
 
 
@@ -29,7 +29,7 @@ class DistanceTable:
     @classmethod
     def of(cls, distance: Array, living: Array) -> "DistanceTable":
         """Tabulate for the `distance` at each point. Points that are not `living` get no tumour."""
-        place = distance / TABLE_STEP
+        place = distance / PROFILE_STEP
         below = np.floor(place)
         first, last = int(below.min()), int(below.max()) + 1
         weights, columns = np.empty((place.size, 2)), np.empty((place.size, 2), np.int32)
@@ -39,7 +39,7 @@ class DistanceTable:
         columns[:, 1] = columns[:, 0] + 1
         rows = np.arange(0, columns.size + 1, 2, dtype=np.int32)
         matrix = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), rows), (place.size, last - first + 1))
-        return cls(TABLE_STEP * np.arange(first, last + 1), matrix)
+        return cls(PROFILE_STEP * np.arange(first, last + 1), matrix)
 
 
 class Profile:

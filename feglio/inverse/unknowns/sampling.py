@@ -20,6 +20,7 @@ from feglio.pde.model.rates import (
 from feglio.pde.model.site import Site
 from feglio.pde.model.travel import outline_height
 
+NEAREST_BRAIN = 4.0  # e-folds by which a cell's weight falls in each cell width, so a coarse node takes near brain's
 TAIL_LENGTHS, LONGEST_USUAL = 15, 3.0  # so many infiltration lengths away, of at least so many mm, c is below 1e-8
 
 
@@ -48,7 +49,9 @@ class Sampler:
     def at(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         distance = None
         if unknowns.origin.kind is Kind.OUTLINE:
-            distance = DistanceTable.of(sample_at_points(self._distance, self.medium, space, sharpness=4), space.living)
+            distance = DistanceTable.of(
+                sample_at_points(self._distance, self.medium, space, NEAREST_BRAIN), space.living
+            )
         by_tissue = any(basis.by_tissue for basis in unknowns.fields.values())
         return Samples(sample_at_points(self.whiteness(unknowns), self.medium, space) if by_tissue else None, distance)
 

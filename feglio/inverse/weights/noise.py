@@ -24,7 +24,7 @@ from feglio.runtime.petsc import MPI
 MESH_ERROR = 0.001  # for each mm of cell width: no mesh is trusted more closely on a whole patch's concentration
 FRONT_WIDTH = 20.0  # mm for each unit of concentration, at the outline: turns that error into a distance
 UPTAKE_ERROR = 0.1  # of its deviation over the tumour: no patch's uptake is trusted more closely
-STRAY = 0.1  # by which a whole patch must break its bounds to count as one standard deviation
+BOUNDS_ERROR = 0.1  # by which a whole patch must break its bounds to count as one standard deviation
 
 
 class Variances(NamedTuple):
@@ -94,7 +94,7 @@ def _estimate(iterate: Iterate, problem: Problem) -> Variances:
         elif isinstance(misfit, Unseen):  # it follows the values of its scan
             independent[n], correlated[n] = independent[n - 1], correlated[n - 1]
         else:
-            independent[n] = correlated[n] = STRAY**2 * patch_volume
+            independent[n] = correlated[n] = BOUNDS_ERROR**2 * patch_volume
     if problem.settings.is_paper:  # Eq. 11 weights every scan alike
         independent[:] = independent @ counts / max(counts.sum(), 1) or independent.max()
     return Variances(independent, correlated)

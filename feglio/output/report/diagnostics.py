@@ -50,7 +50,7 @@ def warn_of_maps(study: "Study", evolution: "Evolution", log: Log) -> None:
         seen = box.radius(last.visible) - box.radius(last.levels[inner] >= 0.5)
         own = box.radius(evolution.expected[last.day] >= outer) - box.radius(evolution.expected[last.day] >= inner)
         if (last.levels[inner] >= 0.5).any() and (
-            not last.shows_depth(site.medium.brain > 0) or max(seen, own) > 2 * min(seen, own)
+            not last.shows_steepness(site.medium.brain > 0) or max(seen, own) > 2 * min(seen, own)
         ):
             log.warn(
                 f"the core of day {last.day} disagrees with the infiltration length of the given rates, which sets the "

@@ -14,9 +14,9 @@ def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpn
     A sharp one is that of the nearest brain.
     """
     box, kernels = medium.box, []
-    for points, centres, width, reach in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
+    for points, centres, width, mesh_width in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
         gaps = np.abs(points[:, None] - centres)
-        kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / reach, 0))
+        kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / mesh_width, 0))
     (planes,) = bounding_window(kernels[0].any(axis=0))  # those that this rank's points lie among
     fields = np.array([cells[planes] * medium.brain[planes], medium.brain[planes]], np.float32)
     total, brain = along_axes([kernels[0][:, planes], *kernels[1:]], fields)

@@ -24,7 +24,7 @@ from feglio.pde.model import logistic
 from feglio.pde.model.rates import LEFT_BEHIND, PROLIFERATION, Rates
 from feglio.pde.model.size import ball_volume
 
-LONGEST_STEP = 0.4  # e-foldings. The error in time only changes the clock, which is solved for
+MOST_E_FOLDINGS_A_STEP = 0.4  # e-foldings. The error in time only changes the clock, which is solved for
 FULLEST = 0.999  # a concentration from which the logistic flow can run backward
 
 
@@ -109,7 +109,7 @@ class Steering:
     @functools.cached_property
     def _step(self) -> float:
         spread = self.space.medium.fast_diffusivity(self.rates) / min(self.space.medium.box.spacing) ** 2
-        return min(LONGEST_STEP, SPREAD_A_STEP * self.rates[PROLIFERATION] / spread)
+        return min(MOST_E_FOLDINGS_A_STEP, SPREAD_A_STEP * self.rates[PROLIFERATION] / spread)
 
     def _count(self, radius: float) -> float:
         box = self.space.medium.box

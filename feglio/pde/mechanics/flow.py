@@ -13,7 +13,7 @@ import scipy.ndimage
 from feglio.arrays import Array
 from feglio.pde.model.box import Box
 
-LONGEST_STEP = 0.5  # of a cell, in each of the flow's steps
+MOST_CELLS_A_STEP = 0.5  # of a cell, in each of the flow's steps
 
 
 def at_points(field: Array, box: Box, points: Array) -> Array:
@@ -24,7 +24,7 @@ def at_points(field: Array, box: Box, points: Array) -> Array:
 
 def flowed(field: Array, box: Box, points: Array) -> Array:
     """Return where the flow along a field takes these points."""
-    steps = max(math.ceil(float(np.abs(field).max()) / (LONGEST_STEP * min(box.spacing))), 2)
+    steps = max(math.ceil(float(np.abs(field).max()) / (MOST_CELLS_A_STEP * min(box.spacing))), 2)
     for _ in range(steps):
         points = points + at_points(field, box, points) / steps
     return points

@@ -10,33 +10,35 @@ import numpy as np
 
 from feglio.arrays import Array
 from feglio.pde.model.rates import MARGIN_CUTOFF
-from feglio.pde.model.reach import DEPTHS
+from feglio.pde.model.signed_distance import DISTANCES
 from feglio.pde.model.uncertainty import STRETCHES, heavy_tailed
 
 CENTILES = (np.arange(19) + 0.5) / 19  # of the radius, over which a chance is averaged
 # A part of the outline strays from the whole by an outline's own error, and by this share of how far the whole may have
 # moved. On three glioblastomas' recurrences, half of the advance served.
 LOCAL_SHARE = 0.5
+LEAST_RADIAL_GAIN = 1 / 3  # mm of radius for each mm of travel: about that of a front in grey matter
 
 
 def chance_tables(
-    radii: Array, start: float, reach: Array, outline_error: float, tail: float, length_spread: float
+    radii: Array, start: float, enclosed_radii: Array, outline_error: float, tail: float, length_spread: float
 ) -> tuple[Array, Array]:
-    """Return the chance of visible tumour, and that of over 1%, at each of `DEPTHS`, which have that `reach`.
+    """Return the chance of visible tumour, and the chance of over 1%, at each of `DISTANCES`.
 
     `radii` are the course's likely ones on the day, and `start` was the last outline's. The concentration falls to 1%
     within the `tail` in mm, give or take the `length_spread` of its logarithm. What was visible keeps its cells.
     """
-    own, likely = reach[DEPTHS.size // 2], np.quantile(radii, CENTILES)[:, None]
+    own, likely = enclosed_radii[DISTANCES.size // 2], np.quantile(radii, CENTILES)[:, None]
     scale = outline_error + LOCAL_SHARE * math.sqrt(np.mean((likely - start) ** 2))
     likely = likely + own - np.median(likely)  # the map is the median
     # Far out a radius hardly grows with the depth, as the brain is used up. The chance must go on falling there.
-    reach = np.maximum(reach, np.where(DEPTHS > 0, own + DEPTHS / 3, 0))
+    enclosed_radii = np.maximum(enclosed_radii, np.where(DISTANCES > 0, own + LEAST_RADIAL_GAIN * DISTANCES, 0))
     visible, ever = (
-        heavy_tailed((each - reach) / scale).mean(axis=0) for each in (likely, np.maximum(likely, min(start, own)))
+        heavy_tailed((each - enclosed_radii) / scale).mean(axis=0)
+        for each in (likely, np.maximum(likely, min(start, own)))
     )
     tails = max(tail, 0) * np.exp(length_spread * STRETCHES)
-    return visible, np.mean([np.interp(DEPTHS - each, DEPTHS, ever) for each in tails], axis=0)
+    return visible, np.mean([np.interp(DISTANCES - each, DISTANCES, ever) for each in tails], axis=0)
 
 
 def chance_of_margin(cells: Array, level: float, length_spread: float) -> Array:

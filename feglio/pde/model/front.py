@@ -84,12 +84,12 @@ def _grown_from_a_step() -> tuple[Array, Array, Array]:
     concentration, logits = (z < 0).astype(float), []
     for span in np.diff(ages, prepend=0):
         steps = int(np.ceil(span / 0.1))
-        reach = int(np.ceil(10 * np.sqrt(2 * span / steps) / width))
-        kernel = np.exp(-((width * np.arange(-reach, reach + 1)) ** 2) / (4 * span / steps))
+        half_width = int(np.ceil(10 * np.sqrt(2 * span / steps) / width))
+        kernel = np.exp(-((width * np.arange(-half_width, half_width + 1)) ** 2) / (4 * span / steps))
         gain = np.exp(span / steps / 2)
         for _ in range(steps):
             concentration *= gain / (1 + concentration * (gain - 1))
-            concentration = np.convolve(np.pad(concentration, reach, "edge"), kernel / kernel.sum(), "valid")
+            concentration = np.convolve(np.pad(concentration, half_width, "edge"), kernel / kernel.sum(), "valid")
             concentration *= gain / (1 + concentration * (gain - 1))
         logits.append(scipy.special.logit(concentration.clip(1e-30, 1 - 1e-15)))
     return z, ages, np.array(logits)

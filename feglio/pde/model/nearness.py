@@ -9,7 +9,7 @@ import numpy as np
 
 from feglio.arrays import Array, bounding_window
 
-ROUNDING = 1e-4  # mm by which a cell may lie beyond a distance, and still count as within it
+DISTANCE_TOLERANCE = 1e-4  # mm by which a cell may lie beyond a distance, and still count as within it
 SLAB = 60_000  # cells that are worked on at a time, and stay in the processor's cache
 
 
@@ -18,7 +18,7 @@ def measure_distance(mask: Array, spacing: Sequence[float] | Array, limit: float
     distance = np.full(mask.shape, np.inf, np.float32)
     if not mask.any():
         return distance
-    limit += ROUNDING
+    limit += DISTANCE_TOLERANCE
     window = bounding_window(mask, int(limit / min(spacing)))
     squares = distance[window]
     squares[mask[window]] = 0

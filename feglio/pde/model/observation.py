@@ -39,7 +39,7 @@ class Observation:
         """Return the concentration from which the tumour is visible."""
         return min(self.levels)
 
-    def shows_depth(self, brain: Array) -> bool:
+    def shows_steepness(self, brain: Array) -> bool:
         """Tell whether the scan says how steep the front is, by measured values or by an inner outline.
 
         No front lets a core reach the tumour's edge, but at a wall. One that does in many places was outlined by

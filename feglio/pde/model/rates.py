@@ -115,7 +115,7 @@ def same_front(first: Rates, second: Rates) -> bool:
     return max(changes, default=0) - min(changes, default=0) < 0.3
 
 
-def reach(proliferation: float, diffusivity: float, days: float, fall: float) -> float:
+def tail_extent(proliferation: float, diffusivity: float, days: float, fall: float) -> float:
     """Return how far beyond a tumour's edge, `days` later, the concentration is `fall` times below that of the edge.
 
     Both bounds hold for the linearised equation: a travelling exponential tail, and a spreading Gaussian one.

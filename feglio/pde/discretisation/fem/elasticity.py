@@ -19,7 +19,7 @@ from feglio.runtime.petsc import PETSc, configure, options
 
 PREFIX = "elasticity_"
 SPRING = 100.0  # kPa/mm2: it gives way by a ten-thousandth of what tissue does over the width of a head
-TOLERANCE = 1e-4  # of the residual: a hundredth of a mm
+ELASTICITY_TOLERANCE = 1e-4  # of the residual: a hundredth of a mm
 # Smoothed aggregation that coarsens fast, since the hierarchy serves only a few solves.
 MULTIGRID = {"pc_gamg_aggressive_square_graph": False, "pc_gamg_agg_nsmooths": 1, "mg_levels_ksp_max_it": 1}
 
@@ -42,7 +42,7 @@ class Elasticity:
         self.ksp.setOperators(self.matrix)
         self.ksp.setType("cg")
         self.ksp.getPC().setType("gamg")
-        self.ksp.setTolerances(rtol=TOLERANCE, max_it=500)
+        self.ksp.setTolerances(rtol=ELASTICITY_TOLERANCE, max_it=500)
 
     def load(self, pressure: Array) -> Any:
         """Return the Vec of the integrals of p div v."""

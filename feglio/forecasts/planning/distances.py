@@ -13,11 +13,11 @@ from feglio.arrays import Array, ratio
 from feglio.cases.study.study import Study
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
-from feglio.pde.model.reach import DEEPEST, depth_on_a_front
+from feglio.pde.model.signed_distance import LONGEST_DISTANCE, distance_on_a_front
 
 
 @dataclass(frozen=True)
-class Depths:
+class SignedDistances:
     """The depths of a `day`'s `cells`, which lie on the `medium`'s box and are visible from `level` up.
 
     The front has that infiltration `length` in mm, and travels as the `relative` diffusivities say.
@@ -46,23 +46,24 @@ class Depths:
         """Return the depths of the wide cells, in mm."""
         cells, end = self.wide_cells, np.float32(self._end)
         height = np.log(np.maximum(cells / end, np.float32(0.01)))
-        beyond = self.wide.terrain(self.relative).distance(height, np.ones(cells.shape, bool), DEEPEST)
-        depth = np.minimum(np.maximum(beyond, 0) + self.of(np.array(end)), DEEPEST)
-        depth[cells >= end] = self.of(cells[cells >= end])
-        return np.where(self.wide.brain > 0, depth, np.float32(DEEPEST))
+        beyond = self.wide.terrain(self.relative).distance(height, np.ones(cells.shape, bool), LONGEST_DISTANCE)
+        signed_distance = np.minimum(np.maximum(beyond, 0) + self.of(np.array(end)), LONGEST_DISTANCE)
+        signed_distance[cells >= end] = self.of(cells[cells >= end])
+        return np.where(self.wide.brain > 0, signed_distance, np.float32(LONGEST_DISTANCE))
 
     @functools.cached_property
     def near(self) -> Array:
         """Return the depths of the box's own cells, in mm."""
-        depth = np.maximum(
-            DEEPEST - self._moved(DEEPEST - self.far, self.wide, self.medium), self.of(np.array(self._end))
+        signed_distance = np.maximum(
+            LONGEST_DISTANCE - self._moved(LONGEST_DISTANCE - self.far, self.wide, self.medium),
+            self.of(np.array(self._end)),
         )
-        depth[self.cells >= self._end] = self.of(self.cells[self.cells >= self._end])
-        return depth
+        signed_distance[self.cells >= self._end] = self.of(self.cells[self.cells >= self._end])
+        return signed_distance
 
     def of(self, concentration: Array) -> Array:
         """Return the depth at which the front has each concentration."""
-        return depth_on_a_front(concentration, self.level, self.length)
+        return distance_on_a_front(concentration, self.level, self.length)
 
     @functools.cached_property
     def _end(self) -> float:

@@ -1,0 +1,31 @@
+"""The order in which cells become visible as a tumour advances or draws back.
+
+A cell's *depth* is how far the outline must advance before the cell is visible, in mm of travel through white matter.
+It is negative inside the outline. Its *reach* is the tumour's equivalent radius at that moment.
+"""
+
+import numpy as np
+
+from feglio.arrays import Array
+from feglio.pde.model.front import TYPICAL_AGE, Front
+
+LONGEST_DISTANCE = 400.0  # mm of travel: farther than any cell of a brain lies from an outline
+RESOLVED_CONCENTRATIONS = (1e-9, 1 - 1e-6)  # beyond them a single-precision map says nothing of the distance
+DISTANCE_STEP = 0.1  # mm of depth between two entries of a table
+DISTANCES = np.arange(-LONGEST_DISTANCE, LONGEST_DISTANCE + DISTANCE_STEP / 2, DISTANCE_STEP)
+
+
+def distance_on_a_front(concentration: Array, level: float, length: float) -> Array:
+    """Return the depth at which a plane front of that infiltration `length` in mm has each concentration."""
+    return (length * Front(level, TYPICAL_AGE).places(concentration.clip(*RESOLVED_CONCENTRATIONS))).astype(np.float32)
+
+
+def volumes_within(signed_distance: Array, volumes: Array) -> Array:
+    """Return for each of `DISTANCES` the sum of the `volumes` of the cells that lie no deeper."""
+    counted = (volumes > 0) & (signed_distance < LONGEST_DISTANCE)
+    entries = (
+        np.ceil((signed_distance[counted] + LONGEST_DISTANCE) / DISTANCE_STEP)
+        .astype(np.intp)
+        .clip(0, DISTANCES.size - 1)
+    )
+    return np.cumsum(np.bincount(entries, volumes[counted], DISTANCES.size))
