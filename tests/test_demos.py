@@ -32,6 +32,7 @@ SCRIPTS = {"calibration": 3, "convergence": 3, "off_model": 2, "outlines": 4, "p
 SCRIPTS |= {
     "one_scan": 1,
     "heads": 2,
+    "judgements": 1,
     "populations": 3,
     "own_loss": 2,
     "inverse_study": 3,
