@@ -33,9 +33,9 @@ class Backtest:
     """A backtest holds forecasts and their scores. `backtest` returns one."""
 
     rows: list[dict[str, Any]]
-    """These are the rows of backtest.csv, one for each forecast."""
+    """The rows of backtest.csv, one for each forecast."""
     summary: dict[str, Any]
-    """This is the contents of backtest.json."""
+    """The contents of backtest.json."""
 
     def _repr_html_(self) -> str:
         return show_backtest(self.summary)

@@ -30,7 +30,7 @@ class Findings:
     """The findings are the lines that `feglio check` prints. `check` returns them."""
 
     notes: list[str]
-    """This is what was understood."""
+    """What was understood."""
     warnings: list[str]
 
 

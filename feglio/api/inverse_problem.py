@@ -287,7 +287,7 @@ class InverseProblem:
 
 
 class Posterior:
-    """This is the Gaussian that `InverseProblem.posterior` returns. Every rank makes the same calls."""
+    """The Gaussian that `InverseProblem.posterior` returns. Every rank makes the same calls."""
 
     def __init__(self, gaussian: laplace.LowRankLaplace, variables: Variables) -> None:
         self._gaussian, self._variables = gaussian, variables

@@ -25,12 +25,12 @@ FEWEST_PATIENTS = 3  # the fewest that show a spread
 
 @dataclass(frozen=True)
 class Learnt:
-    """This is a learnt population with its scores. `learn` returns one."""
+    """A learnt population with its scores. `learn` returns one."""
 
     text: str
-    """This is the population's TOML file."""
+    """The population's TOML file."""
     summary: dict[str, Any]
-    """These are the scores of the `learnt` and the `built_in` population under cross-validation,
+    """The scores of the `learnt` and the `built_in` population under cross-validation,
     and whether it is `better`.
     """
 

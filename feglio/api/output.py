@@ -57,7 +57,7 @@ class Output:
     """
 
     archive: Archive
-    """This is the copy of the case, once that is stored."""
+    """The copy of the case, once that is stored."""
 
     def __init__(self, comm: "MPI.Intracomm", progress: Say | None, patient: str | None = None) -> None:
         self.comm, self._progress, self._patient = comm, progress, patient

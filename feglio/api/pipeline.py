@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from feglio.forecasts.prediction.tumour import Tumour
 
 type StoredModel = dict[str, Any]
-"""This is the contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
+"""The contents of model.json: the growth model's fit if there is one, and the `course` with its populations."""
 
 
 @contextlib.contextmanager

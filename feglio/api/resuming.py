@@ -15,7 +15,7 @@ from feglio.version import __version__
 
 
 class Earlier(Enum):
-    """These are the ways to treat an earlier run in the same folder.
+    """The ways to treat an earlier run in the same folder.
 
     Resuming leaves the same, converged fit as it is.
     """

@@ -20,27 +20,27 @@ UNITS: dict[str, dict[str, float]] = {
     "days_on": _DAYS,
     "cycle_days": _DAYS,
 }
-"""This is the factor that brings each unit to feglio's own, which stands first."""
+"""The factor that brings each unit to feglio's own, which stands first."""
 OTHER_WORDS = {
     "drug": r"regimen|agent|medication|protocol|substance",
     "cycles": r"end|stop|until|duration|courses|cycle",
     "held_out": r"holdout|exclude|excluded",
 }
-"""These are the words in a title that suggest a key. Where such a column is not read, the key's
+"""The words in a title that suggest a key. Where such a column is not read, the key's
 default may be wrong.
 """
 
 
 @dataclass
 class Columns:
-    """These are the position of each key's column, and the `units` that the titles name."""
+    """The position of each key's column, and the `units` that the titles name."""
 
     positions: dict[str, int]
     units: dict[str, str] = field(default_factory=dict)
     unit_columns: dict[int, str | None] = field(default_factory=dict)
-    """These are the columns that hold units, each with the key that it names, if it names one."""
+    """The columns that hold units, each with the key that it names, if it names one."""
     calendar: tuple[int, ...] = ()
-    """These are the columns of the year, the month and the day, if they make up the date."""
+    """The columns of the year, the month and the day, if they make up the date."""
 
 
 def own_unit(key: str) -> str:

@@ -48,7 +48,7 @@ class Patient:
     base: Path
     places: dict[str, Place] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
-    """These are the faults of single cells and rows."""
+    """The faults of single cells and rows."""
 
     @property
     def has_images(self) -> bool:

@@ -39,7 +39,7 @@ PATIENT_TITLES = (
 )
 
 type Cells = dict[int, Any]
-"""These are the cells of a row that hold anything, by their columns' positions."""
+"""The cells of a row that hold anything, by their columns' positions."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Sheet:
     rows: list[tuple[int, Cells]]
     separator: str | None = None
     epoch: datetime.date = datetime.date(1899, 12, 30)
-    """This is the day from which a date that has lost its format counts."""
+    """The day from which a date that has lost its format counts."""
     units: dict[int, str] = field(default_factory=dict)
     """The units that JSON sidecars give the columns, as `spelling` has their symbols."""
 

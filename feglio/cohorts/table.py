@@ -31,9 +31,9 @@ class Cohort:
     rows: list[dict[str, Any]]
     """There is a row for each result that could be read, or each patient. It lacks the columns that do not apply."""
     unread: dict[str, str]
-    """This says why each other folder could not be read, or why a patient has no result."""
+    """Why each other folder could not be read, or why a patient has no result."""
     notes: list[str] = field(default_factory=list)
-    """This is what was understood of a cohort's tables."""
+    """What was understood of a cohort's tables."""
     warnings: list[str] = field(default_factory=list)
 
     def _repr_html_(self) -> str:

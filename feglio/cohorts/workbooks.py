@@ -21,7 +21,7 @@ class SheetLayout:
     uncalculated: set[tuple[int, int]] = field(default_factory=set)
     hidden_rows: list[int] = field(default_factory=list)
     merged_until: dict[tuple[int, int], int] = field(default_factory=dict)
-    """This is the last row of each merged range, by its first cell."""
+    """The last row of each merged range, by its first cell."""
 
 
 def read_layout(page: Any, archive: zipfile.ZipFile) -> SheetLayout:

@@ -53,9 +53,9 @@ class _Leg(NamedTuple):
     means: list[Array]
     variances: list[Array]
     parents: Array
-    """These are the tumours that the later scan kept."""
+    """The tumours that the later scan kept."""
     jump_variances: Array
-    """This is what any jump added to the variance of each of those."""
+    """What any jump added to the variance of each of those."""
 
 
 @dataclass(eq=False)
@@ -69,11 +69,11 @@ class Filter:
     history: History
     count: int = PARTICLES
     remember: bool = True
-    """This says whether the way that each tumour came is kept, for `past`."""
+    """Whether the way that each tumour came is kept, for `past`."""
     log_evidence: float = 0.0
-    """This is the logarithm of the likelihood of all scans but the first."""
+    """The logarithm of the likelihood of all scans but the first."""
     speed_moments: list[tuple[float, float]] = field(default_factory=list)
-    """This is the mean and the mean square of the speed's scores after each scan."""
+    """The mean and the mean square of the speed's scores after each scan."""
     _legs: list[_Leg] = field(default_factory=list)
 
     def run(self) -> "Filter":

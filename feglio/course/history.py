@@ -22,7 +22,7 @@ class Exposure(NamedTuple):
     day: float
     agent: str
     amount: Any
-    """This is a number, or an array with one for each of several tumours."""
+    """A number, or an array with one for each of several tumours."""
 
 
 class Removal(NamedTuple):

@@ -32,9 +32,9 @@ class Paths:
     days: Array
     radii: Array
     trend: Array
-    """This is the radii without the wander, the jumps and the swelling since the last scan, which are no growth."""
+    """The radii without the wander, the jumps and the swelling since the last scan, which are no growth."""
     scan_errors: Array
-    """These are the errors that a scan of each course would make."""
+    """The errors that a scan of each course would make."""
 
     def on(self, days: Sequence[float] | Array) -> Array:
         """Return the radii on any days within their span."""

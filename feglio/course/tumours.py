@@ -67,7 +67,7 @@ def traits_of(agent: str) -> list[str]:
 
 
 class Tumours:
-    """These are many tumours of one population, and each array has one entry a tumour.
+    """Many tumours of one population, and each array has one entry a tumour.
 
     A trait is held as its `standard_scores`, in spreads from the median.
     """
@@ -78,29 +78,29 @@ class Tumours:
         self.population, self.count, self.dimension = population, count, dimension
         self.is_steady, self.is_past = population.name == STEADY, True
         self.drift: Array = np.zeros(count, np.float32)
-        """This is the standard score of a steady speed's change since the last scan."""
+        """The standard score of a steady speed's change since the last scan."""
         self.enclosed: Array = np.zeros(count, np.float32)
-        """This is the volume of cavity inside a steady front, as its radius to the power of the dimension."""
+        """The volume of cavity inside a steady front, as its radius to the power of the dimension."""
         self.radius = np.full(count, max(radius, SMALLEST_RADIUS), np.float32)
         self.damaged: Array = np.zeros(count, np.float32)
-        """This is the share of the volume that is damaged."""
+        """The share of the volume that is damaged."""
         self.by_drugs = np.zeros(count, np.float32)
-        """This is the share of the damaged cells that drugs damaged."""
+        """The share of the damaged cells that drugs damaged."""
         self.setback: Array = np.zeros(count, np.float32)
-        """This is the growth that resistant cells may still win back, in mm of a plane front."""
+        """The growth that resistant cells may still win back, in mm of a plane front."""
         self.gain, self.loss = np.zeros((2, count), np.float32)
         """In the latest step, births added so many mm, and clearance took so much of the volume's logarithm."""
         self.resistant: dict[str, Array] = {}
-        """This is the share of the living cells that resist each drug."""
+        """The share of the living cells that resist each drug."""
         self.standard_scores: dict[str, Array] = {}
         self._values: dict[str, Array] = {}
         self._draw([SPEED, WANDER, JUMPS, SCAN_ERROR, FAST_SPEED])
         kind = np.random.default_rng(3).random(count)
         self.fast = (kind < population.trait(FAST_SHARE).median).astype(np.float32)
-        """This is the share of the fast cells that treatment has left."""
+        """The share of the fast cells that treatment has left."""
         self.awake = kind < 1 - population.trait(DORMANT_SHARE).median
         self.transformed = np.zeros(count, bool)
-        """This says whether it gained its fast cells after the first scan."""
+        """Whether it gained its fast cells after the first scan."""
 
     def __getitem__(self, name: str) -> Array:
         """Return a trait's value in each tumour."""

@@ -15,7 +15,7 @@ from feglio.pde.model.rates import Rates
 
 
 class Fidelity(Enum):
-    """This is the case's own mesh, a coarser one, or that coarser one with K replaced by its mean."""
+    """The case's own mesh, a coarser one, or that coarser one with K replaced by its mean."""
 
     FULL = auto()
     COARSE = auto()
@@ -23,7 +23,7 @@ class Fidelity(Enum):
 
 
 class Meshes:
-    """These are a fit's meshes. They hold PETSc objects, so they must be closed."""
+    """A fit's meshes. They hold PETSc objects, so they must be closed."""
 
     def __init__(self, problem: Problem, spaces: Spaces) -> None:
         self.problem, self.spaces = problem, spaces

@@ -22,7 +22,7 @@ class Laplace:
     """This holds the covariance in two forms: the rates' block, and a few directions that stand for the whole."""
 
     rate_covariance: Array
-    """This is the covariance of the logarithms of the estimated rates."""
+    """The covariance of the logarithms of the estimated rates."""
     directions: Array
     """The outer products of these rows sum to the covariance: exactly for the rates, and else on average."""
 

@@ -26,7 +26,7 @@ HOLD = 0.02  # the deviation of a logarithm that is held: a twentieth of its pri
 
 @dataclass(frozen=True)
 class Strength:
-    """This is the strength of one field's prior."""
+    """The strength of one field's prior."""
 
     weight: float
     """This is 1 over the field's variance, or the beta of Eq. 11."""
@@ -69,7 +69,7 @@ class Gaussian:
 
 
 class LengthPrior(Enum):
-    """This is what the prior says of the front's shape."""
+    """What the prior says of the front's shape."""
 
     FREE = auto()
     """The prior says nothing, as in Eq. 11."""

@@ -20,7 +20,7 @@ class Problem:
     site: Site
     """The site has no treatment from its last scan on."""
     rates: Rates
-    """These are the given rates, and the values at which the estimated ones start."""
+    """The given rates, and the values at which the estimated ones start."""
     estimated: list[str]
     settings: Settings
     _priors: dict[Layout, Prior] = field(default_factory=dict, init=False)

@@ -20,7 +20,7 @@ class Settings:
     warm_start: bool = True
     time_step: float | None = None
     seeds: bool = True
-    """This says whether the tumour may be grown from seeds, if they explain the scans better than
+    """Whether the tumour may be grown from seeds, if they explain the scans better than
     its first outline does.
     """
 

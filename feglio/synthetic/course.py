@@ -22,10 +22,10 @@ class MadeUpCourse:
 
     radius: float = 17.0
     speed: float = 2.2
-    """This is in mm a year, as is the `later_speed`."""
+    """In mm a year, as is the `later_speed`."""
     treated: float = 1150
     response: float = 900
-    """These are the days for which it shrinks, by `retreat` mm in all."""
+    """The days for which it shrinks, by `retreat` mm in all."""
     retreat: float = 5.0
     later_speed: float = 2.8
 

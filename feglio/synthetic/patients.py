@@ -21,11 +21,11 @@ IRREGULAR: dict[str, Any] = {"radius": 11, "patchiness": 0.2, "unevenness": 0.3,
 
 @dataclass(frozen=True)
 class DemoPatient:
-    """This is a tumour to be grown and scanned."""
+    """A tumour to be grown and scanned."""
 
     tumour: Tumour
     side: int
-    """This is the side of the cube of 1 mm voxels that it grows in."""
+    """The side of the cube of 1 mm voxels that it grows in."""
 
     def examined(self, template: dict[str, Any]) -> tuple[dict[str, Any], dict[float, Any]]:
         """Return the template's case with its images made, and the true concentration on each of its days."""

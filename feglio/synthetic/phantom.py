@@ -35,27 +35,27 @@ LOBE_SIZES = (6.0, 2.0)  # mm: the widths of the lobes and of the fingers
 
 @dataclass(frozen=True)
 class Tumour:
-    """This says how a synthetic tumour starts and grows, and how far it departs from the model."""
+    """How a synthetic tumour starts and grows, and how far it departs from the model."""
 
     foci: Sequence[Sequence[float]]
-    """These are world points in mm, each of which starts as a Gaussian seed."""
+    """World points in mm, each of which starts as a Gaussian seed."""
     rates: Rates = field(default_factory=lambda: {PROLIFERATION: 2 / 420, WHITE: 0.015, FIBRE: 0.05})
     weighting: tensors.Weighting = "fa"
     age: float = 700.0
-    """This is the number of days from the seeds to day 0."""
+    """The number of days from the seeds to day 0."""
     width: float = 2.0
-    """This is the width of each seed, in mm."""
+    """The width of each seed, in mm."""
     lumps: float = 0.0
-    """This is the deviation of a random field that is added to the logit on day 0."""
+    """The deviation of a random field that is added to the logit on day 0."""
     patchiness: float = 0.0
-    """This is the relative deviation of the proliferation from place to place."""
+    """The relative deviation of the proliferation from place to place."""
     unevenness: float = 0.0
-    """This is the deviation of the logarithm of the diffusivity from place to place."""
+    """The deviation of the logarithm of the diffusivity from place to place."""
     radius: float = 0.0
     """If given, the tumour starts as an irregular filled outline of about this many mm, in place of seeds."""
     seed: int = 0
     patch_size: float = 6.0
-    """This is the width in mm of the blur that makes the patchiness and the unevenness."""
+    """The width in mm of the blur that makes the patchiness and the unevenness."""
 
 
 @dataclass(frozen=True)

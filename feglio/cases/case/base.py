@@ -10,7 +10,7 @@ from feglio.cases.case.values import Count, Date, Day
 IMAGE_KEYS = {"white_matter", "grey_matter", "label_map", "tensor", "eigen", "walls"}
 IMAGE_KEYS |= {"concentration", "visible", "segmentation", "adc", "mask", "pet", "image", "cavity", "dose"}
 TABLES: dict[str, type["Table"]] = {}
-"""These are the tables by their headings in a file. The schema fills them in."""
+"""The tables by their headings in a file. The schema fills them in."""
 
 
 class Table(BaseModel):

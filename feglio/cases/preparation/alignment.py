@@ -48,10 +48,10 @@ class Alignment:
         self.rows: list[dict[str, Any]] = []
         self._scans: dict[float, Scan] = {}
         self.readings: images.Readings | None = None
-        """These are the scans, if they had to be read."""
+        """The scans, if they had to be read."""
         self._heads: dict[int, Head] = {}
         self.own_image: Volume | None = None
-        """This is the MRI of anatomy.image, in the first scan's world."""
+        """The MRI of anatomy.image, in the first scan's world."""
         wanted, anatomy = case.registration or Registration(), case.anatomy
         assert anatomy is not None
         first = case.first_scan

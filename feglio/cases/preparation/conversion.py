@@ -39,11 +39,11 @@ class Conversion:
     def __init__(self, case: Case, log: Log, known: Mapping[str, Sequence[str]] | None = None) -> None:
         self.case, self._log = case, log
         self.frames: dict[str, set[str]] = {key: set(frames) for key, frames in (known or {}).items()}
-        """These are the hashed frames of reference of each scan, as in scan[2], and of each other
+        """The hashed frames of reference of each scan, as in scan[2], and of each other
         DICOM file, by its key.
         """
         self.images: dict[str, Opened] = {}
-        """These are the images of the `image` keys, by those keys."""
+        """The images of the `image` keys, by those keys."""
         for number in sorted(case.outlines, key=lambda number: number != case.first_scan):
             self._convert_scan(f"scan[{number}]", case.scan[number - 1])
         for name, table in case.attached.items():

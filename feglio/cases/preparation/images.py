@@ -92,7 +92,7 @@ def read_water_tensors(case: Case, log: Log) -> Volume | None:
 
 @dataclass(frozen=True)
 class Readings:
-    """These are a case's images by their scans' numbers, each in its own world, and what was
+    """A case's images by their scans' numbers, each in its own world, and what was
     said while they were read.
     """
 

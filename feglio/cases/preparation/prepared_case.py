@@ -19,23 +19,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PreparedCase:
-    """This is the case, with what was said while converting it and how each image was registered."""
+    """The case, with what was said while converting it and how each image was registered."""
 
     case: Case
     log: Log
     registration: list[dict[str, Any]]
     reference: "Reference | None"
-    """This is the last scan's series, if targets are to be written for it."""
+    """The last scan's series, if targets are to be written for it."""
     frames: dict[str, list[str]]
-    """These are the hashes of each scan's frames of reference, where they are known."""
+    """The hashes of each scan's frames of reference, where they are known."""
     own_image: Volume | None
-    """This is the MRI that the case's tissue maps were found in."""
+    """The MRI that the case's tissue maps were found in."""
     readings: Readings | None
-    """These are the scans, if they have been read already."""
+    """The scans, if they have been read already."""
     is_stored: bool = False
-    """This says whether the case is that of an earlier result."""
+    """Whether the case is that of an earlier result."""
     mass_effect: dict[str, Any] | None = None
-    """This is what that result found of the mass effect."""
+    """What that result found of the mass effect."""
 
 
 def prepare_case(

@@ -23,13 +23,13 @@ CT_IMAGE, MR_IMAGE = "1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.4"
 
 @dataclass
 class Opened:
-    """This is an image, its structures, or both. A file that nibabel reads stays a path."""
+    """An image, its structures, or both. A file that nibabel reads stays a path."""
 
     image: Any = None
     structures: Structures | None = None
     frames: set[str] = field(default_factory=set)
     header: Any = None
-    """This is the header of a DICOM series' first slice, and `slices` has all of them where each is a file."""
+    """The header of a DICOM series' first slice, and `slices` has all of them where each is a file."""
     slices: list[Any] = field(default_factory=list)
 
     @property

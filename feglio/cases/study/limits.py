@@ -24,7 +24,7 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 @dataclass(frozen=True)
 class Ranks:
-    """This says how many share a job, and how many of those share this machine."""
+    """How many share a job, and how many of those share this machine."""
 
     everywhere: int = 1
     here: int = 1

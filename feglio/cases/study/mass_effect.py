@@ -57,12 +57,12 @@ class MassEffect:
         self.cranium.build(np.minimum(white + grey, 1), self._share(study.scans[0], study.scans[0].lesion), comm)
         self.picture = _imaged_scan(study)
         self.summary: dict[str, Any] = dict(study.prepared.mass_effect or {})
-        """This is the row of result.json. A forecast takes the earlier result's, whose MRI it may lack."""
+        """The row of result.json. A forecast takes the earlier result's, whose MRI it may lack."""
         if not self.summary:
             self._find_the_pressure(table.pressure)
         self.pressure = Pressure(self.summary["pressure"], tuple(self.summary["interval"]), self.summary["from_prior"])
         self.at_rest = 0 if anatomy.atlas else self.push_on(self._scan_of(anatomy.scan))
-        """This is the push that the anatomy holds already."""
+        """The push that the anatomy holds already."""
         self._midline = self._points_of_the_midline()
 
     def push_on(self, scan: Scan) -> Array:

@@ -11,7 +11,7 @@ FOR_MAPS_ALONE = ("anatomy", "dti", "registration")
 
 
 class SizeStudy:
-    """This is the study of a case of sizes alone.
+    """The study of a case of sizes alone.
 
     `case` is without the tables that only a map needs, and `held_out_sizes` has each such scan's mL by its day.
     """

@@ -92,9 +92,9 @@ class Study:
         self._require_no_objection()
         self.record = TreatmentRecord(case, self.scans, self.log)
         self.treated = True
-        """This says whether treatment between the scans acts on the cells of the mesh."""
+        """Whether treatment between the scans acts on the cells of the mesh."""
         self.extent = self._extent()
-        """This is the lowest and highest corner of all tumour and cavities."""
+        """The lowest and highest corner of all tumour and cavities."""
         self.domain = self._domain()
         assert case.anatomy is not None
         self.mass_effect: MassEffect | None = None

@@ -18,7 +18,7 @@ from feglio.runtime.threads import map_in_threads, run_in_two_threads
 
 
 class Margins:
-    """These are the `targets` by name, around the last scan's `concentration` on a `grid`.
+    """The `targets` by name, around the last scan's `concentration` on a `grid`.
 
     `brain`, `parts` and `wall` are the voxels' own. The infiltration length is log-normal, with a median in mm and the
     deviation of its logarithm in `length`. That is None where the rates were given.
@@ -47,7 +47,7 @@ class Margins:
             organ.name: find_touched_voxels(widen_mask(study.organs[organ.name], organ.margin or 0), grid)
             for organ in study.case.organ or ()
         }
-        """These are the voxels that each organ or its margin touches."""
+        """The voxels that each organ or its margin touches."""
         spared = [self.organs[organ.name] for organ in study.case.organ or () if organ.spare]
         ranks = map_in_threads(
             lambda each: each.within_walls(grid, parts), [*dict.fromkeys((risk, risk.without_pull()))]

@@ -24,16 +24,16 @@ class Targets:
     risk: Array
     centre: Array
     visible: Array
-    """This is the visible tumour, with any cavity. The cells beyond it are the invisible ones."""
+    """The visible tumour, with any cavity. The cells beyond it are the invisible ones."""
     brain: Array
     spared: Array
-    """These are the voxels that no target may hold."""
+    """The voxels that no target may hold."""
     edges: Array
-    """These are a voxel's edges in the world, one a column."""
+    """A voxel's edges in the world, one a column."""
     barriers: bool = False
-    """This says whether the width is measured along paths inside the brain."""
+    """Whether the width is measured along paths inside the brain."""
     wall: Array | np.bool_ = np.False_
-    """These are the voxels of the brain that no such path crosses."""
+    """The voxels of the brain that no such path crosses."""
     nearness: Array | None = None
     """This ranks the voxels as their invisible cells do, if the risk does not."""
 

@@ -39,7 +39,7 @@ class Assimilation:
 
     terrain: Terrain
     length: float
-    """This is the infiltration length in white matter, in mm."""
+    """The infiltration length in white matter, in mm."""
     outline_error: float
     comm: MPI.Intracomm
     once_seen: Array | None = None

@@ -28,7 +28,7 @@ WALLS = {
 
 
 class HeadMap(NamedTuple):
-    """This is a map on the cells of an evolution's box, and beyond them on the wide cells of the whole brain, or else
+    """A map on the cells of an evolution's box, and beyond them on the wide cells of the whole brain, or else
     0.
     """
 
@@ -46,19 +46,19 @@ class Evolution:
     concentration: dict[float, Array]
     """Every rank has these maps on the whole box."""
     expected: dict[float, Array] = field(default_factory=dict)
-    """This is what the model gave on each scan's day, before it took that scan in."""
+    """What the model gave on each scan's day, before it took that scan in."""
     patches: Array | None = None
     spread: "LinearisedBands | None" = None
     prognosis: Prognosis | None = None
-    """This is the sampled course that the maps follow, in place of a spread."""
+    """The sampled course that the maps follow, in place of a spread."""
     chance_visible: dict[float, HeadMap] = field(default_factory=dict)
-    """This is the chance on each day that a scan shows tumour."""
+    """The chance on each day that a scan shows tumour."""
     probability: dict[float, HeadMap] = field(default_factory=dict)
-    """This is the chance on each day that the concentration exceeds the margin's cutoff."""
+    """The chance on each day that the concentration exceeds the margin's cutoff."""
     followed: dict[float, dict[str, float]] = field(default_factory=dict)
-    """These are the `Site.volumes` on further days, between those of the maps."""
+    """The `Site.volumes` on further days, between those of the maps."""
     untreated: "Evolution | None" = None
-    """This is the evolution with no treatment from the last scan on, if this one has any."""
+    """The evolution with no treatment from the last scan on, if this one has any."""
     clearance: float = 0.0
     """The box has so many mm of room around the outlines."""
 

@@ -38,18 +38,18 @@ TAIL_ERROR = 0.25  # of the logit away from the outline, when the front began as
 
 @dataclass(frozen=True)
 class LinearisedBands:
-    """These are an evolution's volumes and their errors, on the coarse `box` and the days of the volume curve."""
+    """An evolution's volumes and their errors, on the coarse `box` and the days of the volume curve."""
 
     box: Box
     days: list[float]
     volumes: dict[str, Array]
-    """These are the tumour's volumes from each of `Site.levels` up, on each day, in mm3."""
+    """The tumour's volumes from each of `Site.levels` up, on each day, in mm3."""
     log_volume_changes: dict[str, Array]
-    """These are the changes that independent standard normal errors make, one a row."""
+    """The changes that independent standard normal errors make, one a row."""
     log_concentration: Array
-    """This is the deviation on each day, in each coarse cell."""
+    """The deviation on each day, in each coarse cell."""
     local: Array | float
-    """This is the further deviation that is too fine for the coarse mesh, in each cell of the full one."""
+    """The further deviation that is too fine for the coarse mesh, in each cell of the full one."""
 
     @classmethod
     def of(
@@ -113,7 +113,7 @@ class LinearisedBands:
 
 
 class _Volumes:
-    """These are the cells from each level up on each day, counted through a smooth step in the logit so as to have a
+    """The cells from each level up on each day, counted through a smooth step in the logit so as to have a
     slope.
     """
 

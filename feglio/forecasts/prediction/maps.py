@@ -35,7 +35,7 @@ NOTABLE_CHANCE = 0.05  # the tail of a 90% band
 
 
 class Maps:
-    """These are a result's maps on the voxels of the first scan, or of the last.
+    """A result's maps on the voxels of the first scan, or of the last.
 
     Each map is kept on `grid`, which holds the mesh and the targets, and is made whole only when it is asked for. The
     whole grid is that scan's. If that would cut a map, it is extended along its own axes.

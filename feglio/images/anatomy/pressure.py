@@ -40,7 +40,7 @@ MOST_POINTS = 20_000
 
 @dataclass(frozen=True)
 class Pressure:
-    """This is a pressure in kPa, with its 90% interval."""
+    """A pressure in kPa, with its 90% interval."""
 
     value: float
     interval: tuple[float, float]

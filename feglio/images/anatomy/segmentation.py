@@ -44,7 +44,7 @@ class Brain:
     parts: Volume
     tells_white_from_grey: bool
     seen: float
-    """This is the share of the atlas's brain that the image holds."""
+    """The share of the atlas's brain that the image holds."""
     unlabelled: float
     """So many mL beside the lesion look like fluid, and are kept as brain."""
 

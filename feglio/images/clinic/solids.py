@@ -36,7 +36,7 @@ class Solid:
         self._axes[:, 2] *= np.sign(self._axes[np.abs(self._axes[:, 2]).argmax(), 2])
         flat = sorted((points @ self._axes for points in contours), key=lambda points: points[:, 2].mean())
         self.is_flat = all(np.ptp(points[:, 2]) < 1 for points in flat)
-        """This says whether every contour lies in a plane that is parallel to the others'."""
+        """Whether every contour lies in a plane that is parallel to the others'."""
         self._planes: list[tuple[float, list[Array]]] = []
         for points in flat:
             if not self._planes or points[:, 2].mean() - self._planes[-1][0] > ONE_PLANE:

@@ -16,7 +16,7 @@ FREE_WATER = 3.0  # its ADC at body temperature, in 1e-3 mm2/s
 
 @dataclass(frozen=True)
 class Adc:
-    """This is an ADC map in 1e-3 mm2/s on the grid of its `outlines`, and the voxels in which it is read."""
+    """An ADC map in 1e-3 mm2/s on the grid of its `outlines`, and the voxels in which it is read."""
 
     source: Source
     outlines: Scan

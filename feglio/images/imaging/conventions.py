@@ -28,7 +28,7 @@ class Convention:
     frame: str
     """The axes are RAS (world), the voxels' (voxel), or those with x negated if the determinant is positive (fsl)."""
     flip: str | None = None
-    """These are the axis of that frame, x, y or z, along which the gradients were negated."""
+    """The axis of that frame, x, y or z, along which the gradients were negated."""
 
     @classmethod
     def named(cls, name: str, is_5d: bool, frame: str | None = None, flip: str | None = None) -> "Convention":

@@ -21,13 +21,13 @@ class Frame:
     """
 
     axes: Array
-    """These are orthonormal world directions, one a column. In 2D the last is across the slice."""
+    """Orthonormal world directions, one a column. In 2D the last is across the slice."""
     origin: Array
-    """This is the scan's lowest corner."""
+    """The scan's lowest corner."""
     voxel_size: Array
     dimension: int
     nearest_axes: tuple[int, ...]
-    """These are the world axes that the mesh's axes lie nearest to."""
+    """The world axes that the mesh's axes lie nearest to."""
 
     @classmethod
     def of(cls, scan: Grid) -> "Frame":

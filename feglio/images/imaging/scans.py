@@ -42,7 +42,7 @@ class Scan:
     necrosis: Array | np.bool_ = np.False_
     uptake: Array | None = None
     image: Volume | None = None
-    """This is that date's MRI, on a grid of its own."""
+    """That date's MRI, on a grid of its own."""
 
     @property
     def visible(self) -> Array:

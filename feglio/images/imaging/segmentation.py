@@ -18,9 +18,9 @@ from feglio.pde.model.rates import ENHANCING_LEVEL, FLAIR_LEVEL
 
 type Label = int | str
 type Level = float | Literal["cavity"]
-"""This is the lowest concentration that a label stands for. 0 is not tumour, and nothing is observed in a cavity."""
+"""The lowest concentration that a label stands for. 0 is not tumour, and nothing is observed in a cavity."""
 type Meaning = Mapping[Any, Level] | str | float
-"""This is each label's level, the name of a preset, or the level of a plain mask."""
+"""Each label's level, the name of a preset, or the level of a plain mask."""
 
 PRESETS: dict[str, dict[Label, Level]] = {
     "brats2021": {1: ENHANCING_LEVEL, 2: FLAIR_LEVEL, 4: ENHANCING_LEVEL},

@@ -38,7 +38,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Forms:
-    """This is what a NIfTI header says of the spaces that its two affines lead to."""
+    """What a NIfTI header says of the spaces that its two affines lead to."""
 
     sform_code: int
     qform_code: int
@@ -53,7 +53,7 @@ class Grid:
     affine: Array
     shape: tuple[int, ...]
     unit: str = "mm"
-    """This is the length unit in the header that the grid came from. `affine` is in mm whatever this is."""
+    """The length unit in the header that the grid came from. `affine` is in mm whatever this is."""
     forms: Forms | None = None
 
     @property

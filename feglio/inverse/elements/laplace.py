@@ -25,7 +25,7 @@ KEPT_ENTRIES, LEAST_RANK = 10**7, 200  # of V, unless a rank is asked for: SLEPc
 
 
 class LowRankLaplace:
-    """This is the Gaussian about the variables as they stand."""
+    """The Gaussian about the variables as they stand."""
 
     def __init__(self, cost: ReducedCost, probes: Mapping[Any, Probes], rank: int | None) -> None:
         self._cost, self._probes, self._centre = cost, probes, cost.variables.x

@@ -15,7 +15,7 @@ KEPT_PAIRS = 100
 
 
 class Preconditioner:
-    """This is the Python context of a PC. It stays the same within one solve, as CG needs."""
+    """The Python context of a PC. It stays the same within one solve, as CG needs."""
 
     def __init__(self, cost: ReducedCost) -> None:
         self._cost, self._weight = cost, 1.0

@@ -19,7 +19,7 @@ MULTIGRID_TOLERANCE, PROBE_TOLERANCE = 1e-10, 1e-3  # of multigrid's solves. A p
 
 
 class Prior(Protocol):
-    """This is N(mean, L L'). Arrays hold this rank's own entries of the unknown."""
+    """N(mean, L L'). Arrays hold this rank's own entries of the unknown."""
 
     mean: Array
 
@@ -73,7 +73,7 @@ class Matern:
         self._scale = deviation / np.sqrt(probes.variances(self.root))
         self._ksp.rtol = tolerance
         self.variance = deviation**2 if probes.are_exact else None
-        """This is None where it is known only as well as the probes know it."""
+        """None where it is known only as well as the probes know it."""
 
     def precision(self, values: Array) -> Array:
         return self._operator.times(self._operator.times(values / self._scale) / self._noise**2) / self._scale

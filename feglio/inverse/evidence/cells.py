@@ -9,7 +9,7 @@ from feglio.inverse.evidence.misfit import Residuals
 
 
 class Values:
-    """This is the observation operator of Eq. 11. `measure` counts the measurements averaged in each cell."""
+    """The observation operator of Eq. 11. `measure` counts the measurements averaged in each cell."""
 
     shared, fixed_rows = False, True
 
@@ -44,7 +44,7 @@ class Bounds:
 
 
 class Unseen:
-    """This is the deviance of cells whose noisy value fell below the threshold, in units of concentration."""
+    """The deviance of cells whose noisy value fell below the threshold, in units of concentration."""
 
     shared, fixed_rows = False, False
 

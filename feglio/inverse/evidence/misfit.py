@@ -11,7 +11,7 @@ from feglio.arrays import Array
 
 @dataclass(frozen=True)
 class Residuals:
-    """These are residuals, each times the root of its row's `measure`, with their derivative by the cell means.
+    """Residuals, each times the root of its row's `measure`, with their derivative by the cell means.
 
     They depend on only some `cells` of this rank, and the `jacobian` has a column for each of those.
     """
@@ -20,7 +20,7 @@ class Residuals:
     cells: Array
     jacobian: scipy.sparse.csr_array
     low_rank: tuple[Array, Array] | None = None
-    """These are a few columns and as many rows, whose product is added to the sparse `jacobian`."""
+    """A few columns and as many rows, whose product is added to the sparse `jacobian`."""
 
     def push(self, change: Array) -> Array:
         """Return the derivative times a change in all cell means; for a stack of changes, one column each."""
@@ -50,7 +50,7 @@ class Misfit(Protocol):
     shared: bool
     """Every rank holds all rows, and products with the Jacobian are summed over ranks. Otherwise rows are dealt."""
     fixed_rows: bool
-    """This says whether each row stands for the same thing at every iterate."""
+    """Whether each row stands for the same thing at every iterate."""
 
     def residuals(self, means: Array) -> Residuals:
         """Return the residuals for the model's mean concentration in each of this rank's cells, flat."""

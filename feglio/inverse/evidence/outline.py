@@ -30,7 +30,7 @@ class Surface:
 
     points: Array
     normals: Array
-    """These are unit vectors out of the tumour."""
+    """Unit vectors out of the tumour."""
     areas: Array
 
     @classmethod
@@ -78,7 +78,7 @@ class Surface:
 
 
 class Outline:
-    """This is the misfit of one level of one scan, with a row for each point of its surface
+    """The misfit of one level of one scan, with a row for each point of its surface
     that lies clear of walls.
     """
 

@@ -19,7 +19,7 @@ RESOLUTION = 4.0  # mm: uptake is compared in blocks about as wide as a scanner'
 
 
 class Uptake:
-    """This is the misfit of a PET.
+    """The misfit of a PET.
 
     `uptake` lies on the cells of the `fine` box, and is compared in units of its own deviation.
     """

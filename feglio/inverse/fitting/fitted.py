@@ -35,12 +35,12 @@ PROFILE_ERROR = 0.1  # of the rates that a front's depth implies: a judgement, a
 
 @dataclass(frozen=True)
 class ModelError:
-    """This says how far the fit found the tumour to depart from the model. A forecast allows for more of the same."""
+    """How far the fit found the tumour to depart from the model. A forecast allows for more of the same."""
 
     outline: float
-    """This is the root mean square distance of the model from the last outline, in mm."""
+    """The root mean square distance of the model from the last outline, in mm."""
     patchiness: float
-    """This is the relative deviation of the proliferation from place to place, as estimated or else as usual."""
+    """The relative deviation of the proliferation from place to place, as estimated or else as usual."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,13 @@ class Fitted:
     steps: list[int]
     rate_covariance: Array
     directions: Array
-    """These are the directions of the `Laplace` posterior."""
+    """The directions of the `Laplace` posterior."""
     front: Rates | None
-    """These are the rates that the mesh was corrected for, if it was."""
+    """The rates that the mesh was corrected for, if it was."""
     error: ModelError | None
     """Without it the model is taken at its word, as in Eq. 11: no scan corrects it, and no band allows for it."""
     record: dict[str, Any]
-    """This says how the fit went, for result.json."""
+    """How the fit went, for result.json."""
     checkpoint: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

@@ -23,12 +23,12 @@ class Estimate:
     x: list[float]
     steps: list[int] = field(default_factory=list)
     front: Rates | None = None
-    """These are the rates that the meshes are corrected for."""
+    """The rates that the meshes are corrected for."""
     weights: Weights = field(default_factory=Weights)
     scores: list[Score] = field(default_factory=list)
-    """These are the scores of each misfit at x."""
+    """The scores of each misfit at x."""
     settled: bool = False
-    """This says whether the rates ended near enough to those that the steps and the meshes were chosen for."""
+    """Whether the rates ended near enough to those that the steps and the meshes were chosen for."""
     failure: Failure | None = None
 
 
@@ -38,9 +38,9 @@ class Journal:
 
     finished: list[Estimate] = field(default_factory=list)
     unfinished: Estimate | None = None
-    """This is the last iterate of the round that follows the finished ones."""
+    """The last iterate of the round that follows the finished ones."""
     history: list[dict[str, Any]] = field(default_factory=list)
-    """These are all iterates, as result.json has them."""
+    """All iterates, as result.json has them."""
     counts: Counts = field(default_factory=Counts)
 
     def to_json(self) -> dict[str, Any]:

@@ -33,7 +33,7 @@ class Round:
     tolerance: float
     iterations: int | None = 15
     last: bool = False
-    """This says whether it must be on the full mesh. The others are on the coarse one, if the fit has a warm start."""
+    """Whether it must be on the full mesh. The others are on the coarse one, if the fit has a warm start."""
 
 
 class Rounds:

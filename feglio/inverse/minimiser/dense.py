@@ -29,7 +29,7 @@ class DenseHessian:
         self.residuals: dict[int, Array] = {}
         """The latest residuals of the misfits whose rows are the same at every x, by their numbers."""
         self.whole = self._x, self._grams
-        """This is where all columns were last renewed together, with the matrices there."""
+        """Where all columns were last renewed together, with the matrices there."""
 
     def at(self, x: Array, solved: Callable[[], Iterate], *, renew: bool = False) -> Array:
         """Return one matrix a misfit. `solved` gives the cheap model at x, and is called only if that is needed."""

@@ -18,7 +18,7 @@ LEAST_NOISE = 0.001  # of a concentration: the mesh's own error
 
 
 class HessianKind(Enum):
-    """This says how the Hessian is applied."""
+    """How the Hessian is applied."""
 
     DENSE = auto()
     GAUSS_NEWTON = auto()
@@ -31,7 +31,7 @@ class Weighting:
 
     variances: Array
     noise: list[float | None]
-    """This is the noise of each scan's measured values, which decides how likely a cell is to go unseen."""
+    """The noise of each scan's measured values, which decides how likely a cell is to go unseen."""
     prior: Gaussian
 
 
@@ -66,7 +66,7 @@ class Objective:
         self.products = HessianKind.GAUSS_NEWTON
         self.weighting = Weighting(np.zeros(0), [], Gaussian(np.zeros(0), np.zeros(0)))
         self.missing_curvature = np.zeros((0, 0))
-        """This is added to Gauss-Newton's Hessian of the first unknowns, which are the log rates."""
+        """Added to Gauss-Newton's Hessian of the first unknowns, which are the log rates."""
         self._mean = mean
         self._mean_dense = DenseHessian(MPI.COMM_SELF)
         self._iterate: Iterate | None = None

@@ -14,7 +14,7 @@ FORCING = 0.1  # the relative tolerance of each Newton system: it leaves a hundr
 
 
 class NewtonSystem:
-    """This is an objective's Hessian at `x`.
+    """An objective's Hessian at `x`.
 
     TAO sees x times `scale`. The first `eliminated` unknowns go by Schur's rule.
     """
@@ -34,7 +34,7 @@ class NewtonSystem:
 
 
 class Hessian:
-    """This is the Python context of the scaled Hessian over the `free` unknowns, plus any shift that TAO adds."""
+    """The Python context of the scaled Hessian over the `free` unknowns, plus any shift that TAO adds."""
 
     def __init__(self, system: NewtonSystem, free: Array) -> None:
         self.system, self.free, self.added = system, free, 0.0
@@ -79,7 +79,7 @@ class Hessian:
 
 
 class Preconditioner:
-    """This is the Python context of a PETSc PC: the dense approximation's Cholesky factor, or Schur's rule."""
+    """The Python context of a PETSc PC: the dense approximation's Cholesky factor, or Schur's rule."""
 
     def setUp(self, pc: Any) -> None:
         self._factor = None

@@ -20,9 +20,9 @@ class Outlook:
 
     cost: float
     decrement: float
-    """This is what the cost, which is half a chi-square, would fall by."""
+    """What the cost, which is half a chi-square, would fall by."""
     rate_steps: Array
-    """This is the change in each log rate."""
+    """The change in each log rate."""
     rate_deviations: Array
 
     @classmethod
@@ -63,7 +63,7 @@ class Failure:
     """A failure says why a fit is no minimum, and what its user can do."""
 
     reason: str
-    """This is TAO's name for the failure, or one in that style."""
+    """TAO's name for the failure, or one in that style."""
     explanation: str
 
 

@@ -36,11 +36,11 @@ class Step:
 
 @dataclass(frozen=True)
 class NewtonOutcome:
-    """This says how a minimisation ended."""
+    """How a minimisation ended."""
 
     last: Step
     failure: Failure | None
-    """This says why the last step is no minimum, if it is none."""
+    """Why the last step is no minimum, if it is none."""
 
 
 class Newton:

@@ -25,7 +25,7 @@ class Basis:
     """A Gaussian may sit at each of its cell centres."""
     used: Array
     by_tissue: bool = False
-    """This says whether one more function, the last, tells white matter from grey: the `whiteness` of `Samples`."""
+    """Whether one more function, the last, tells white matter from grey: the `whiteness` of `Samples`."""
 
     @classmethod
     def covering(cls, region: Array, box: Box, spacing: float) -> "Basis":

@@ -20,7 +20,7 @@ class Focus(NamedTuple):
 
     centre: Array
     radius: float
-    """This is its radius on the first scan in mm, or 0 if it appears later."""
+    """Its radius on the first scan in mm, or 0 if it appears later."""
 
 
 def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus]:

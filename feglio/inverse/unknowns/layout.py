@@ -22,7 +22,7 @@ from feglio.pde.model.treatment import kinetics
 
 
 class Field(StrEnum):
-    """These are the smooth fields, named as in `Controls`.
+    """The smooth fields, named as in `Controls`.
 
     Eq. 14 has the first; the default has the others, for what growth does not explain.
     """
@@ -36,13 +36,13 @@ class Field(StrEnum):
 
 @dataclass(frozen=True)
 class Unknowns:
-    """This says what each entry of x means."""
+    """What each entry of x means."""
 
     rates: Rates
-    """These are all of the model's rates. The values of the estimated ones are not used."""
+    """All of the model's rates. The values of the estimated ones are not used."""
     estimated: list[str]
     mean_terms: Rates
-    """This is what a unit of each diffusivity adds to K around the tumour, in the order of the medium's terms."""
+    """What a unit of each diffusivity adds to K around the tumour, in the order of the medium's terms."""
     origin: Origin
     fields: dict[Field, Basis]
 

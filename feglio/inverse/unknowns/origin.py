@@ -21,7 +21,7 @@ SLOWEST_CLOCK = RANGES[PROLIFERATION].lowest  # keeps an age finite when prolife
 
 
 class Kind(StrEnum):
-    """This is the name of an origin."""
+    """The name of an origin."""
 
     SEEDS = "seeds"
     OUTLINE = "outline"
@@ -29,7 +29,7 @@ class Kind(StrEnum):
 
 
 class InitialTumour(Protocol):
-    """This is the concentration at a discretisation's points, and its derivative by the shape parameters."""
+    """The concentration at a discretisation's points, and its derivative by the shape parameters."""
 
     concentration: Array
 
@@ -52,7 +52,7 @@ class FromSeeds:
     """
 
     radii: list[float]
-    """These are the radii of the foci on the first scan, in mm."""
+    """The radii of the foci on the first scan, in mm."""
     dimension: int
     kind: Literal[Kind.SEEDS] = Kind.SEEDS
 

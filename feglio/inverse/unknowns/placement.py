@@ -55,7 +55,7 @@ class Belief:
     mean: float = 0.0
     deviation: float = math.inf
     play: float = math.inf
-    """This says how far a seed's unknown may move in one round, times the deviation of the shift
+    """How far a seed's unknown may move in one round, times the deviation of the shift
     that could mimic it.
     """
 
@@ -71,7 +71,7 @@ class Layout:
 
     origin: Kind
     finest: float
-    """This is the narrowest Gaussian that the coarse mesh resolves, in mm."""
+    """The narrowest Gaussian that the coarse mesh resolves, in mm."""
     detailed: bool = False
 
 

@@ -31,7 +31,7 @@ class Samples:
     whiteness: Array | None
     """This is 2 more in white matter than in grey, and 0 on average over the tumour."""
     distance: DistanceTable | None
-    """This is the signed travel distance from the first outline, where the tumour starts from that."""
+    """The signed travel distance from the first outline, where the tumour starts from that."""
 
 
 class Sampler:

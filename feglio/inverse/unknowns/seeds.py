@@ -9,7 +9,7 @@ from feglio.pde.discretisation.protocol import Discretisation
 
 
 class Seeds:
-    """These are the seeds on a discretisation's points.
+    """The seeds on a discretisation's points.
 
     Each row of `table` is a log amplitude, a log width and a centre.
     """

@@ -16,7 +16,7 @@ from feglio.inverse.weights.strength import FIRST_GUESS, find_likeliest_strength
 
 
 class Strengths(Enum):
-    """This says how the fields' priors are chosen."""
+    """How the fields' priors are chosen."""
 
     NO_FIELDS = auto()
     KEPT = auto()
@@ -31,27 +31,27 @@ class Policy:
     first_weight: float | None = None
     """This weight is given for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""
     correlated: bool = True
-    """This says whether smooth residuals count as correlated errors, which also keeps the steps short."""
+    """Whether smooth residuals count as correlated errors, which also keeps the steps short."""
     freedom: float = 1.0
-    """This is how far the seeds may move, in units of their `play`. None leaves them free."""
+    """How far the seeds may move, in units of their `play`. None leaves them free."""
     marginal: bool = False
-    """This says whether the rates' Occam slopes are taken anew."""
+    """Whether the rates' Occam slopes are taken anew."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """These are a round's weights in the types of JSON, so that a checkpoint can hold them."""
+    """A round's weights in the types of JSON, so that a checkpoint can hold them."""
 
     anchor: list[float] = field(default_factory=list)
-    """These are the unknowns at which they were chosen."""
+    """The unknowns at which they were chosen."""
     variances: list[float] = field(default_factory=list)
-    """These are the variances of each misfit."""
+    """The variances of each misfit."""
     noise: list[float | None] = field(default_factory=list)
-    """This is the noise of each scan's measured values."""
+    """The noise of each scan's measured values."""
     strengths: dict[Field, Strength] = field(default_factory=dict)
     occam_slopes: list[float] = field(default_factory=list)
     freedom: float | None = None
-    """This is how far the seeds may move, in units of their `play`. None leaves them free."""
+    """How far the seeds may move, in units of their `play`. None leaves them free."""
 
     def weighting(self, prior: Prior, size: int) -> Weighting:
         """Return the weighting for the first `size` unknowns."""

@@ -18,9 +18,9 @@ class Point:
 
     regularisation: float
     misfit: float
-    """This is the norm of the measured values' residuals, or of all residuals where there are no values."""
+    """The norm of the measured values' residuals, or of all residuals where there are no values."""
     norm: float
-    """This is the norm of the first field's coefficients."""
+    """The norm of the first field's coefficients."""
     x: list[float]
 
     @classmethod

@@ -28,7 +28,7 @@ BOUNDS_ERROR = 0.1  # by which a whole patch must break its bounds to count as o
 
 
 class Variances(NamedTuple):
-    """These are the noise variances of each misfit."""
+    """The noise variances of each misfit."""
 
     independent: Array
     """These take the errors of measured values as independent."""
@@ -43,7 +43,7 @@ class Score:
     """
 
     kind: str
-    """This is the name of its class."""
+    """The name of its class."""
     scan: int
     squares: float
     variance: float

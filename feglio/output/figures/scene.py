@@ -27,9 +27,9 @@ class Scene:
     """Each day has a picture on `box` of the MRI or else of the tissue, in which 0 is black and 1 light grey."""
     head_box: Box
     head: Array
-    """This is the same picture of the whole brain, perhaps on coarser cells."""
+    """The same picture of the whole brain, perhaps on coarser cells."""
     directions: str
-    """This is the letter of R, A and S that each axis points to."""
+    """The letter of R, A and S that each axis points to."""
     concentration: dict[float, Array]
     observed: dict[float, Array]
     thresholds: dict[float, float]
@@ -37,7 +37,7 @@ class Scene:
     chance_visible: dict[float, Array] = field(default_factory=dict)
     targets: dict[str, Array] = field(default_factory=dict)
     cavities: dict[float, Array] = field(default_factory=dict)
-    """This is the tissue that surgery has removed, on each day on which there is any."""
+    """The tissue that surgery has removed, on each day on which there is any."""
     held_out: dict[float, Array] = field(default_factory=dict)
     titles: dict[float, str] = field(default_factory=dict)
     risk: Array | None = None

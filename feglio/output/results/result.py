@@ -25,12 +25,12 @@ ENDING = ".nii.gz"
 
 @dataclass(frozen=True)
 class StoredRun:
-    """This is what a later run needs of a result, beside its summary."""
+    """What a later run needs of a result, beside its summary."""
 
     model: dict[str, Any] | None
-    """This is the contents of model.json. A simulation has none."""
+    """The contents of model.json. A simulation has none."""
     case: Any
-    """This is a `Case`, or the path of the stored one."""
+    """The `Case`, or the path of the stored one."""
     structure_set: bytes | None
     dose: bytes | None = None
 
@@ -51,7 +51,7 @@ class Result:
         dose: bytes | None = None,
     ) -> None:
         self.summary = summary
-        """This is the contents of result.json."""
+        """The contents of result.json."""
         self._maps = maps
         self._basis = StoredRun(model, case, structure_set, dose)
 

@@ -61,7 +61,7 @@ class Krylov:
         if self.ksp.getType() == "cg" and not given("ksp_norm_type"):
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # CG has this norm already: one reduction fewer
         self.natural = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL and self.ksp.getPC().getType() == "jacobi"
-        """This says whether residuals are measured as changes are, in the norm of the mass."""
+        """Whether residuals are measured as changes are, in the norm of the mass."""
         self._absolute = self.ksp.getTolerances()[1]
         self.load, self.solution = (PETSc.Vec().createMPI((size, None), comm=comm) for _ in range(2))
 

@@ -8,7 +8,7 @@ from feglio.runtime.petsc import MPI
 
 
 class HalfStep(Protocol):
-    """This is one Crank-Nicolson half step (Eq. 43), with S = sum of a_j S_j and a_j = dt k_j / 4."""
+    """One Crank-Nicolson half step (Eq. 43), with S = sum of a_j S_j and a_j = dt k_j / 4."""
 
     def change(self, state: Array, source: Array | None = None, guess: Array | None = None) -> Array:
         """Return the e that solves (M + S) e = S state + source: the midpoint is state - e, and the end state - 2 e.
@@ -29,14 +29,14 @@ class Discretisation(Protocol):
     medium: Medium
     comm: MPI.Intracomm
     axes: tuple[Array, ...]
-    """These are the coordinates of a grid along each axis, in mm. This rank's points are all or some of that grid's."""
+    """The coordinates of a grid along each axis, in mm. This rank's points are all or some of that grid's."""
     planes: slice
-    """These are this rank's cells along the box's first axis."""
+    """This rank's cells along the box's first axis."""
     mass: Array
     living: Array
-    """This is the proliferation at each point relative to rho: 1 in the brain, 0 in the fictitious domain."""
+    """The proliferation at each point relative to rho: 1 in the brain, 0 in the fictitious domain."""
     storage: type
-    """This is the precision in which trajectories are worth keeping."""
+    """The precision in which trajectories are worth keeping."""
 
     def assemble(self) -> None:
         """Build the operator now, which otherwise waits until a step needs it."""

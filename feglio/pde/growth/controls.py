@@ -28,13 +28,13 @@ class Controls:
     integrals: Array
     """Each leg has a row: its duration times rho, and then times each diffusivity."""
     shift: Array | None = None
-    """This is added to the logit of the concentration at the end of the first leg."""
+    """Added to the logit of the concentration at the end of the first leg."""
     patches: Array | None = None
     """After the first leg, proliferation is rho (1 + patches)."""
     kinetics: Array | None = None
-    """These are a treatment's rates, as `treatment.kinetics` gives them."""
+    """A treatment's rates, as `treatment.kinetics` gives them."""
     damaged: Array | None = None
-    """These are the damaged cells beside the `initial` living ones, for a trajectory that starts midway."""
+    """The damaged cells beside the `initial` living ones, for a trajectory that starts midway."""
     diffusivity: Array | None = None
     """Only a gradient has this, if the timeline asks: that by K as a field, times the first diffusivity."""
 

@@ -17,7 +17,7 @@ from feglio.pde.model.treatment import CLEARANCE, Survival, clear_damaged_cells
 
 @dataclass(frozen=True)
 class _Pointwise:
-    """This is a map of each point's living and damaged cells. Its record is the cells before it."""
+    """A map of each point's living and damaged cells. Its record is the cells before it."""
 
     space: Discretisation
     controls: Controls
@@ -115,7 +115,7 @@ class Damage(_Pointwise):
 
 @dataclass(frozen=True)
 class Clear(_Pointwise):
-    """This is the exact flow of du/dt = -rho u v and dv/dt = -v / tau, over so many `days`, which are a `share` of a
+    """The exact flow of du/dt = -rho u v and dv/dt = -v / tau, over so many `days`, which are a `share` of a
     leg.
     """
 
@@ -123,7 +123,7 @@ class Clear(_Pointwise):
     share: float
     days: float
     growth: Array
-    """This is rho at each point, relative to the leg's own."""
+    """Rho at each point, relative to the leg's own."""
 
     def _terms(self) -> tuple[float, float, float]:
         return clear_damaged_cells(float(self._kinetics[CLEARANCE]), self.days)
@@ -186,7 +186,7 @@ def relative_growth(space: Discretisation, controls: Controls, precision: type) 
 
 
 class Resect:
-    """This is surgery, which removes the cells at points that no brain touches any longer. `after` then takes over."""
+    """Surgery, which removes the cells at points that no brain touches any longer. `after` then takes over."""
 
     def __init__(self, before: Discretisation, after: Discretisation) -> None:
         self._kept = after.living

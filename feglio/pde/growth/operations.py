@@ -19,7 +19,7 @@ from feglio.pde.model.reactions import LOGISTIC, Reaction
 
 @dataclass
 class Curvature:
-    """This is what an adjoint needs to become the derivative of an adjoint along `direction`: the full Newton terms."""
+    """What an adjoint needs to become the derivative of an adjoint along `direction`: the full Newton terms."""
 
     direction: Controls
     tangent_record: Any
@@ -48,7 +48,7 @@ class Operation(Protocol):
 
 
 class Living(Protocol):
-    """This is an `Operation` on one array, that of the living cells."""
+    """The `Operation` on one array, that of the living cells."""
 
     def forward(self, state: Array, trend: Trend) -> tuple[Array, Any]: ...
 
@@ -61,7 +61,7 @@ class Living(Protocol):
 
 @dataclass(frozen=True)
 class OnLiving:
-    """This is an `Operation` made of one that knows the living cells alone."""
+    """The `Operation` made of one that knows the living cells alone."""
 
     inner: Living
 
@@ -83,7 +83,7 @@ class OnLiving:
 
 
 class Diffuse:
-    """This is a Crank-Nicolson half step, one of `halves` in its leg.
+    """A Crank-Nicolson half step, one of `halves` in its leg.
 
     Derivatives are taken by the `varied` terms of K alone. Its record has each one's flux S_j m at the midpoint m, so
     that no later sweep needs a product for them. The tangent's and the adjoint's records are their own midpoints.
@@ -149,7 +149,7 @@ class Diffuse:
 
 
 class _Flow:
-    """This is a reaction's flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
+    """A reaction's flow by an exponent g(x). Its record is the state afterwards and the flow's slope."""
 
     def __init__(self, space: Discretisation, exponent: Array, reaction: Reaction = LOGISTIC) -> None:
         self.space, self.exponent, self.reaction, self.flow = space, exponent, reaction, reaction.flow(exponent)
@@ -199,7 +199,7 @@ class _Flow:
 
 
 class React(_Flow):
-    """This is proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
+    """Proliferation over one of the `steps` in a leg. The exponent is bilinear in rho and the patches."""
 
     def __init__(self, space: Discretisation, controls: Controls, leg: int, steps: float, reaction: Reaction) -> None:
         self.leg = leg

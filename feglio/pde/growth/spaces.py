@@ -64,7 +64,7 @@ class Spaces:
     operator: Literal["stencil", "assembled"]
     comm: MPI.Intracomm
     own_steps: bool = True
-    """This says whether the case leaves the time steps to feglio."""
+    """Whether the case leaves the time steps to feglio."""
 
     def full(
         self, media: Sequence[Medium], treatment: Treatment, front: Rates | None, tolerance: float = FIT_TOLERANCE

@@ -43,7 +43,7 @@ class Therapy:
     def __init__(self, treatment: Treatment, medium: Medium, spaces: Sequence[Discretisation], own_steps: bool) -> None:
         self.treatment, self.spaces, self._own_steps = treatment, spaces, own_steps
         self.classes = np.zeros(1, np.intp)
-        """This is each point's class of exposure. There is a single one if every dose is uniform."""
+        """Each point's class of exposure. There is a single one if every dose is uniform."""
         tables: list[Array] = []
         for regimen in treatment.regimens:
             if not isinstance(regimen.exposure, np.ndarray):

@@ -22,13 +22,13 @@ class Timeline:
 
     space: Discretisation
     steps: Sequence[int]
-    """This is the number of steps in each leg, were it untreated."""
+    """The number of steps in each leg, were it untreated."""
     therapy: Therapy | None = None
     days: Sequence[float] = ()
     """Each leg ends on one of these days. Only a therapy needs them."""
     reaction: Reaction = LOGISTIC
     by_field: bool = False
-    """This says whether an adjoint sweep also gives the gradient by K as a field."""
+    """Whether an adjoint sweep also gives the gradient by K as a field."""
 
     def space_after(self, leg: int) -> Discretisation:
         """Return the discretisation at the end of a leg, which a resection may have changed."""

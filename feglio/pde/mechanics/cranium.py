@@ -17,7 +17,7 @@ VENTRICLE_DEPTH = 24.0  # mm below the skull: fluid that lies deeper is a ventri
 
 
 class Cranium:
-    """This is the head on a `box` of cells, and as masks on the `fine` one, whose cells are half as wide."""
+    """The head on a `box` of cells, and as masks on the `fine` one, whose cells are half as wide."""
 
     def __init__(self, bounds: tuple[Array, Array]) -> None:
         first, last = np.floor((bounds[0] - FISSURE) / CELL) - 1, np.ceil((bounds[1] + FISSURE) / CELL) + 1
@@ -31,7 +31,7 @@ class Cranium:
         solid, spacing = np.maximum(tissue, lesion), self.fine.spacing
         closed = scipy.ndimage.binary_fill_holes(widen(solid > 0.5, spacing, FISSURE))
         self.depth: Array = scipy.ndimage.distance_transform_edt(closed, spacing) - FISSURE + spacing[0]
-        """This is each fine cell's depth below the skull in mm, which lies one such cell beyond the brain."""
+        """Each fine cell's depth below the skull in mm, which lies one such cell beyond the brain."""
         self.ventricles: Array = (1 - tissue) * (self.depth > VENTRICLE_DEPTH)
         share, inside = block_mean(solid, (2, 2, 2)), block_mean(self.depth, (2, 2, 2)) > 0
         lame, shear = (share * a + (1 - share) * b for a, b in zip(lame_moduli(*TISSUE), lame_moduli(*FLUID)))

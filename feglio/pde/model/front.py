@@ -21,7 +21,7 @@ SPLINE_RIM = 8  # knots that carry each end's slope on, over which the spline fi
 
 
 class Front:
-    """This is the front of one age, whose concentration at z = 0 is `level`."""
+    """The front of one age, whose concentration at z = 0 is `level`."""
 
     def __init__(self, level: float, age: float) -> None:
         self._logits = _spline(np.log(_grown_from_a_step()[1]), _table(level), np.log(age))

@@ -26,11 +26,11 @@ class Medium:
 
     box: Box
     brain: Array
-    """This is the share of each cell that is brain."""
+    """The share of each cell that is brain."""
     terms: dict[str, Array]
     """Each diffusivity has packed tensors, or one component for a multiple of I. Each is weighted by `brain`."""
     grey_share: float
-    """This is k_g / k_w."""
+    """K_g / k_w."""
     penalty: float = PENALTY
 
     @classmethod

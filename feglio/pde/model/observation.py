@@ -25,13 +25,13 @@ class Observation:
     known: Array
     """The scan says something in these cells, which lie in its field of view and in no cavity."""
     values: Array | None = None
-    """These are the measured concentrations, with NaN where there is none. A segmentation has no values."""
+    """The measured concentrations, with NaN where there is none. A segmentation has no values."""
     censored: bool = False
     """If so, the noisy values decided what is visible, and an unseen cell may lie a little above the threshold."""
     drawn: bool = False
     """If so, the outlines are somebody's judgement, and not the edge of measured values."""
     uptake: Array | None = None
-    """This is a PET tracer's uptake in any unit, with NaN where it says nothing of the concentration."""
+    """A PET tracer's uptake in any unit, with NaN where it says nothing of the concentration."""
     has_cavity: bool = False
 
     @property

@@ -41,7 +41,7 @@ class Range:
     typical: float
     highest: float
     spread: float = 1.5
-    """This is the deviation of its logarithm. At 1.5, 90% of the prior lies within a factor of 12
+    """The deviation of its logarithm. At 1.5, 90% of the prior lies within a factor of 12
     of the typical value.
     """
 

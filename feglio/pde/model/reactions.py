@@ -20,7 +20,7 @@ type Flow = Callable[[Array], tuple[Array, Array]]
 
 
 class Reaction(Protocol):
-    """This is what time stepping asks of a reaction."""
+    """What time stepping asks of a reaction."""
 
     def flow(self, exponent: Array) -> Flow:
         """Return the flow over that exponent at each point."""
@@ -36,7 +36,7 @@ class Reaction(Protocol):
 
 
 class Logistic:
-    """This is the paper's reaction, f = c (1 - c)."""
+    """The paper's reaction, f = c (1 - c)."""
 
     def flow(self, exponent: Array) -> Flow:
         return functools.partial(logistic.flow, gain=logistic.gain_of(exponent).astype(float, copy=False))
@@ -49,7 +49,7 @@ class Logistic:
 
 
 class Gompertz:
-    """This is Gompertz's reaction, f = -c ln c.
+    """Gompertz's reaction, f = -c ln c.
 
     The small negative values that a mesh leaves ahead of a front do not react.
     """
@@ -75,7 +75,7 @@ class Gompertz:
 
 @dataclass(frozen=True)
 class Integrated:
-    """This is the reaction of a `law` with the methods rate(c) and slope(c), by the classical Runge-Kutta method."""
+    """The reaction of a `law` with the methods rate(c) and slope(c), by the classical Runge-Kutta method."""
 
     law: Any
 

@@ -23,11 +23,11 @@ class Site:
     white: Array
     grey: Array
     filled: int
-    """These are the tumour cells that the tissue maps did not count as brain."""
+    """The tumour cells that the tissue maps did not count as brain."""
     parts: Array | None = None
-    """This is the part of the brain in each cell, if walls stand between the parts."""
+    """The part of the brain in each cell, if walls stand between the parts."""
     wall: Array | bool = False
-    """These are the cells of the brain that the medium lacks for those walls."""
+    """The cells of the brain that the medium lacks for those walls."""
 
     @property
     def seen(self) -> Array:

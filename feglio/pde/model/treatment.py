@@ -32,9 +32,9 @@ class Dose(NamedTuple):
 
     day: float
     sensitivity: int
-    """This is the place of its sensitivity in the `kinetics`."""
+    """The place of its sensitivity in the `kinetics`."""
     exposures: Array
-    """These are its exposures in each class."""
+    """Its exposures in each class."""
 
     def log_survival(self, kinetics: Array) -> Array:
         return -kinetics[self.sensitivity] * self.exposures
@@ -47,7 +47,7 @@ class Regimen:
     sensitivity: str
     days: tuple[float, ...]
     exposure: Array | float
-    """This is the exposure of one dose, in each cell or everywhere."""
+    """The exposure of one dose, in each cell or everywhere."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from feglio.pde.discretisation.fem.forms import compile_form, fem, mass_form, uf
 
 
 class Operator:
-    """This is the matrix of a bilinear form. A linear form stands for the diagonal matrix of its entries."""
+    """The matrix of a bilinear form. A linear form stands for the diagonal matrix of its entries."""
 
     def __init__(self, form: Any) -> None:
         from dolfinx.fem.petsc import create_matrix

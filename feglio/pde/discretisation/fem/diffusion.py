@@ -21,7 +21,7 @@ UNFELT_PENALTY = 1e-9  # below it, the fictitious domain changes the brain by le
 
 
 class FiniteElements:
-    """This is the `Discretisation` by Q1 elements on a penalised box.
+    """The `Discretisation` by Q1 elements on a penalised box.
 
     The stencil gives way to the assembled matrix when a preconditioner needs entries. The default preconditioner is the
     mass alone. The load and every Krylov vector then carry no net mass, so a half step conserves it whatever the

@@ -13,7 +13,7 @@ from feglio.runtime.petsc import PETSc
 
 
 class LagrangeElements:
-    """These are the mass M, the stiffness S and the nodal proliferation. A state holds this rank's own values.
+    """The mass M, the stiffness S and the nodal proliferation. A state holds this rank's own values.
 
     The mass of degree 1 is lumped, as on a patient's box. Any higher degree keeps the consistent mass, since its row
     sums may vanish, and lumping would cost an order. Adjoint states are plain gradients, so time stepping sees a `mass`

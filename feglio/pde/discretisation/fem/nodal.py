@@ -38,7 +38,7 @@ class NodalField:
 
 
 class NodalDerivatives:
-    """These are the first and second derivatives of a nodal field r = b / d, by the quotient rule."""
+    """The first and second derivatives of a nodal field r = b / d, by the quotient rule."""
 
     def __init__(self, field: NodalField, variables: Variables) -> None:
         self._field = field

@@ -13,7 +13,7 @@ BLOCK = 8  # nodes in a row that are stored together, as stencil.c takes them
 
 
 class Nodes:
-    """These are the nodes of this rank, which lie on the grid of `axes`.
+    """The nodes of this rank, which lie on the grid of `axes`.
 
     A state is flat, with a value for `size` of them, in row-major order. Those are all of them, or else the corners of
     the cells `within` a mask, and the few more that fill up their blocks.
@@ -26,7 +26,7 @@ class Nodes:
         self.shape = (slab.stop - slab.start, *needed.shape[1:])
         self.plane = math.prod(self.shape[1:])
         self.blocks = _covering(needed[slab.start : slab.stop].ravel())
-        """This is the first node of each block, among all of this rank's nodes."""
+        """The first node of each block, among all of this rank's nodes."""
         stored = (self.blocks[:, None] + np.arange(BLOCK)).ravel()
         stored = stored[stored < math.prod(self.shape)]
         self.size = stored.size

@@ -16,7 +16,7 @@ PAIRS_A_PASS = 8  # a pass over the cells costs as much as several solves, so ea
 
 
 class Products:
-    """These are the functionals y' S m and y' M m, for a stack of pairs at once."""
+    """The functionals y' S m and y' M m, for a stack of pairs at once."""
 
     def __init__(self, elements: LagrangeElements, variables: Variables) -> None:
         space, dx, self._size = elements.space, elements.dx, variables.size

@@ -22,7 +22,7 @@ def inputs_of(expression: Any) -> list[Any]:
 
 
 class Variables:
-    """These are the Constants and Functions that derivatives are taken by, and one direction in which they change."""
+    """The Constants and Functions that derivatives are taken by, and one direction in which they change."""
 
     def __init__(self, members: Sequence[Any], domain: Any) -> None:
         self.members, self.comm, self._domain = list(members), domain.comm, domain
@@ -91,7 +91,7 @@ class Variables:
 
 
 class Change:
-    """This is the derivative of a form's operator along the variables' direction. It is compiled on first use."""
+    """The derivative of a form's operator along the variables' direction. It is compiled on first use."""
 
     def __init__(self, form: Any, variables: Variables) -> None:
         self._form, self._variables = form, variables
@@ -108,7 +108,7 @@ class Change:
 
 
 class Gradient:
-    """This is the gradient by x of a functional, which also holds some `fields` that each call fills."""
+    """The gradient by x of a functional, which also holds some `fields` that each call fills."""
 
     def __init__(self, functional: Any, fields: Sequence[Any], variables: Variables) -> None:
         self._functional, self._fields, self._variables = functional, fields, variables

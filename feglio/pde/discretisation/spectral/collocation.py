@@ -8,7 +8,7 @@ from feglio.runtime.petsc import MPI
 
 
 class Collocation:
-    """This is the grid of the spectral methods, on which a state is flat with one value a cell."""
+    """The grid of the spectral methods, on which a state is flat with one value a cell."""
 
     def __init__(self, medium: Medium) -> None:
         self.medium, self.comm = medium, MPI.COMM_SELF

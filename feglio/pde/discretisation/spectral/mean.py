@@ -11,7 +11,7 @@ from feglio.pde.model.medium import Medium
 
 
 class MeanDiffusivity(Collocation):
-    """This is a `Discretisation` with each term of K averaged over the brain in `where`.
+    """The `Discretisation` with each term of K averaged over the brain in `where`.
 
     It sees no wall but the box.
     """

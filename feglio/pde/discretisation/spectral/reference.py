@@ -16,7 +16,7 @@ from feglio.runtime.threads import kernel_threads
 
 
 class PseudoSpectral(Collocation):
-    """This is a `Discretisation`, solved by CG with the true diagonal as preconditioner."""
+    """The `Discretisation`, solved by CG with the true diagonal as preconditioner."""
 
     storage: type = np.float64
 
