@@ -38,7 +38,7 @@ class LowRankLaplace:
         return self._centre + self._cost.by_prior("root", noise)
 
     def variances(self, unknown: Any) -> Array:
-        """Return those of this rank's entries of one unknown."""
+        """Return those of the rank's entries of one unknown."""
         prior, comm = self._cost.priors[unknown], self._cost.comm
         own = self._vectors[:, self._cost.variables.parts[unknown]]
         shapes = np.array([prior.root(each) for each in own]).reshape(own.shape)
@@ -53,7 +53,7 @@ class LowRankLaplace:
 
 
 def _eigenpairs(cost: ReducedCost, x: Array, rank: int | None) -> tuple[Array, Array]:
-    """Return the falling eigenvalues, and this rank's part of each vector as a row."""
+    """Return the falling eigenvalues, and the rank's part of each vector as a row."""
     from slepc4py import SLEPc
 
     def shifted(v: Array) -> Array:

@@ -10,7 +10,7 @@ from feglio.runtime.petsc import MPI
 
 
 class Misfit(Protocol):
-    """A cost of one day's concentration. Arrays hold this rank's own degrees of freedom."""
+    """A cost of one day's concentration. Arrays hold the rank's own degrees of freedom."""
 
     day: float
 

@@ -40,14 +40,14 @@ PREFERRED = {
 
 
 def as_vector(values: Array, comm: Any) -> Any:
-    """Return a new PETSc Vec with these entries on this rank."""
+    """Return a new PETSc Vec with these entries on the rank."""
     vector = PETSc.Vec().createMPI((values.size, None), comm=comm)
     vector.array_w[:] = values
     return vector
 
 
 def as_matrix(product: Callable[[Array], Array], size: int, comm: Any) -> Any:
-    """Return the symmetric PETSc matrix of a product, with `size` rows on this rank."""
+    """Return the symmetric PETSc matrix of a product, with `size` rows on the rank."""
     return Shell(lambda given, found: np.copyto(found, product(given))).as_matrix(size, comm)
 
 

@@ -19,7 +19,7 @@ MULTIGRID_TOLERANCE, PROBE_TOLERANCE = 1e-10, 1e-3  # of multigrid's solves. A p
 
 
 class Prior(Protocol):
-    """N(mean, L L'). Arrays hold this rank's own entries of the unknown."""
+    """N(mean, L L'). Arrays hold the rank's own entries of the unknown."""
 
     mean: Array
 

@@ -32,7 +32,7 @@ class Probes:
         return random.standard_normal(self._total)[self._places]
 
     def variances(self, root: Callable[[Array], Array]) -> Array:
-        """Return diag(L L') at this rank's entries, for the product `root` by L."""
+        """Return diag(L L') at the rank's entries, for the product `root` by L."""
         signs, classes = np.sign(self.white_noise(np.random.default_rng(0))), self._places % self._count
         return sum((root(signs * (classes == k)) ** 2 for k in range(self._count)), np.zeros(signs.size))
 

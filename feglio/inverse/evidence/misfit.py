@@ -53,5 +53,5 @@ class Misfit(Protocol):
     """Whether each row stands for the same thing at every iterate."""
 
     def residuals(self, means: Array) -> Residuals:
-        """Return the residuals for the model's mean concentration in each of this rank's cells, flat."""
+        """Return the residuals for the model's mean concentration in each of the rank's cells, flat."""
         ...

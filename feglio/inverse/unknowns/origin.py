@@ -38,7 +38,7 @@ class InitialTumour(Protocol):
         ...
 
     def adjoint(self, load: Array) -> Array:
-        """Return this rank's part of the transpose of `tangent`."""
+        """Return the rank's part of the transpose of `tangent`."""
         ...
 
 

@@ -1,4 +1,9 @@
-"""The PETSc KSP behind every Crank-Nicolson solve, under the options prefix `diffusion_`."""
+"""Preconditioned conjugate gradients by PETSc's KSP, for every Crank-Nicolson solve. The prefix is `diffusion_`.
+
+    (M + S) e = load,    until    |residual|_(M^-1) <= tolerance |e|_M
+
+M is the mass, which also preconditions, S the stiffness times dt / 4, and e half of the change in the concentration.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,9 +28,7 @@ def needs_entries() -> bool:
 
 
 class Shell:
-    """A shell is the Python context of a symmetric PETSc matrix known only by `product(x, y)`,
-    which writes A x into y.
-    """
+    """The Python context of a symmetric PETSc matrix A, known only by `product(x, y)`, which writes A x into y."""
 
     def __init__(self, product: Callable[[Array, Array], object]) -> None:
         self.product = product
@@ -36,7 +39,7 @@ class Shell:
     multTranspose = mult
 
     def as_matrix(self, size: int, comm: MPI.Intracomm) -> Any:
-        """Return the PETSc matrix, with `size` rows on this rank."""
+        """Return the PETSc matrix, with `size` rows on the rank."""
         matrix = PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -44,7 +47,7 @@ class Shell:
 
 
 class Krylov:
-    """This solves by conjugate gradients with a diagonal preconditioner, unless the options say otherwise."""
+    """Conjugate gradients with a diagonal preconditioner, unless PETSc's options say otherwise."""
 
     def __init__(self, size: int, comm: MPI.Intracomm, tolerance: float) -> None:
         self.comm = comm
@@ -73,7 +76,7 @@ class Krylov:
         return matrix
 
     def use(self, matrix: Any, preconditioning: Any) -> None:
-        """Solve with this matrix from now on."""
+        """Solve with the given matrix from now on."""
         self.ksp.setOperators(matrix, preconditioning)
         with configure(PREFIX):
             self.ksp.setUp()
@@ -81,7 +84,7 @@ class Krylov:
     def solve(self, corrected: float = 0.0) -> Array:
         """Solve for the current `load`. The answer is a view that the next solve overwrites.
 
-        When it is only the correction to a guess, the tolerance is relative to that guess's norm, `corrected`.
+        For a correction to a guess, the tolerance is relative to the guess's norm, `corrected`.
         """
         self.ksp.setTolerances(atol=max(self.ksp.getTolerances()[0] * corrected, self._absolute))
         self.ksp.solve(self.load, self.solution)

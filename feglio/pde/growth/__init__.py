@@ -1,5 +1,7 @@
-"""Solve the forward problem of Eqs. 1 to 3 by Strang's splitting (Eq. 42).
+"""Strang's splitting of the forward problem (Eq. 42), with the tangent and the adjoint.
 
-A `Timeline` of steps and treatments comes in, with the rates and the initial tumour as `Controls`. A `Trajectory` goes
-out, which also gives the tangent and the adjoint of those steps.
+    c(t + dt) = D(dt / 2) R(dt) D(dt / 2) c(t)
+
+D is diffusion and R the reaction. A `Timeline` of steps and treatments comes in, with the rates and the initial tumour
+as `Controls`. A `Trajectory` goes out.
 """

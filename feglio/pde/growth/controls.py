@@ -1,4 +1,11 @@
-"""How a stretch of days is cut into steps, and the quantities that drive the tumour through it."""
+"""The controls of a trajectory, and the choice of the time step.
+
+    rho dt <= GROWTH_A_STEP,    k dt / h^2 <= SPREAD_A_STEP
+
+rho is the proliferation in 1/day, k the diffusivity of the fast tracts in mm2/day, h the cells' width in mm, and dt the
+step in days. A leg is the time from one scan or map to the next. Over a leg of T days only rho T and k T matter, so
+those integrals are the controls.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,11 +39,11 @@ class Controls:
     patches: Array | None = None
     """After the first leg, proliferation is rho (1 + patches)."""
     kinetics: Array | None = None
-    """A treatment's rates, as `treatment.kinetics` gives them."""
+    """A treatment's rates, from `treatment.kinetics`."""
     damaged: Array | None = None
     """The damaged cells beside the `initial` living ones, for a trajectory that starts midway."""
     diffusivity: Array | None = None
-    """Only a gradient has this, if the timeline asks: that by K as a field, times the first diffusivity."""
+    """In a gradient alone, if the timeline asks: the derivative by K as a field, times the first diffusivity."""
 
     def zero_gradient(self) -> "Controls":
         """Return a gradient of zeros for an adjoint sweep to add to."""
@@ -45,7 +52,7 @@ class Controls:
 
 
 class Cells(NamedTuple):
-    """Cells are the state between two operations, a change in it, or its adjoint. None stands for zero."""
+    """The living and the damaged cells between two operations, or their tangent or adjoint. None stands for zero."""
 
     living: Array | None
     damaged: Array | None = None

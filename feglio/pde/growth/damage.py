@@ -1,4 +1,12 @@
-"""The operations of a treatment, each with its exact discrete derivatives: doses, damaged cells and resections."""
+"""The split steps of a treatment, each with exact discrete derivatives.
+
+    Damage:  u' = s u,    v' = v + (1 - s) u
+    Clear:   u' = u exp(-rho int v dt),    v' = v exp(-t / tau)
+    Resect:  u' = v' = 0  in the cavity
+
+u and v are the concentrations of living and of damaged cells, and s the share that survives the doses. rho is the
+proliferation in 1/day, and tau the clearance time in days.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -17,7 +25,7 @@ from feglio.pde.model.treatment import CLEARANCE, Survival, clear_damaged_cells
 
 @dataclass(frozen=True)
 class _Pointwise:
-    """A map of each point's living and damaged cells. Its record is the cells before it."""
+    """A map of each point's living and damaged cells. The record is the cells beforehand."""
 
     space: Discretisation
     controls: Controls
@@ -77,7 +85,7 @@ class _Pointwise:
 
 @dataclass(frozen=True)
 class Damage(_Pointwise):
-    """This gives doses, after which all but the product of the `survivals` of the living cells are damaged."""
+    """Doses, which damage all living cells but the product of the `survivals`."""
 
     survivals: tuple[Survival, ...]
     classes: Array
@@ -123,13 +131,13 @@ class Clear(_Pointwise):
     share: float
     days: float
     growth: Array
-    """Rho at each point, relative to the leg's own."""
+    """The proliferation at each point, relative to rho."""
 
     def _terms(self) -> tuple[float, float, float]:
         return clear_damaged_cells(float(self._kinetics[CLEARANCE]), self.days)
 
     def _crowding(self) -> Array:
-        """Return the exponent that a unit of damaged cells would take from the living, were they not cleared."""
+        """Return rho t: what a unit of damaged cells would take from the exponent of the living, with no clearance."""
         return self.growth * float(self.share * self.controls.integrals[self.leg, 0])
 
     def _gain(self, damaged: Array) -> Array:
@@ -181,7 +189,7 @@ class Clear(_Pointwise):
 
 
 def relative_growth(space: Discretisation, controls: Controls, precision: type) -> Array:
-    """Return each leg's proliferation over that of the first leg."""
+    """Return the proliferation at each point relative to rho: 1 + patches in the brain, and 0 outside."""
     return (space.living * (1.0 if controls.patches is None else 1 + controls.patches)).astype(precision)
 
 

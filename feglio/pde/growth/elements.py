@@ -30,7 +30,7 @@ from feglio.pde.model.reactions import Reaction
 
 
 class Derivatives:
-    """These carry a change of some variables to the controls of a trajectory, and a gradient back from them."""
+    """The chain rule from a change of the variables x to the controls of a trajectory, and the transpose."""
 
     def __init__(self, elements: LagrangeElements, variables: Variables, initial: NodalField | None = None) -> None:
         self.variables, self.products = variables, Products(elements, variables)

@@ -1,6 +1,12 @@
-"""The operations of growth, each with its exact discrete derivatives.
+"""The split steps of growth (Eqs. 42 and 43), each with exact discrete derivatives.
 
-Adjoint states are taken in the inner product of a diagonal mass, in which both operations are their own transposes.
+    Diffuse:  (M + S) e = S c,    c' = c - 2 e,    S = dt / 4 sum_j k_j S_j
+    React:    c' = flow(c, g),    g = rho (1 + patches) dt
+    Shift:    logit(c') = logit(c) + shift
+
+c and c' are the concentrations before and after. M is the mass, and S_j the stiffness of the diffusivity k_j in
+mm2/day. rho is in 1/day, and dt in days. Adjoint states are taken in the inner product of the diagonal M, in which each
+linearised step is its own transpose.
 """
 
 import functools
@@ -43,7 +49,7 @@ class Operation(Protocol):
     def adjoint(
         self, record: Any, dual: Cells, gradient: Controls, trend: Trend, curvature: Curvature | None = None
     ) -> tuple[Cells, Any]:
-        """Return the adjoint state before, and the adjoint record. This rank's part is added to `gradient`."""
+        """Return the adjoint state before, and the adjoint record. The rank's part is added to `gradient`."""
         ...
 
 
@@ -85,8 +91,8 @@ class OnLiving:
 class Diffuse:
     """A Crank-Nicolson half step, one of `halves` in its leg.
 
-    Derivatives are taken by the `varied` terms of K alone. Its record has each one's flux S_j m at the midpoint m, so
-    that no later sweep needs a product for them. The tangent's and the adjoint's records are their own midpoints.
+    Derivatives are taken by the `varied` terms of K alone. The record has each such term's flux S_j m at the midpoint m
+    = c - e, which spares later sweeps a product. The records of the tangent and the adjoint are their own midpoints.
     """
 
     def __init__(
@@ -161,7 +167,7 @@ class _Flow:
         raise NotImplementedError
 
     def _add_cross_terms(self, gradient: Controls, by_exponent: Array, direction: Controls) -> None:
-        """Add the second derivatives of the exponent itself, if it has any."""
+        """Add any second derivatives of the exponent."""
 
     def forward(self, state: Array, trend: Trend) -> tuple[Array, tuple[Array, Array]]:
         after, slope = self.flow(state)
@@ -237,7 +243,7 @@ class React(_Flow):
 
 
 class Shift(_Flow):
-    """This applies `Controls.shift`, by a logistic flow that adds its exponent to the logit."""
+    """`Controls.shift`, as a logistic flow, which adds its exponent to the logit."""
 
     def _exponent_change(self, direction: Controls) -> Array | None:
         return direction.shift

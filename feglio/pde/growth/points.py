@@ -1,4 +1,9 @@
-"""Carry a field between a medium's cells and the points of any discretisation of it."""
+"""Interpolation between a medium's cells and the points of any discretisation.
+
+    f(x_p) = sum_i W_pi b_i f_i / sum_i W_pi b_i
+
+f_i is the field in cell i, b_i the cell's share of brain, and W a product of hat functions along the axes.
+"""
 
 import numpy as np
 
@@ -17,7 +22,7 @@ def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpn
     for points, centres, width, mesh_width in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
         gaps = np.abs(points[:, None] - centres)
         kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / mesh_width, 0))
-    (planes,) = bounding_window(kernels[0].any(axis=0))  # those that this rank's points lie among
+    (planes,) = bounding_window(kernels[0].any(axis=0))  # those that the rank's points lie among
     fields = np.array([cells[planes] * medium.brain[planes], medium.brain[planes]], np.float32)
     total, brain = along_axes([kernels[0][:, planes], *kernels[1:]], fields)
     return ratio(space.from_grid(total.ravel()), space.from_grid(brain.ravel())).astype(float)

@@ -1,4 +1,9 @@
-"""The discretisations of one medium: the full one that a case asks for, and a coarse one."""
+"""The two levels of discretisation: the full mesh that a case asks for, and a coarse one.
+
+    coarse width = h ceil((cells / COARSE_CELLS)^(1 / d))
+
+h is the full mesh's cell width in mm, and d the dimension. The coarse K is a mean over blocks of cells.
+"""
 
 import math
 from collections.abc import Sequence
@@ -55,9 +60,9 @@ class Mesh:
 
 @dataclass(frozen=True)
 class Spaces:
-    """This builds meshes from a site's `media`, which are those before any resection and after each.
+    """A builder of meshes from a site's `media`: the medium before any resection, and after each.
 
-    Where `front` gives rates, finite elements are corrected to carry a front of those at its true speed.
+    Where `front` gives rates, finite elements are corrected to carry a front with such rates at the true speed.
     """
 
     method: Literal["fem", "spectral"]
@@ -89,7 +94,7 @@ class Spaces:
         return self.full(media, treatment, front, MAP_TOLERANCE if self.own_steps else STUDY_TOLERANCE)
 
     def coarse(self, media: Sequence[Medium], treatment: Treatment, front: Rates | None) -> Mesh:
-        """Return the coarse mesh, for warm starts, weights and covariances. Every rank has the whole of it."""
+        """Return the coarse mesh, for warm starts, weights and covariances. Every rank has the whole mesh."""
         operator: Operator = "closed form" if self.method == "spectral" else "stencil"
         coarse = [stage.coarsened(coarsening(media[0].box)) for stage in media]
         coarse = [correct_front_speed(stage, front) if front else stage for stage in coarse]
@@ -109,5 +114,5 @@ class Spaces:
 
 
 def coarsening(box: Box) -> int:
-    """Return how many times as wide as those of `box` the cells of the coarse mesh are."""
+    """Return the coarse mesh's cell width over the width of the cells of `box`."""
     return math.ceil((box.cells / COARSE_CELLS) ** (1 / box.dimension))

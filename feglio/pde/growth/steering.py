@@ -1,10 +1,11 @@
-"""The growth model with a clock of its own, steered to a given visible volume.
+"""The growth model with a time change, steered to a given visible volume.
 
     dc/dt = a(t) (div(K grad c) + rho c (1 - c)) - b(t) c
 
-The loss b is the factor on c that clears a given share of the visible volume. The clock a then runs for as long as the
-tumour needs to reach its volume. So the cost follows the millimetres grown and not the years, and a tumour that stands
-still keeps its margin. Only the ratio K / rho matters. Time is counted in e-foldings, rho t.
+c is the concentration, K the diffusivity in mm2/day, and rho the proliferation in 1/day. The loss b, in 1/day, clears a
+given share of the visible volume. The clock a then runs until the tumour has the given volume. So the cost follows the
+millimetres grown and not the years, and a tumour that stands still keeps its margin. Only the ratio K / rho matters.
+Time is counted in e-foldings, rho t.
 """
 
 import functools
@@ -43,11 +44,11 @@ class Steering:
         return self.space.medium.box.radius(self._values(state) >= self.level)
 
     def cleared(self, state: Array, loss: Array | float, once_visible: Array) -> Array:
-        """Return the state less a `loss`, which is that of the logarithm of the volume, everywhere or by cell.
+        """Return the state after the logarithm of the volume has fallen by `loss`, everywhere or by cell.
 
         A front is steep, so the cells must thin by more than the volume is to shrink, and never thin by less. A dose
-        map thins as the front within its field demands, or where that has none, as the whole front would. Where tumour
-        was `once_visible`, it leaves unseen cells behind.
+        map thins as the front within its field demands, or with no front there, as the whole front would. Tumour that
+        was `once_visible` leaves unseen cells behind.
         """
         if (most := float(np.max(loss))) <= 0:
             return state
@@ -59,7 +60,7 @@ class Steering:
         return np.maximum(state * np.exp(-thinning / most * self._at_points(loss)), left_behind)
 
     def advanced(self, state: Array, advance: Array, slowest: float) -> tuple[Array, Array]:
-        """Return the state after each cell has grown for as long as its `advance` in mm takes, and those times.
+        """Return the state after each cell has grown for as long as its `advance` in mm takes, and each cell's time.
 
         The front is taken to move as the radius now does, and by at least the `slowest` mm in an e-folding.
         """
@@ -72,10 +73,10 @@ class Steering:
         return state, time
 
     def shifted(self, state: Array, radius: float, most: float) -> tuple[Array, float]:
-        """Return the state with that radius by a shift of the logit of at `most` so much, and that shift.
+        """Shift the logit by at `most` so much, to give the tumour that radius. Return the state and the shift.
 
-        This is the logistic flow alone, of what exceeds the cells that an outline leaves behind. Run backward, it draws
-        the outline back, leaves the core as dense as it was, and takes no cell from the tail.
+        The shift is the logistic flow of the cells that exceed what an outline leaves behind. Run backward, the flow
+        draws the outline back, keeps the core dense, and takes no cell from the tail.
         """
         total, count, floor = 0.0, self._count(radius), LEFT_BEHIND * self.level
         for _ in range(2):  # the flow of a cell's mean is not quite the mean of the flow
@@ -129,13 +130,13 @@ class Steering:
         return cells.total(state)
 
     def _values(self, state: Array) -> Array:
-        """Return the concentration in each counted cell. The latest is kept, since a step asks for it often."""
+        """Return the concentration in each counted cell. The latest answer is kept, since a step asks often."""
         if not self._latest or self._latest[0] is not state:
             self._latest[:] = state, cells_of(state, self.space)[self.counted]
         return self._latest[1]
 
     def _at_points(self, cells: Array | float) -> Array | float:
-        """Return the mean over the cells around each point, or a number as it is."""
+        """Return the mean over the cells around each point. A number stays a number."""
         if not np.ndim(cells):
             return cells
         return ratio(self._sum_at_points(np.asarray(cells, np.float32)), self._brain_at_points).clip(0, np.max(cells))
@@ -149,7 +150,7 @@ class Steering:
 
 
 def _ranked(values: Array, count: float) -> float:
-    """Return the value that so many of the values exceed, interpolated between two of them."""
+    """Return the order statistic that `count` of the values exceed, interpolated between two neighbours."""
     place = max(values.size - count - 0.5, 0)
     low, high = min(int(place), values.size - 1), min(int(place) + 1, values.size - 1)
     below, above = np.partition(values, [low, high])[[low, high]].tolist()

@@ -1,4 +1,9 @@
-"""The records of a sweep, kept whole when they fit and otherwise recomputed from checkpoints."""
+"""Uniform checkpointing of a sweep, for the adjoint.
+
+    memory ~ n / m + m,    least at m = sqrt(n)
+
+n is the number of operations, and m the number in a segment. Records that fit are kept whole, with m = n.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +12,9 @@ type Advance = Callable[[int, Any], tuple[Any, Any]]
 
 
 class Tape:
-    """A tape runs `advance(n, state) -> (state, record)` for each of `length` operations; `tape[n]` is then record n.
+    """The records of `advance(n, state) -> (state, record)` over `length` operations. `tape[n]` is record n.
 
-    One segment of records is held at a time, with the state at the start of every segment. Reading them all in
+    One segment of records is held at a time, with the state at the start of every segment. Reading all records in
     either direction costs at most one more sweep.
     """
 

@@ -1,9 +1,10 @@
-"""A treatment on one mesh, and how its doses fall into time steps.
+"""The splitting of doses into time steps, which keeps second order with any number of doses a step.
 
-Steps end at each resection, and at the first and last dose of each course. The doses within a step act at its two
-ends: the start leaves the mean over the step of the share that has survived so far, and the end takes the rest. The
-living cells, and those damaged, then have the right integrals over the step. That keeps second order in time with any
-number of doses a step.
+    s_start = mean over the step of S(t),    s_end = S(end) / s_start
+
+S(t) is the share of the living cells that has survived the step's doses up to the day t. The step's two ends leave
+s_start and s_end, so the living and the damaged cells both have the right integrals over the step. Steps end at each
+resection, and at the first and last dose of each regimen.
 """
 
 import functools
@@ -63,7 +64,7 @@ class Therapy:
         )
 
     def space_on(self, day: float) -> Discretisation:
-        """Return the discretisation as a scan on that day sees it."""
+        """Return the discretisation after all resections before that day."""
         return self.spaces[self.treatment.stage(day)]
 
     def between(self, start: float, end: float) -> list[Dose]:
@@ -101,6 +102,6 @@ class Therapy:
         return at_start, lambda kinetics: so_far(kinetics)[-1] / at_start(kinetics)
 
     def living_share(self, day: float) -> Survival | None:
-        """Return the living share of the cells on a first scan, if any dose precedes it."""
+        """Return the living share of the cells on the first scan's day, or None if no dose comes earlier."""
         doses = self.between(-math.inf, day)
         return functools.partial(living_share, doses, day) if doses else None

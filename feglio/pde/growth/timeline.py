@@ -1,4 +1,9 @@
-"""The operations that make up a timeline, in order: Strang's steps (Eq. 42), and any treatment between them."""
+"""Strang's splitting (Eq. 42), with any treatment around each step.
+
+    c(t + dt) = Damage Clear(dt / 2) Diffuse(dt / 2) React(dt) Diffuse(dt / 2) Clear(dt / 2) Damage c(t)
+
+c is the concentration, and dt the step in days. An untreated step has only the middle three.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -22,10 +27,10 @@ class Timeline:
 
     space: Discretisation
     steps: Sequence[int]
-    """The number of steps in each leg, were it untreated."""
+    """The number of steps in each leg, before a treatment adds any."""
     therapy: Therapy | None = None
     days: Sequence[float] = ()
-    """Each leg ends on one of these days. Only a therapy needs them."""
+    """The day on which each leg ends. Only a therapy needs the days."""
     reaction: Reaction = LOGISTIC
     by_field: bool = False
     """Whether an adjoint sweep also gives the gradient by K as a field."""

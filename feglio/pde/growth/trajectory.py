@@ -1,4 +1,12 @@
-"""A tumour's course through a timeline, and its derivatives."""
+"""The forward sweep, with the discrete tangent and adjoint (Eqs. 23 to 27).
+
+    c_(n+1) = F_n(c_n, q)
+    dc_(n+1) = dF_n/dc dc_n + dF_n/dq dq
+    l_n = (dF_n/dc)' l_(n+1) + load_n,    gradient = sum_n (dF_n/dq)' l_(n+1)
+
+F_n is the timeline's operation n, c the concentration, q the controls, and l the adjoint state. A load is the
+derivative of the cost by the state at a leg's end.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,11 +27,11 @@ TAPE_BYTES = 2**30  # on each rank; a longer trajectory is checkpointed
 
 
 class Trajectory:
-    """A trajectory is one forward solve.
+    """One forward solve.
 
-    `states` holds the concentration at the end of each leg, and `cells` its living and damaged parts. `varied` marks
-    the integrals that derivatives will be taken by. Without it nothing is kept for derivatives. With `legs`, the
-    controls' initial cells are those at the start of the first of them, and other legs change nothing.
+    `states` holds the concentration at the end of each leg, and `cells` the living and damaged parts. `varied` marks
+    the integrals that derivatives will be taken by, and None keeps nothing for derivatives. With `legs`, the controls'
+    initial cells stand at the start of the first such leg, and other legs change nothing.
     """
 
     def __init__(
@@ -59,14 +67,14 @@ class Trajectory:
 
     @property
     def shares_tangents(self) -> bool:
-        """Tell whether several threads may take single-precision tangents at once: they need
-        no PETSc, MPI or replay.
+        """Tell whether single-precision tangents need no PETSc, MPI or replay, so that several threads may take them at
+        once.
         """
         whole_tape = self._segment == len(self._operations)
         return whole_tape and self.space.storage is np.float32 and self.space.comm.size == 1
 
     def tangent(self, direction: Controls, *, keep: bool = False) -> "Tangent":
-        """Return how the states change along one direction or a stack of them. `keep` serves a full Newton product."""
+        """Return how the states change along one direction or a stack. `keep` serves a full Newton product."""
         operations, tape = self._operations, self._records()
         changes, kept = self._sweep(
             lambda n, change: operations[n].tangent(tape[n], change, direction), Cells(direction.initial), keep=keep
@@ -137,7 +145,7 @@ def _stored(record: Array | tuple[Array, ...] | None, precision: type) -> Any:
 
 @dataclass(frozen=True)
 class Tangent:
-    """A tangent is the change in each leg's final state along a `direction`, and the records if they were kept."""
+    """The change in each leg's final state along a `direction`, and any records that were kept."""
 
     direction: Controls
     states: list[Array]

@@ -1,4 +1,9 @@
-"""A guess at the change over the next half step, which halves the iterations of its solve."""
+"""Extrapolation of the next half step's change, as a first guess that halves the iterations of the solve.
+
+    e_(n+1) ~ e_n + (e_(n-1) - e_(n-2))
+
+e_n is half of the change in the concentration over half step n.
+"""
 
 import numpy as np
 
@@ -19,7 +24,7 @@ class Trend:
         self._changes = []
 
     def guess(self, step: object) -> Array | None:
-        """Guess the next change as d3 + (d2 - d1), from the last three. The caller may overwrite it."""
+        """Return the guess from the last three changes. The caller may overwrite the guess."""
         if step is not self._step:  # it may have another length
             self._step, self._changes = step, []
         if len(self._changes) < 3:

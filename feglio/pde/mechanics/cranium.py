@@ -1,4 +1,10 @@
-"""The inside of the skull as an elastic body: its cells, their moduli, and the displacement under a unit pressure."""
+"""The inside of the skull as a linear elastic body, under a pressure in the tumour.
+
+    div sigma(u) = grad p,    u = 0  on the skull,    lambda = E nu / ((1 + nu) (1 - 2 nu)),    mu = E / (2 (1 + nu))
+
+u is the displacement in mm, and p the pressure in kPa. Young's modulus E in kPa and Poisson's ratio nu give Lame's
+moduli, which each cell mixes by its shares of tissue and of fluid. u is linear in p, so one solve serves all.
+"""
 
 from typing import Any
 
@@ -31,7 +37,7 @@ class Cranium:
         solid, spacing = np.maximum(tissue, lesion), self.fine.spacing
         closed = scipy.ndimage.binary_fill_holes(widen(solid > 0.5, spacing, FISSURE))
         self.depth: Array = scipy.ndimage.distance_transform_edt(closed, spacing) - FISSURE + spacing[0]
-        """Each fine cell's depth below the skull in mm, which lies one such cell beyond the brain."""
+        """Each fine cell's depth below the skull in mm. The skull lies one fine cell beyond the brain."""
         self.ventricles: Array = (1 - tissue) * (self.depth > VENTRICLE_DEPTH)
         share, inside = block_mean(solid, (2, 2, 2)), block_mean(self.depth, (2, 2, 2)) > 0
         lame, shear = (share * a + (1 - share) * b for a, b in zip(lame_moduli(*TISSUE), lame_moduli(*FLUID)))

@@ -1,7 +1,9 @@
-"""A displacement that folds no tissue over.
+"""The flow of a stationary velocity field: a displacement that folds no tissue over (Arsigny et al., 2006).
 
-Small strains can squeeze a ventricle by more than its width. So tissue follows the flow dx/ds = u(x) from s = 0 to 1,
-which equals u where strains are small, and never lets two paths cross (Arsigny et al., 2006).
+    dx/ds = u(x),    from s = 0 to 1
+
+x is a point of tissue and u the elastic displacement, both in mm. Small strains could squeeze a ventricle by more than
+its width. The flow equals u where strains are small, and never lets two paths cross.
 """
 
 import itertools

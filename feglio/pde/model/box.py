@@ -1,4 +1,7 @@
-"""A box of equal cells, in millimetres along the mesh's own axes."""
+"""A Cartesian grid of equal cells, in mm along the mesh's own axes.
+
+x_i = corner + (i + 1/2) spacing    is the centre of cell i
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,10 +14,7 @@ from feglio.pde.model.size import radius_of
 
 @dataclass(frozen=True)
 class Box:
-    """A box is a grid of equal cells, and its `corner` is the lowest one.
-
-    A field on it has its `shape`, of two axes or three.
-    """
+    """A grid of equal cells above the lowest `corner`. A field on the grid has the `shape`, of two axes or three."""
 
     corner: tuple[float, ...]
     spacing: tuple[float, ...]
@@ -61,7 +61,7 @@ class Box:
         return Box(self.corner, tuple(h / factor for h in self.spacing), tuple(n * factor for n in self.shape))
 
     def window(self, low: Array, high: Array) -> Window:
-        """Return the cells of this box that touch the region from `low` to `high`."""
+        """Return the cells that touch the region from `low` to `high`."""
         first = np.clip(np.floor(self.index(low) + 0.5 + 1e-3), 0, self.shape).astype(int)
         last = np.clip(np.ceil(self.index(high) + 0.5 - 1e-3), first, self.shape).astype(int)
         return tuple(slice(int(a), int(b)) for a, b in zip(first, last))

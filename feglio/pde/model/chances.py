@@ -1,7 +1,11 @@
-"""The chance that a cell shows tumour on a day, or holds over 1%, given its depth and the course's likely radii.
+"""Exceedance probabilities: the chance that a cell shows tumour on a day, or holds over 1%.
 
-Real outlines depart from any forecast by far more than a normal error allows, so each error here is Student's t with
-three degrees of freedom.
+    P_visible(d) = mean_j T3((r_j - R(d)) / s),    s = outline_error + LOCAL_SHARE rms_j(r_j - r_start)
+
+d is the cell's signed distance from the outline, and R(d) the equivalent radius of all cells within d. r_j are
+quantiles of the course's radius on the day, and r_start is the last outline's radius. All are in mm. T3 is the
+distribution function of Student's t with three degrees of freedom, since real outlines depart from any forecast by far
+more than a normal error allows. The chance of over 1% is P_visible(d - tail), averaged over the tail's length.
 """
 
 import math
@@ -25,8 +29,8 @@ def chance_tables(
 ) -> tuple[Array, Array]:
     """Return the chance of visible tumour, and the chance of over 1%, at each of `DISTANCES`.
 
-    `radii` are the course's likely ones on the day, and `start` was the last outline's. The concentration falls to 1%
-    within the `tail` in mm, give or take the `length_spread` of its logarithm. What was visible keeps its cells.
+    `radii` are samples of r, `start` is r_start, and `enclosed_radii` is R. The concentration falls to 1% within the
+    `tail` in mm, whose logarithm has the scale `length_spread`. Tissue that was visible keeps its cells.
     """
     own, likely = enclosed_radii[DISTANCES.size // 2], np.quantile(radii, CENTILES)[:, None]
     scale = outline_error + LOCAL_SHARE * math.sqrt(np.mean((likely - start) ** 2))
@@ -42,7 +46,10 @@ def chance_tables(
 
 
 def chance_of_margin(cells: Array, level: float, length_spread: float) -> Array:
-    """Return the chance that each cell holds over 1%, were the tail of a map longer or shorter than it is."""
+    """Return the chance that each cell of a map holds over 1%, as the length of the map's tail varies.
+
+    A cell of concentration c needs the tail stretched by ln(level / c) / ln(level / 0.01).
+    """
     chance, tail = (cells >= level).astype(np.float32), (cells > 0) & (cells < level)
     if level > MARGIN_CUTOFF:
         needed = np.log(np.float32(level) / cells[tail].clip(1e-30)) / np.float32(math.log(level / MARGIN_CUTOFF))

@@ -1,8 +1,10 @@
-"""The profile of a plane front: the concentration against the distance from its outline.
+"""The plane front of the Fisher-KPP equation: the concentration against the distance from an outline.
 
-In infiltration lengths z and e-foldings of growth a, the model reads dc/da = d2c/dz2 + c (1 - c). A front that began
-as a step is steep at first, and flattens toward the travelling wave of least speed as it ages. That solution is
-tabulated once, and moved so that z = 0 lies on the outline.
+    dc/da = d2c/dz2 + c (1 - c),    c(z, 0) = 1 for z < 0, and 0 beyond
+
+z = x / sqrt(k / rho) counts infiltration lengths, and the age a = rho t counts e-foldings of growth. The front is steep
+at first, and flattens toward the travelling wave of least speed. The solution is tabulated once, and moved so that z =
+0 lies on the outline.
 """
 
 import functools
@@ -43,16 +45,15 @@ class Front:
         return float(self.places(np.array(level)))
 
     def places(self, concentration: Array) -> Array:
-        """Return the z of each concentration. This is the inverse of `concentration`."""
+        """Return the z of each concentration: the inverse of `concentration`."""
         z = 4 * np.sinh(np.linspace(KNOTS[-1], KNOTS[0], 2000))
         return np.interp(scipy.special.logit(concentration), self.logit(z), z)
 
 
 def _spline(knots: Array, values: Array, x: Array) -> Array:
-    """Return the cubic spline through `values` on evenly spaced `knots`, at x. Beyond the rim it is constant.
+    """Return SciPy's cubic spline through `values` on evenly spaced `knots`, at x, and a constant beyond the rim.
 
-    For `values` with columns, x is one number.
-    scipy.interpolate would add a twentieth to a fit, only to be imported.
+    For `values` with columns, x is one number. Importing scipy.interpolate would add a twentieth to a fit.
     """
     extended = np.pad(values, SPLINE_RIM, "reflect", reflect_type="odd")
     rows = (np.ravel(x) - knots[0]) / (knots[1] - knots[0])

@@ -1,7 +1,9 @@
-"""The exact flow of dc/dt = rho c (1 - c), and its derivatives.
+"""The exact flow of logistic growth (Eq. 10), and the flow's derivatives.
 
-Over a time t it depends on g = rho t alone, through `gain` = exp(g). The small negative values that a
-discretisation leaves ahead of the front follow its mirror image, so no value can blow up, whatever the rates.
+    dc/dt = rho c (1 - c)    gives    c' = c G / (1 + c (G - 1)),    G = exp(g),    g = rho t
+
+c and c' are the concentrations before and after t days, rho is in 1/day, and G is the `gain`. A discretisation leaves
+small negative values ahead of the front. With |c| in the denominator none can blow up, whatever the rates.
 """
 
 from typing import Any
@@ -44,7 +46,10 @@ def second_derivatives(after: Array, slope: Array, gain: Array) -> tuple[Array, 
 
 
 def soft_logit(concentration: Any) -> Array:
-    """Return a logit that turns linear near 0 and 1 instead of diverging. A front is nearly straight in it."""
+    """Return asinh(c / SOFTNESS) - asinh((1 - c) / SOFTNESS): a logit that turns linear near 0 and 1.
+
+    A front is nearly a straight line on that scale.
+    """
     return np.arcsinh(concentration / SOFTNESS) - np.arcsinh((1 - concentration) / SOFTNESS)
 
 

@@ -1,4 +1,10 @@
-"""The paper's measures of a reconstruction (Eqs. 44 to 46), Dice, and the obvious forecast that a model has to beat."""
+"""The paper's measures of a reconstruction, Dice's coefficient, and the obvious forecast that a model has to beat.
+
+    relative error = |c - c*|_2 / |c*|_2    (Eqs. 44 and 46)
+    Jaccard index = |M and M*| / |M or M*|,    M = {0.01 < c < threshold}    (Eq. 45)
+
+c is the estimated concentration, c* the true one, and M the invisible margin.
+"""
 
 import math
 from typing import Any

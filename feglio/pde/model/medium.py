@@ -1,4 +1,10 @@
-"""The tissue that a tumour grows through: K(x) as a sum of fixed fields, each times one diffusivity."""
+"""The diffusion tensor of Eq. 4, on the fictitious domain of Appendix B.
+
+    K(x) = k_w (w + g k_g / k_w) / (w + g) I + k_f T(x) + k_i I    in the brain,    K = eps k_g I    outside
+
+w and g are a cell's shares of white and grey matter, T is the fibre tensor, and eps the penalty. The diffusivities k_w,
+k_g, k_f and k_i are in mm2/day. Only Eq. 9 has k_i. With k_g / k_w fixed, K is linear in the other three.
+"""
 
 import functools
 import operator
@@ -18,10 +24,10 @@ PENALTY = 1e-12  # so small that what seeps through a wall stays unseen after 20
 
 @dataclass(frozen=True)
 class Medium:
-    """A medium holds K = sum of k_j terms[j] on a box, with the fictitious domain of Appendix B around the brain.
+    """K = sum of k_j terms[j] on a box.
 
-    Outside the brain K is eps k_g I and the mass is weighted by eps too, or nodes on the brain's surface would
-    carry the mass of cells beyond it.
+    Outside the brain the mass is weighted by eps too, or nodes on the brain's surface would carry the mass of the cells
+    beyond.
     """
 
     box: Box
@@ -30,7 +36,7 @@ class Medium:
     terms: dict[str, Array]
     """Each diffusivity has packed tensors, or one component for a multiple of I. Each is weighted by `brain`."""
     grey_share: float
-    """K_g / k_w."""
+    """The ratio k_g / k_w."""
     penalty: float = PENALTY
 
     @classmethod
@@ -65,12 +71,12 @@ class Medium:
         return brain + self.penalty * (1 - brain)
 
     def penalised(self, name: str, planes: slice = slice(None)) -> Array:
-        """Return one term, with the fictitious domain's share in it."""
+        """Return one term, plus the fictitious domain's share."""
         term = self.terms[name][:, planes]
         return term + self.penalty * self.grey_share * (1 - self.brain[planes]) if name == WHITE else term
 
     def tensors(self, name: str, planes: slice = slice(None)) -> Array:
-        """Return a penalised term as packed tensors, even if it is a multiple of I."""
+        """Return a penalised term as packed tensors, even a multiple of I."""
         term = self.penalised(name, planes)
         return np.multiply.outer(tensors.identity(self.box.dimension), term[0]) if len(term) == 1 else term
 
@@ -113,7 +119,7 @@ class Medium:
         return float(np.percentile(inside, 90)) if inside.size else rates[WHITE]
 
     def without(self, cavity: Array) -> "Medium":
-        """Return the medium with those cells outside the brain."""
+        """Return the medium with the cells of a `cavity` outside the brain."""
         return replace(
             self, brain=self.brain * ~cavity, terms={name: term * ~cavity for name, term in self.terms.items()}
         )

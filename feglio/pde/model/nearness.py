@@ -1,6 +1,9 @@
-"""Straight distances from a mask, as far as they are needed.
+"""The Euclidean distance transform of a mask, up to a limit.
 
-SciPy's transform measures every distance, however long, and takes five to twenty times the time.
+    d(x) = min over y in the mask of |x - y|,    in mm
+
+The minimum of the squares is taken along one axis after another (Saito and Toriwaki, 1994). SciPy's transform measures
+every distance, however long, and takes five to twenty times the time.
 """
 
 from collections.abc import Sequence
@@ -32,12 +35,12 @@ def measure_distance(mask: Array, spacing: Sequence[float] | Array, limit: float
 
 
 def widen(mask: Array, spacing: Sequence[float] | Array, distance: float) -> Array:
-    """Return the mask with every cell that lies within so many mm of it."""
+    """Return the mask, and every cell within `distance` mm."""
     return np.isfinite(measure_distance(mask, spacing, distance))
 
 
 def _spread_along_first_axis(squares: Array, width: float, limit: float) -> Array:
-    """Return for each cell the least sum of another's square and the square of the way to that."""
+    """Return the squared distance transform g(i) = min_j f(j) + ((i - j) width)^2, for shifts up to the limit."""
     least, moved = squares.copy(), np.empty_like(squares)
     if squares.min() < np.inf:
         for shift in range(1, min(int(limit / width) + 1, len(squares))):

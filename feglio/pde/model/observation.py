@@ -1,4 +1,9 @@
-"""What one scan says about the concentration, on the cells of a box."""
+"""The data of one scan, on the cells of a box.
+
+    c >= level  inside each outline,    c < level  outside,    and    c = value + noise  where one was measured
+
+c is the concentration. The lowest level is the paper's detection threshold c_d.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -17,13 +22,14 @@ CORE_AT_THE_EDGE = 0.2  # of its surface: more than outlines that stray by a mil
 
 @dataclass(frozen=True)
 class Observation:
-    """An observation is one scan on the cells of a box, so each array has the box's shape."""
+    """One scan on the cells of a box. Each array has the box's shape."""
 
     day: float
     levels: dict[float, Array]
-    """Each level, in rising order, has the share of each cell that reaches it. The first is the visible tumour."""
+    """For each level in rising order, the share of each cell at or above that level. The first is the visible tumour.
+    """
     known: Array
-    """The scan says something in these cells, which lie in its field of view and in no cavity."""
+    """The cells in the scan's field of view, and in no cavity."""
     values: Array | None = None
     """The measured concentrations, with NaN where there is none. A segmentation has no values."""
     censored: bool = False
@@ -31,7 +37,7 @@ class Observation:
     drawn: bool = False
     """If so, the outlines are somebody's judgement, and not the edge of measured values."""
     uptake: Array | None = None
-    """A PET tracer's uptake in any unit, with NaN where it says nothing of the concentration."""
+    """A PET tracer's uptake in any unit, with NaN where the uptake says nothing of the concentration."""
     has_cavity: bool = False
 
     @property
@@ -42,8 +48,9 @@ class Observation:
     def shows_steepness(self, brain: Array) -> bool:
         """Tell whether the scan says how steep the front is, by measured values or by an inner outline.
 
-        No front lets a core reach the tumour's edge, but at a wall. One that does in many places was outlined by
-        another rule than a level of concentration. So was a speck, and so is whatever enhances around a cavity.
+        No front lets a core touch the tumour's edge, but at a wall. A core that touches the edge in many places was
+        outlined by another rule than a level of concentration. So was a speck, and so is whatever enhances around a
+        cavity.
         """
         if self.values is not None or len(self.levels) == 1:
             return self.values is not None

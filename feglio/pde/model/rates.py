@@ -1,4 +1,9 @@
-"""The model's rates, in millimetres and days, and the front that they imply."""
+"""The model's rates, their plausible ranges, and the Fisher-KPP front that they imply.
+
+    speed  v = 2 sqrt(rho k),    infiltration length  L = sqrt(k / rho),    tail  c ~ exp(-x / L)
+
+rho is the proliferation in 1/day, and k the diffusivity in mm2/day. So v is in mm/day, and L and x are in mm.
+"""
 
 import math
 from collections.abc import Sequence
@@ -34,15 +39,15 @@ type Rates = dict[str, float]
 
 @dataclass(frozen=True)
 class Range:
-    """A range says what is plausible for a rate, from low-grade to high-grade gliomas."""
+    """The plausible values of a rate, from low-grade to high-grade gliomas."""
 
     unit: str
     lowest: float
     typical: float
     highest: float
     spread: float = 1.5
-    """The deviation of its logarithm. At 1.5, 90% of the prior lies within a factor of 12
-    of the typical value.
+    """Standard deviation of the rate's logarithm. At 1.5, 90% of the prior lies within a factor of 12 of the typical
+    value.
     """
 
     def clip(self, rate: float) -> float:
@@ -82,15 +87,12 @@ def infiltration_length(proliferation: float, diffusivity: float) -> float:
 
 
 def mean_diffusivity(rates: Rates, mean_terms: Rates) -> float:
-    """Return K around the tumour, averaged over directions.
-
-    `mean_terms` has what a unit of each diffusivity adds to it.
-    """
+    """Return K around the tumour, averaged over directions: the sum of k_j mean_terms[j]."""
     return sum(rates[name] * scale for name, scale in mean_terms.items())
 
 
 def white_matter_terms(mean_terms: Rates) -> Rates:
-    """Return what a unit of each diffusivity adds to K in white matter, from what it adds around the tumour."""
+    """Return what a unit of each diffusivity adds to K in white matter, from the `mean_terms` around the tumour."""
     return mean_terms | {WHITE: 1.0}
 
 
@@ -116,7 +118,9 @@ def same_front(first: Rates, second: Rates) -> bool:
 
 
 def tail_extent(proliferation: float, diffusivity: float, days: float, fall: float) -> float:
-    """Return how far beyond a tumour's edge, `days` later, the concentration is `fall` times below that of the edge.
+    """Return the mm beyond a tumour's edge at which, `days` later, the concentration is `fall` times below the edge's.
+
+        max(v t + L ln(fall), sqrt(4 k t (rho t + ln(fall))))
 
     Both bounds hold for the linearised equation: a travelling exponential tail, and a spreading Gaussian one.
     """
@@ -147,7 +151,7 @@ def starting_rates(names: list[str], given: Rates, speed: float | None) -> Rates
 
 
 def implied_speed(given: Rates) -> float:
-    """Return the growth of the radius in mm a year that these rates imply, with a typical length for any they lack."""
+    """Return the growth of the radius in mm a year that the given rates imply. A typical length fixes any missing rate."""
     rates = starting_rates([*{PROLIFERATION, WHITE} | (set(given) & set(GROWTH_RATES))], given, None)
     return DAYS_A_YEAR * max(front_speed(rates[PROLIFERATION], typical_diffusivity(rates)) / LAG, SLOWEST_FRONT)
 

@@ -1,4 +1,9 @@
-"""The reaction dc/dt = rho f(c), as its flow over an exponent g = rho t: logistic, Gompertz's, or a user's own."""
+"""The flow of a reaction: logistic, Gompertz's, or a user's own.
+
+    dc/dg = f(c),    g = rho t,    f = c (1 - c)  or  -c ln c
+
+c is the concentration, rho the proliferation in 1/day, and t the time in days.
+"""
 
 import functools
 import math
@@ -16,7 +21,7 @@ LARGEST_SUBSTEP = 0.02  # of the exponent: Runge and Kutta's fourth order then e
 DIFFERENCE = 1e-5  # in c: the cube root of the rounding error, at which a central difference errs least
 
 type Flow = Callable[[Array], tuple[Array, Array]]
-"""From the concentration before, it returns that afterwards, and the derivative of the one by the other."""
+"""A map from the concentration c to the concentration c' afterwards, and the slope dc'/dc."""
 
 
 class Reaction(Protocol):
@@ -101,7 +106,7 @@ class Integrated:
         return np.asarray(self.law.rate(concentration))
 
     def second_derivatives(self, after: Array, slope: Array, exponent: Array) -> tuple[Array, Array, Array]:
-        """The law gives no f'', so the first of them is a central difference of the flow's slope."""
+        """The law gives no f'', so the derivative by (c, c) is a central difference of the flow's slope."""
         before, flow, rate_slope = self.flow(-exponent)(after)[0], self.flow(exponent), self.law.slope(after)
         above, below = (flow(before + step)[1] for step in (DIFFERENCE, -DIFFERENCE))
         return (above - below) / (2 * DIFFERENCE), rate_slope * slope, rate_slope * self.rate(after)

@@ -1,7 +1,9 @@
-"""The order in which cells become visible as a tumour advances or draws back.
+"""The signed distance from an outline, which orders the cells as a tumour advances or draws back.
 
-A cell's *depth* is how far the outline must advance before the cell is visible, in mm of travel through white matter.
-It is negative inside the outline. Its *reach* is the tumour's equivalent radius at that moment.
+    d = L F^-1(c),    V(d) = the volume of all cells at a signed distance of at most d
+
+d is how far the outline must advance before a cell is visible, in mm of travel through white matter, and is negative
+inside. F is the profile of a plane front, L the infiltration length in mm, and c the cell's concentration.
 """
 
 import numpy as np
@@ -16,12 +18,12 @@ DISTANCES = np.arange(-LONGEST_DISTANCE, LONGEST_DISTANCE + DISTANCE_STEP / 2, D
 
 
 def distance_on_a_front(concentration: Array, level: float, length: float) -> Array:
-    """Return the depth at which a plane front of that infiltration `length` in mm has each concentration."""
+    """Return the signed distance d at which a plane front of that infiltration `length` has each concentration."""
     return (length * Front(level, TYPICAL_AGE).places(concentration.clip(*RESOLVED_CONCENTRATIONS))).astype(np.float32)
 
 
 def volumes_within(signed_distance: Array, volumes: Array) -> Array:
-    """Return for each of `DISTANCES` the sum of the `volumes` of the cells that lie no deeper."""
+    """Return V(d) at each of `DISTANCES`, from each cell's signed distance and volume."""
     counted = (volumes > 0) & (signed_distance < LONGEST_DISTANCE)
     entries = (
         np.ceil((signed_distance[counted] + LONGEST_DISTANCE) / DISTANCE_STEP)

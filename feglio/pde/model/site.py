@@ -1,4 +1,7 @@
-"""The site of a tumour: what is known of it and of the brain around it, on the cells of one box."""
+"""The site of a tumour: the coefficients and the data of the forward problem, on the cells of one box.
+
+Those are the diffusion tensor K(x) before and after each resection, the scans, and the treatment.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -27,7 +30,7 @@ class Site:
     parts: Array | None = None
     """The part of the brain in each cell, if walls stand between the parts."""
     wall: Array | bool = False
-    """The cells of the brain that the medium lacks for those walls."""
+    """The cells of the brain that the medium lacks, since the falx or the tentorium lies there."""
 
     @property
     def seen(self) -> Array:
@@ -36,10 +39,7 @@ class Site:
 
     @property
     def shows_growth(self) -> bool:
-        """Tell whether the scans show growth, which one scan does not.
-
-        It fixes only the ratios of the rates, and says nothing of patches or seeds.
-        """
+        """Tell whether there are several scans. One scan fixes only the ratios of the rates, and no patches or seeds."""
         return len(self.observations) > 1
 
     @property
@@ -49,7 +49,7 @@ class Site:
 
     @property
     def lies_at_a_wall(self) -> bool:
-        """Tell whether any visible tumour lies within two cells of one."""
+        """Tell whether any visible tumour lies within two cells of the falx or the tentorium."""
         return bool(np.any(self.wall) and (dilate(self.seen, 2) & self.wall).any())
 
     @functools.cached_property

@@ -1,6 +1,8 @@
-"""A tumour's size: its volume in mm3, that volume as users read it, and the radius of a ball that has it.
+"""The equivalent radius of a tumour: that of a ball with the same volume.
 
-For a single slice a volume is an area, and a ball a disc.
+    V = 4/3 pi r^3,    or for a single slice    V = pi r^2
+
+r is in mm. V is in mm3 or mm2, and users read mL or mm2.
 """
 
 import math

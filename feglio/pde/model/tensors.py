@@ -1,6 +1,9 @@
-"""Symmetric tensor fields, and the fibre tensor T that a water tensor implies (Eqs. 5 to 9).
+"""Symmetric tensor fields, and the fibre tensor T that a water tensor D implies (Eqs. 5 to 9).
 
-A field is packed components first, as the upper triangle by rows: xx xy xz yy yz zz, or xx xy yy in 2D.
+    T = FA(D) D    (Eq. 5),        T = lambda_1 e_1 e_1'    (Eqs. 7 and 9)
+
+D is in units of 1e-3 mm2/s, and T has no unit. FA is the fractional anisotropy, and lambda_1 and e_1 are D's largest
+eigenpair. A field is packed components first, as the upper triangle by rows: xx xy xz yy yz zz, or xx xy yy in 2D.
 """
 
 from typing import Literal

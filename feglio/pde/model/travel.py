@@ -1,8 +1,10 @@
-"""How far each cell lies from an outline, along the paths that a front would take.
+"""The anisotropic eikonal equation, by fast marching: how far each cell lies from an outline, as a front travels.
 
-A front moves at a speed proportional to sqrt(n' K n), so its travel time t solves grad(t)' K grad(t) = 1. With K
-relative to that of white matter, t is a distance in millimetres of white matter: it runs faster through grey matter,
-slower along fibres, and goes around walls.
+    grad(t)' K grad(t) = 1,    t = 0  on the outline
+
+A front moves at a speed proportional to sqrt(n' K n). With K divided by the diffusivity of white matter, t is a
+distance in mm of white matter. The distance rises faster through grey matter, slower along fibres, and goes around
+walls.
 """
 
 import ctypes
@@ -29,9 +31,7 @@ BUCKET = 0.15
 
 @dataclass(frozen=True)
 class Terrain:
-    """A terrain is the relative diffusivity on the cells of a box: packed tensors, or one component for a multiple of
-    I.
-    """
+    """The relative diffusivity K on the cells of a box: packed tensors, or one component for a multiple of I."""
 
     box: Box
     diffusivity: Array
@@ -40,8 +40,8 @@ class Terrain:
     def distance(self, height: Array, known: Array, limit: float = FARTHEST) -> Array:
         """Return the signed distance from where `height` crosses 0 between two `known` cells of the brain.
 
-        It is negative where the height is positive, and at most `limit` in size. An outline along a wall or along
-        unknown cells is no front, and those cells lie on the side of the nearest known ones.
+        The distance is negative where the height is positive, and at most `limit` in size. An outline along a wall or
+        along unknown cells is no front. Unknown cells lie on the side of the nearest known ones.
         """
         usable = known & self.brain
         inside = usable & (height >= 0)
@@ -149,7 +149,7 @@ class _March(ctypes.Structure):
 
 
 def _march(time: Array, side: Array, paths: _Paths, limit: float) -> None:
-    """Carry the times and the sides from the cells that have them to all others."""
+    """Fill in `time` and `side` outward from the cells whose time is finite."""
     steps, weights, scales = paths
     offsets = (steps @ np.cumprod((1, *time.shape[:0:-1]))[::-1]).astype(np.long)
     width = max(BUCKET / math.sqrt(weights.max() * scales.max()), 1e-6 * limit)

@@ -24,17 +24,17 @@ SENSITIVITIES = (RADIOSENSITIVITY, CHEMOSENSITIVITY)
 CLEARANCE, REGROWTH = 2, 3  # their places in the `kinetics`, after the sensitivities
 
 type Survival = Callable[[Array], Array]
-"""From the `kinetics`, it gives the share of living cells left in each class of exposure. It is analytic."""
+"""A map from the `kinetics` to the share of living cells left in each class of exposure. The map is analytic."""
 
 
 class Dose(NamedTuple):
-    """A dose is one fraction, or one day's drug. It leaves exp(-sensitivity * exposure) of the living cells."""
+    """One fraction, or one day's drug, which leaves exp(-sensitivity * exposure) of the living cells."""
 
     day: float
     sensitivity: int
     """The place of its sensitivity in the `kinetics`."""
     exposures: Array
-    """Its exposures in each class."""
+    """The exposure in each class."""
 
     def log_survival(self, kinetics: Array) -> Array:
         return -kinetics[self.sensitivity] * self.exposures
@@ -93,9 +93,7 @@ class Treatment:
 
 
 def fraction_exposure(dose: Any, alpha_beta: float) -> Any:
-    """Return the exposure of a fraction of `dose` Gy, which by the linear-quadratic law leaves
-    exp(-alpha times this).
-    """
+    """Return the exposure E = d (1 + d / alpha_beta) of a fraction of d Gy, which leaves exp(-alpha E) of the cells."""
     return dose * (1 + dose / alpha_beta)
 
 
@@ -110,7 +108,7 @@ def uniform_exposure(totals: Array, fractions: int, alpha_beta: float) -> Any:
 
 
 def clear_damaged_cells(rate: float, days: float) -> tuple[float, float, float]:
-    """Return what is left of v after so many days, its mean over them, and that mean's slope by the `rate` 1 / tau."""
+    """Return exp(-rate days), the mean of exp(-rate t) over those days, and the mean's slope by the `rate` 1 / tau."""
     left, mean = math.exp(-rate * days), -math.expm1(-rate * days) / (rate * days)
     return left, mean, (left - mean) / rate
 
@@ -126,10 +124,10 @@ def living_share(doses: Sequence[Dose], day: float, kinetics: Array) -> Array:
 
 
 def kinetics(rates: Rates) -> Array:
-    """Return the two sensitivities, the rate 1 / tau of clearance, and that at which survivors regrew before the first
+    """Return the two sensitivities, the clearance 1 / tau, and the rate at which survivors regrew before the first
     scan.
 
-    A visible tumour is about half full, so the last is half of rho. It is analytic in the rates.
+    A visible tumour is about half full, so the last is rho / 2. All four are analytic in the rates.
     """
     clearance = 1 / (rates.get(CLEARANCE_TIME, 1.0) + 1e-9)
     return np.array([*(rates.get(name, 0.0) for name in SENSITIVITIES), clearance, rates[PROLIFERATION] / 2])

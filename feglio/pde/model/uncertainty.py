@@ -1,4 +1,10 @@
-"""Two unknowns that maps are averaged over: how long the invisible tail is, and where the tissue has moved to."""
+"""Marginalisation over two unknowns of a map: the length of the invisible tail, and the shift of the tissue.
+
+    ln L ~ ln L_0 + s t_3,        shift ~ (1 - WIDE_SHARE) N(0, SHIFT^2 I) + WIDE_SHARE N(0, WIDE_SHIFT^2 I)
+
+L is the infiltration length in mm, L_0 the median, s the scale, and t_3 Student's t with three degrees of freedom. A
+mean over shifts is a Gaussian blur.
+"""
 
 import math
 
@@ -41,7 +47,7 @@ def average_over_wide_shifts(values: Array, box: Box) -> Array:
 
 
 def room_to_move(tissue: Array, box: Box) -> Array:
-    """Return the cells that tissue may move into: its own, its hollows, and those within a wide shift of it."""
+    """Return the cells that tissue may move into: the tissue, its hollows, and all within a wide shift."""
     return tissue | (average_over_shifts(tissue, box, WIDE_SHIFT) > 0.16)  # one deviation beyond a flat surface
 
 

@@ -1,4 +1,9 @@
-"""The stock operator: DOLFINx assembles each rank's slab of the box mesh into PETSc AIJ matrices."""
+"""The half step by assembled matrices: DOLFINx assembles each rank's slab of the box mesh into PETSc AIJ matrices.
+
+    (I + A) y = A sqrt(M) c,    A = M^(-1/2) S M^(-1/2),    e = y / sqrt(M)
+
+M is the lumped mass, S the stiffness times dt / 4, and c the concentration. The state afterwards is c - 2 e.
+"""
 
 from typing import Any
 
@@ -13,9 +18,7 @@ from feglio.runtime.petsc import PETSc
 
 
 class Assembled:
-    """This takes half steps by the stock matrices, scaled to unit mass, since multigrid fails on the penalty's
-    contrast.
-    """
+    """Half steps on matrices that are scaled to unit mass, since multigrid fails on the penalty's contrast."""
 
     def __init__(self, medium: Medium, nodes: Nodes, mass: Array, krylov: Krylov) -> None:
         self.krylov, self._root = krylov, np.sqrt(mass)

@@ -1,4 +1,9 @@
-"""UFL forms as distributed arrays and PETSc matrices, which follow their coefficients as the user changes them."""
+"""Finite-element assembly of UFL forms, into distributed arrays and PETSc matrices.
+
+    A_ij = a(v_j, v_i),    b_i = l(v_i)
+
+a is a bilinear form, l a linear one, and v_i the basis. A matrix is assembled anew when the user changes a coefficient.
+"""
 
 from typing import Any
 
@@ -53,16 +58,16 @@ class Operator:
 
 
 def assembled(form: Any) -> Operator:
-    """Return a form's operator, for the coefficients as they stand."""
+    """Return a form's operator, for the present coefficients."""
     (operator := Operator(form)).update()
     return operator
 
 
 def nodal_volumes(space: Any, weight: Any = 1) -> Array:
-    """Return the weighted volume that each of this rank's degrees of freedom stands for.
+    """Return the weighted volume that each of the rank's degrees of freedom stands for.
 
-    It is the mass matrix's diagonal, scaled to keep the total (Hinton, Rock and Zienkiewicz, 1976). Unlike a row sum it
-    is positive at any degree.
+    The volumes are the mass matrix's diagonal, scaled to keep the total (Hinton, Rock and Zienkiewicz, 1976). Unlike
+    row sums, the diagonal is positive at any degree.
     """
     dx = ufl.dx(domain=space.mesh, degree=2 * space.ufl_element().degree)
     mass = assembled(mass_form(weight, ufl.TrialFunction(space), ufl.TestFunction(space), dx))
@@ -72,25 +77,25 @@ def nodal_volumes(space: Any, weight: Any = 1) -> Array:
 
 
 def owned(function: Any) -> Array:
-    """Return a view of a Function's values, without those that belong to other ranks."""
+    """Return a view of a Function's values, without the ghosts."""
     dofs = function.function_space.dofmap
     return function.x.array[: dofs.index_map.size_local * dofs.index_map_bs]
 
 
 def set_owned(function: Any, values: Array) -> Any:
-    """Give a Function this rank's own values, bring the other ranks' copies up to date, and return it."""
+    """Set the rank's own values of a Function, update the ghosts, and return the Function."""
     owned(function)[:] = values
     function.x.scatter_forward()
     return function
 
 
 def owned_sums(form: Any) -> Array:
-    """Return this rank's own entries of a compiled linear form."""
+    """Return the rank's own entries of a compiled linear form."""
     return gathered_home(fem.assemble_vector(form))
 
 
 def gathered_home(vector: Any) -> Array:
-    """Return this rank's own entries of a DOLFINx vector, with what other ranks hold of them added in."""
+    """Return the rank's own entries of a DOLFINx vector, with the other ranks' ghosts added in."""
     from dolfinx.la import InsertMode
 
     vector.scatter_reverse(InsertMode.add)

@@ -1,4 +1,9 @@
-"""One Q1 cell's stiffness in closed form, for the coarse model of a spectral fit, which must not need DOLFINx."""
+"""The stiffness of one Q1 cell in closed form, for the coarse model of a spectral fit, which must not need DOLFINx.
+
+    S_ab^(ij) = int d_i v_a d_j v_b dx
+
+v_a is the hat function of corner a, and (i, j) a component of K. Each integral is a product of one along each axis.
+"""
 
 import functools
 

@@ -1,4 +1,10 @@
-"""Diffusion by Q1 elements with lumped mass, one element a cell."""
+"""The Crank-Nicolson half step (Eq. 43) on Q1 elements with lumped mass, one element a cell.
+
+    (M + S) e = S c,    c' = c - 2 e,    M_ii = int w v_i dx,    S_ij = dt / 4 int grad v_i . K grad v_j dx
+
+c and c' are the nodal concentrations before and after, and v_i the hat functions. K is in mm2/day, and dt in days. The
+weight w is 1 in the brain, and the penalty outside.
+"""
 
 import functools
 import math
@@ -24,8 +30,7 @@ class FiniteElements:
     """The `Discretisation` by Q1 elements on a penalised box.
 
     The stencil gives way to the assembled matrix when a preconditioner needs entries. The default preconditioner is the
-    mass alone. The load and every Krylov vector then carry no net mass, so a half step conserves it whatever the
-    tolerance.
+    mass alone. The load and every Krylov vector then carry no net mass, so a half step conserves mass at any tolerance.
     """
 
     def __init__(
@@ -36,7 +41,7 @@ class FiniteElements:
         tolerance: float = FIT_TOLERANCE,
         within: Array | None = None,
     ) -> None:
-        """Given a mask of cells that holds the brain, the stencil stores no node that lies away from those `within`."""
+        """Given a mask `within` that holds the brain, the stencil stores only the nodes of the mask's cells."""
         self.medium, self.comm = medium, comm
         assembles = operator == "assembled" or needs_entries()
         self.nodes = Nodes(medium.box, comm, None if assembles or medium.penalty > UNFELT_PENALTY else within)
@@ -68,7 +73,7 @@ class FiniteElements:
 
     @functools.cached_property
     def terms(self) -> list[Stiffness]:
-        """Return the stiffness of each term of K. A fit to one scan never asks for it."""
+        """Return the stiffness of each term of K. A fit to one scan needs none."""
         matrices = _cell_matrices(self.medium.box.spacing, self._operator)
         return [self.stencil.stiffness(self.medium, name, matrices) for name in self.medium.terms]
 
@@ -95,7 +100,7 @@ class FiniteElements:
         return self.stencil.product(self.terms[term], state, np.empty(self.nodes.size))
 
     def sensitivity(self, left: Array, right: Array) -> Array:
-        """Return it on one rank, from the cell matrices and each cell's corners."""
+        """Return d(left' S right) / dK for each packed component of K in each cell. One rank must hold the whole box."""
         shape = self.medium.box.shape
         corners = [tuple(slice(at, at + n) for at, n in zip(corner, shape)) for corner in np.ndindex((2,) * len(shape))]
         grids = (self.to_grid(state).reshape(self.nodes.shape) for state in (left, right))
@@ -125,7 +130,7 @@ class FiniteElements:
         )
 
     def solve(self, step: "_HalfStep", state: Array, source: Array | None, guess: Array | None) -> Array:
-        """Return the d of (M + S) d = S state + source, by the KSP. A `guess` at it is overwritten."""
+        """Return the e of (M + S) e = S state + source, by the KSP. A `guess` at e is overwritten."""
         if self._active is not step:
             self._active = step
             self._shell.product = functools.partial(self.stencil.product, step.matrix, mass=self.mass)
@@ -175,9 +180,9 @@ class _HalfStep:
 
     @functools.cached_property
     def _inverse_series(self) -> list[float]:
-        """Return a polynomial near 1 / (1 + z) on the spectrum of S / M, and exact at 0.
+        """Return the coefficients of a polynomial near 1 / (1 + z) on the spectrum of S / M, and exact at 0.
 
-        It stands in for the Krylov solve in Hessians, which only shape the Newton steps and the covariance.
+        The polynomial replaces the Krylov solve in Hessians, which only shape the Newton steps and the covariance.
         """
         elements = self.elements
         largest = float((self.coefficients.astype(np.float32) @ elements.row_bounds).max())

@@ -1,9 +1,10 @@
-"""Correct a medium for the mesh, so that a front crosses it at the true speed however steep it is.
+"""A correction of numerical dispersion, so that a front crosses the mesh at its true speed however steep the front is.
 
-On cells of width h, lumped Q1 elements see a tail exp(-mu x) as if k mu^2 were 2 k (cosh(mu h') - 1) / h'^2, where h'
-is a little more than h on average over directions. The front's speed is the least over mu of (rho + that) / mu, which
-exceeds 2 sqrt(rho k). Each cell's K is scaled down by as much as undoes that
-where its width does not resolve the front.
+    v = min over mu of (rho + 2 k (cosh(mu h') - 1) / h'^2) / mu  >  2 sqrt(rho k)
+
+v is the speed of a tail exp(-mu x) on lumped Q1 elements, in mm/day. rho is in 1/day and k in mm2/day. h' is a little
+more than the cells' width h in mm, on average over directions. Where h does not resolve the front, K is scaled down by
+as much as brings v back to 2 sqrt(rho k).
 """
 
 import math

@@ -25,7 +25,7 @@ MULTIGRID = {"pc_gamg_aggressive_square_graph": False, "pc_gamg_agg_nsmooths": 1
 
 
 class Elasticity:
-    """This solves on any mesh. The arrays hold a value for each of this rank's cells."""
+    """The solver on any mesh. The arrays hold a value for each of the rank's cells."""
 
     def __init__(self, domain: Any, lame: Array, shear: Array, spring: Array) -> None:
         self.space = fem.functionspace(domain, ("Lagrange", 1, (3,)))
@@ -72,7 +72,7 @@ class Elasticity:
 
 
 class BoxElasticity:
-    """This solves on the `meshed` cells of a box, with arrays over the whole box on every rank."""
+    """The solver on the `meshed` cells of a box, with arrays over the whole box on every rank."""
 
     def __init__(self, box: Box, meshed: Array, moduli: tuple[Array, Array, Array], comm: Any) -> None:
         self._box, self._nodes = box, tuple(np.add(box.shape, 1))

@@ -1,4 +1,10 @@
-"""The weak forms of diffusion and of the mass, with K(x) a finite-element coefficient, and their compilation."""
+"""The weak forms of diffusion and of the mass, and their compilation by FFCx.
+
+    s(c, v) = int grad v . K grad c dx,        m(c, v) = int w c v dx
+
+c is the concentration, v a test function, K(x) a finite-element coefficient in mm2/day, and w the weight of the mass.
+No boundary term appears, so no flux leaves the mesh (Eq. 3).
+"""
 
 import contextlib
 import functools
@@ -38,19 +44,19 @@ def stiffness_form(diffusivity: Any, concentration: Any, test: Any, dx: Any) -> 
 
 
 def mass_form(weight: Any, concentration: Any, test: Any, dx: Any) -> Any:
-    """Return the weighted integral of concentration times test. For a concentration of 1 it is the lumped mass."""
+    """Return the weighted integral of concentration times test. A concentration of 1 gives the lumped mass."""
     return weight * ufl.inner(concentration, test) * dx
 
 
 def cellwise(domain: Any, values: Array) -> Any:
-    """Return a coefficient that is constant in each cell, from a row of `values` for each that this rank has."""
+    """Return a coefficient that is constant in each cell, from a row of `values` for each of the rank's cells."""
     function = fem.Function(fem.functionspace(domain, ("DG", 0, values.shape[1:])))
     function.x.array[:] = values.ravel()
     return function
 
 
 def cell_centres(domain: Any) -> Array:
-    """Return them in the order in which `cellwise` takes its values."""
+    """Return the cells' centres, in the order in which `cellwise` takes values."""
     return fem.functionspace(domain, ("DG", 0)).tabulate_dof_coordinates()[:, : domain.geometry.dim]
 
 

@@ -1,4 +1,10 @@
-"""Diffusion in any scalar Lagrange space of DOLFINx, on its own distributed mesh, with PETSc's matrices and KSP."""
+"""The Crank-Nicolson system in any scalar Lagrange space of DOLFINx, with PETSc's matrices and KSP.
+
+    (M + a S) e = a S c,    M_ij = int w v_i v_j dx,    S_ij = int grad v_i . K grad v_j dx
+
+c is the concentration, v_i the basis, w the weight of the mass, and K the diffusivity in mm2/day. a is a quarter of the
+time step in days, and the state afterwards is c - 2 e.
+"""
 
 from typing import Any
 
@@ -13,7 +19,7 @@ from feglio.runtime.petsc import PETSc
 
 
 class LagrangeElements:
-    """The mass M, the stiffness S and the nodal proliferation. A state holds this rank's own values.
+    """The mass M, the stiffness S and the nodal proliferation. A state holds the rank's own values.
 
     The mass of degree 1 is lumped, as on a patient's box. Any higher degree keeps the consistent mass, since its row
     sums may vanish, and lumping would cost an order. Adjoint states are plain gradients, so time stepping sees a `mass`
@@ -38,7 +44,7 @@ class LagrangeElements:
         self.proliferation = NodalField(proliferation, space, weight, dx if self.lumped else None)
         self.krylov = Krylov(self.size, self.comm, STUDY_TOLERANCE)
         self.version = 0
-        """This counts the changes of the coefficients."""
+        """The count of the changes of the coefficients."""
         self._matrix: Any = None
         self._coefficient: float | None = None
 
@@ -58,7 +64,7 @@ class LagrangeElements:
         return guess + self.solve(a, residual, self.comm.allreduce(float(guess @ weighted)) ** 0.5)
 
     def solve(self, a: float, load: Array, corrected: float = 0) -> Array:
-        """Return the e of (M + a S) e = load. It may be the correction to a guess of that size."""
+        """Return the e of (M + a S) e = load. If e corrects a guess, `corrected` is the norm of the guess."""
         if a != self._coefficient:
             self._use(a)
         self.krylov.load.array_w[:] = load

@@ -1,7 +1,9 @@
-"""A UFL expression E at the nodes of a Lagrange space, as the weighted mean r_i = int w E v_i / int w v_i.
+"""A lumped L2 projection: a UFL expression E at the nodes of a Lagrange space.
 
-With a quadrature rule whose points are the nodes themselves, that is the interpolant wherever E is continuous, and
-elsewhere a mean of the values in the cells that meet at the node. It therefore never overshoots.
+    r_i = int w E v_i dx / int w v_i dx
+
+v_i is the basis and w a weight. With the nodes as quadrature points, r is the interpolant wherever E is continuous.
+Elsewhere r_i is a mean over the cells that meet at the node, and so never overshoots.
 """
 
 from typing import Any
@@ -17,7 +19,7 @@ LEAST_WEIGHT = 1e-100  # a weight may vanish at a node, as the radius does on an
 
 
 class NodalField:
-    """This holds r. The integrals are taken by `dx`, or else at the nodes."""
+    """The nodal values r. The integrals are taken by `dx`, or else at the nodes."""
 
     def __init__(self, expression: Any, space: Any, weight: Any = 1, dx: Any = None) -> None:
         if dx is None:

@@ -1,4 +1,9 @@
-"""The nodes of a box that a state stores, dealt to MPI ranks in slabs, and the way between nodes and cells."""
+"""The layout of a state: the nodes of a box in blocks, dealt to MPI ranks in slabs.
+
+    mean of a cell = 2^-d sum of its corners' values,    in d dimensions
+
+That mean and its transpose lead between nodes and cells.
+"""
 
 import math
 
@@ -13,10 +18,10 @@ BLOCK = 8  # nodes in a row that are stored together, as stencil.c takes them
 
 
 class Nodes:
-    """The nodes of this rank, which lie on the grid of `axes`.
+    """The rank's nodes, which lie on the grid of `axes`.
 
-    A state is flat, with a value for `size` of them, in row-major order. Those are all of them, or else the corners of
-    the cells `within` a mask, and the few more that fill up their blocks.
+    A state is flat, with `size` values in row-major order. A state holds every node, or else the corners of the cells
+    `within` a mask and the few more nodes that fill up their blocks.
     """
 
     def __init__(self, box: Box, comm: MPI.Intracomm, within: Array | None = None) -> None:
@@ -26,7 +31,7 @@ class Nodes:
         self.shape = (slab.stop - slab.start, *needed.shape[1:])
         self.plane = math.prod(self.shape[1:])
         self.blocks = _covering(needed[slab.start : slab.stop].ravel())
-        """The first node of each block, among all of this rank's nodes."""
+        """The first node of each block, among all of the rank's nodes."""
         stored = (self.blocks[:, None] + np.arange(BLOCK)).ravel()
         stored = stored[stored < math.prod(self.shape)]
         self.size = stored.size
@@ -38,7 +43,7 @@ class Nodes:
         self.axes = (lines[0][slab.start : slab.stop], *lines[1:])
 
     def from_grid(self, values: Array) -> Array:
-        """Return the state, or the stack, of flat values at all of this rank's nodes."""
+        """Return the state, or the stack, of flat values at all of the rank's nodes."""
         return values if self._stored is None else np.take(values, self._stored, axis=-1, mode="clip")
 
     def to_grid(self, state: Array) -> Array:
@@ -76,7 +81,7 @@ def _strides(shape: tuple[int, ...]) -> list[int]:
 
 
 def _at_corners(cells: Array) -> Array:
-    """Return the sum over the cells around each node. For a mask, whether any is in it."""
+    """Return the sum over the cells around each node, which for a mask is a logical or."""
     nodes = np.zeros(np.add(cells.shape, 1), cells.dtype)
     nodes[(slice(-1),) * cells.ndim] = cells
     flat, spare = nodes.ravel(), np.empty(nodes.size, nodes.dtype)

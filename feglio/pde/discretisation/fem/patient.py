@@ -51,7 +51,7 @@ def cells_of_function(function: Any, box: Box, placement: Placement) -> Array:
 
 
 def _indices(points: Array, box: Box, placement: Placement, offset: float) -> tuple[Array, ...]:
-    """Return the indices of the nodes at these points, or with an `offset` of a half those of the cells."""
+    """Return the indices of the nodes at the points, or with an `offset` of a half the indices of the cells."""
     index = (points[:, : box.dimension] - placement[0]) @ placement[1].T / box.spacing - offset
     whole = np.rint(index).astype(int)
     if np.abs(index - whole).max(initial=0) > 1e-3 or (whole < 0).any() or (whole + offset > box.shape).any():

@@ -1,4 +1,9 @@
-"""The values of a distributed Function at given points, as a sparse matrix on each rank."""
+"""Point evaluation of a distributed Function, as a sparse matrix on each rank.
+
+    c(x_p) = sum_i v_i(x_p) c_i
+
+x_p is a point in mm, v_i the basis, and c_i the degrees of freedom.
+"""
 
 from typing import Any
 
@@ -23,7 +28,7 @@ class PointValues:
         reader = np.where(np.diff(cells.offsets) > 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, reader, MPI.MIN)
         self.outside, self.own = np.flatnonzero(reader == comm.size), np.flatnonzero(reader == comm.rank)
-        """These index the points that no rank reads, and those that this one does."""
+        """Indices of the points that no rank reads, and of the rank's own points."""
         chosen, dimension = cells.array[cells.offsets[self.own]], domain.geometry.dim
         corners, pull_back = domain.geometry.x[domain.geometry.dofmaps[0][chosen]], domain.geometry.cmaps[0].pull_back
         reference = [
@@ -38,7 +43,7 @@ class PointValues:
         )
 
     def read(self, state: Array) -> Array:
-        """Return the values at this rank's points, from its own degrees of freedom."""
+        """Return the values at the rank's points, from its own degrees of freedom."""
         return np.asarray(self._matrix @ set_owned(self._function, state).x.array)
 
     def transposed(self, values: Array) -> Array:

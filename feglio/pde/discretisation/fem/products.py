@@ -1,6 +1,9 @@
-"""The gradient of a sum of products y' A m by the variables in the matrix A, which is the stiffness or the mass.
+"""The gradient of a sum of bilinear products, by the variables x in the matrix.
 
-An adjoint sweep gives one product for each half step.
+    d/dx sum_n y_n' A(x) m_n
+
+A is the stiffness or the mass. An adjoint sweep gives one pair for each half step n: the adjoint y_n, and the midpoint
+or the change m_n of the state.
 """
 
 from typing import Any
@@ -38,7 +41,7 @@ class Products:
 
 
 class ProductSum:
-    """This gathers pairs, and passes over the cells whenever it has a stack. A diagonal matrix needs no stack."""
+    """A running sum, which passes over the cells once for each full stack of pairs. A diagonal matrix needs no stack."""
 
     def __init__(self, gradient: Gradient, order: Array | None, size: int) -> None:
         self._gradient, self._order, self._total = gradient, order, np.zeros(size)

@@ -1,4 +1,10 @@
-"""The fast operator: DOLFINx's cell matrices summed into diagonals, and applied by the kernel in stencil.c."""
+"""The stiffness as a stencil: DOLFINx's cell matrices summed into diagonals, and applied by the kernel in stencil.c.
+
+    (S c)_i = sum over the neighbours j of w_ij (c_j - c_i),    w_ij = sum over cells of K_cell : S_ij^cell
+
+c is the nodal concentration, K_cell the diffusion tensor of a cell, and S^cell the stiffness of one cell for each
+component of K. The main diagonal is implied, so rounding w to single precision creates no mass.
+"""
 
 import ctypes
 import functools
@@ -42,7 +48,7 @@ class _Layout(ctypes.Structure):
 
 
 class Stencil:
-    """A stencil multiplies by a stiffness, over this rank's nodes."""
+    """A stencil multiplies by a stiffness, over the rank's nodes."""
 
     def __init__(self, nodes: Nodes, *, isotropic: bool = False) -> None:
         """On cubes, an `isotropic` K is kept as one weight a cell, from which the kernel makes the diagonals."""
@@ -97,7 +103,7 @@ class Stencil:
         return Stiffness(weights)
 
     def row_bounds(self, matrix: Stiffness) -> Array:
-        """Return Gershgorin's bounds: each row's main entry, which makes it sum to 0, plus the sizes of its others."""
+        """Return Gershgorin's bound of each row: |S_ii| + the sum of |S_ij|, where the row sums to 0."""
         start, stop = self._own.start, self._own.stop
         total = np.zeros(stop - start, np.float32)
         if self._by_cell:  # Each of a node's cells couples it to four others.
@@ -115,7 +121,7 @@ class Stencil:
     ) -> Array:
         """Write S state into `out`, in double precision.
 
-        With the `mass` it is (M + S) state, and with a `guess` too, the residual S state - (M + S) guess.
+        With the `mass`, write (M + S) state. With a `guess` too, write the residual S state - (M + S) guess.
         """
         state, spread = np.ascontiguousarray(state, np.float64), self._scratch(1)[0]
         work, vectors = self._work_on(spread), (_address(state), _address(guess))
@@ -168,7 +174,7 @@ class Stencil:
         return memory[first : first + rows * self._pitch].reshape(rows, self._pitch)
 
     def _scratch(self, rows: int) -> list[Array]:
-        """Return three padded stacks, which this thread's next call hands out again."""
+        """Return three padded stacks, which the same thread's next call hands out again."""
         if not hasattr(self._room, "stacks") or len(self._room.stacks[0]) < rows:
             self._room.stacks = [self._padded(rows) for _ in range(3)]
         return [stack[:rows] for stack in self._room.stacks]

@@ -1,6 +1,9 @@
-"""Derivatives of UFL forms by the Constants and Functions in them, which together make one distributed vector x.
+"""Gateaux derivatives of UFL forms by their Constants and Functions, which together make one distributed vector x.
 
-Each rank holds its own degrees of freedom of every Function, and rank 0 holds the Constants.
+    dF[p] = d/ds F(x + s p) at s = 0
+
+F is a form and p a direction. Each rank holds its own degrees of freedom of every Function, and rank 0 holds the
+Constants.
 """
 
 import functools
@@ -22,7 +25,7 @@ def inputs_of(expression: Any) -> list[Any]:
 
 
 class Variables:
-    """The Constants and Functions that derivatives are taken by, and one direction in which they change."""
+    """The Constants and Functions in x, and one direction p."""
 
     def __init__(self, members: Sequence[Any], domain: Any) -> None:
         self.members, self.comm, self._domain = list(members), domain.comm, domain
@@ -91,7 +94,7 @@ class Variables:
 
 
 class Change:
-    """The derivative of a form's operator along the variables' direction. It is compiled on first use."""
+    """The derivative of a form's operator along the variables' direction, compiled on first use."""
 
     def __init__(self, form: Any, variables: Variables) -> None:
         self._form, self._variables = form, variables
@@ -101,7 +104,7 @@ class Change:
         return None if (form := self._variables.along(self._form)) is None else Operator(form)
 
     def now(self) -> Operator | None:
-        """Return it for the direction as it stands, or None if the form holds no variable."""
+        """Return the derivative along the present direction, or None if the form holds no variable."""
         if self._operator:
             self._operator.update()
         return self._operator

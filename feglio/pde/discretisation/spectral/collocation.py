@@ -1,4 +1,9 @@
-"""What both spectral discretisations share: a point at each cell centre, and the whole box on every rank."""
+"""Collocation for a cosine series: a point at each cell centre, and the whole box on every rank.
+
+    c(x) = sum_n c_n cos(k_n x),    k_n = pi n / width    along each axis
+
+x and the box's width are in mm. Each cosine has no flux through the box's walls.
+"""
 
 import numpy as np
 

@@ -1,4 +1,10 @@
-"""The paper's cheap stand-in for diffusion: K replaced by its mean, so that a half step has a closed form."""
+"""The paper's preconditioner (section 4): diffusion with K replaced by its mean, so a half step has a closed form.
+
+    e_n = s_n / (1 + s_n) c_n,    s_n = dt / 4 mean(K) |k_n|^2
+
+c_n is a cosine mode of the concentration, with the wavenumber k_n in 1/mm. K is in mm2/day, and dt in days. The mode
+afterwards is c_n - 2 e_n.
+"""
 
 import functools
 
@@ -11,10 +17,7 @@ from feglio.pde.model.medium import Medium
 
 
 class MeanDiffusivity(Collocation):
-    """The `Discretisation` with each term of K averaged over the brain in `where`.
-
-    It sees no wall but the box.
-    """
+    """The `Discretisation` with each term of K averaged over the brain in `where`. The box is the only wall."""
 
     storage: type = np.float32
 

@@ -1,7 +1,10 @@
 """The pseudo-spectral solver of the paper's section 4.
 
-The box is mirrored in its walls, which makes them no-flux and the FFT a cosine transform. With G the spectral
-gradient, the stiffness is G' K G: symmetric for any tensor field, and conservative because G 1 = 0.
+    (M + S) e = S c,    c' = c - 2 e,    S = dt / 4 G' K G
+
+c and c' are the concentrations before and after a half step, M the mass, K the diffusivity in mm2/day, and G the
+spectral gradient. The box is mirrored in its walls, which stops all flux there and makes the FFT a cosine transform. S
+is symmetric for any tensor field, and conservative because G 1 = 0.
 """
 
 import numpy as np
@@ -82,7 +85,7 @@ class PseudoSpectral(Collocation):
         return self.wavenumbers[axis].reshape([-1 if other == axis else 1 for other in range(dimension)])
 
     def _diagonal(self, diffusivity: Array) -> Array:
-        """Return the diagonal of G' K G, but for the mixed terms, which nearly vanish on it."""
+        """Return the diagonal of G' K G without the mixed terms, whose diagonal nearly vanishes."""
         total = np.zeros(self.shape)
         for axis, n in enumerate(self.shape):
             angles = np.pi * np.outer(np.arange(n) + 0.5, np.arange(n)) / n
