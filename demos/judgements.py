@@ -87,8 +87,12 @@ def cases_of(group: str, data: Path | None) -> Iterator[Case]:
 
 
 def measure(case: Case) -> Measures:
-    """Return the last day's figures and maps."""
-    result = feglio.fit(case)
+    """Return the last day's figures and maps, or none if feglio refuses the case."""
+    try:
+        result = feglio.fit(case)
+    except feglio.InputError as error:
+        print(error, file=sys.stderr)
+        return {}
     last, summary = result.summary["volumes"][-1], result.summary
     found = {"volume": last["visible"], "band": last["visible_high"] - last["visible_low"]}
     found |= {"chance": last["chance_of_progression"]} if "chance_of_progression" in last else {}
@@ -130,6 +134,8 @@ def fitted(groups: list[str], data: Path | None, judgement: dict[str, str] | Non
 
 def describe_moves(usual: list[Measures], changed: list[Measures]) -> str:
     """Return the two measures that move most, in the patient in whom each does. A map's move is in the norm L1."""
+    if not all(changed):
+        return "the case is refused"
     moves: dict[str, float] = {}
     for before, after in zip(usual, changed):
         for key in before:
