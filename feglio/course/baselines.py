@@ -1,4 +1,9 @@
-"""The obvious forecasts of a size, which the model has to beat. Each knows the scans that the model knew."""
+"""The naive forecasts of a size, which the model has to beat. Each knows the scans that the model knew.
+
+    no change:  r(t) = r_last,        uniform growth:  r(t) = r_last + max(v, 0) (t - t_last - days of treatment)
+
+r is the equivalent radius in mm, t the day, and v the slope between two earlier scans in mm a day.
+"""
 
 import itertools
 

@@ -1,8 +1,11 @@
-"""Weigh a population's tumours by the scans: a particle filter whose radius is integrated out.
+"""A Rao-Blackwellised particle filter, which weighs a population's tumours by the scans.
 
-Given its traits and its speed, a tumour's radius is normal, with a mean and a variance that Kalman's rule updates at
-each scan. Whether the radius jumped, and how grossly the scan erred, is summed over before it is drawn. A wild scan
-therefore leaves many tumours alive.
+    weight = sum over jump j and error e of  P(j) P(e) N(y; m, P + Q_j + R_e)
+    m <- m + G (y - m),    P <- (1 - G) (P + Q_j),    G = (P + Q_j) / (P + Q_j + R_e)
+
+Each particle is a tumour's traits and speed. Given those, the radius is normal with the mean m in mm and the variance P
+in mm2, and Kalman's gain G updates both by the scan's radius y. Q_j is the variance of a jump or of none, and R_e that
+of a usual or a gross error. j and e are summed over before they are drawn, so a wild scan leaves many particles alive.
 """
 
 import itertools
@@ -26,13 +29,13 @@ MOMENT = 1e-3  # days that surgery takes
 
 
 def steps_between(days: Array, history: History) -> list[float]:
-    """Return those days, and a moment for each operation among them."""
+    """Return the given days, and a moment for each operation in between."""
     cuts = (each.day + offset for each in history.removals if days[0] <= each.day < days[-1] for offset in (0, MOMENT))
     return sorted({*days.tolist(), *(day for day in cuts if day < days[-1])})
 
 
 def advance(tumours: Tumours, history: History, start: float, end: float, random: np.random.Generator) -> Array:
-    """Treat and grow over one step. Gives the variance that it adds to each radius, but for swelling and jumps."""
+    """Treat and grow over one step. Return the variance that each radius gains, but for swelling and jumps."""
     variance = randomness.wander_variance(tumours, end - start)
     for removal in history.removals:
         if start <= removal.day < end:
@@ -55,7 +58,7 @@ class _Leg(NamedTuple):
     parents: Array
     """The tumours that the later scan kept."""
     jump_variances: Array
-    """What any jump added to the variance of each of those."""
+    """The variance Q_j that any jump added to each of the `parents`."""
 
 
 @dataclass(eq=False)

@@ -1,4 +1,9 @@
-"""What a course is made of: sizes that were measured, and treatment. A size is the radius of a ball of its volume."""
+"""The data of the course model: measured sizes, and treatment.
+
+    r = (3 V / (4 pi))^(1/3)
+
+A size is the equivalent radius r in mm of the volume V in mm3. For a single slice r is that of a disc.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -26,7 +31,7 @@ class Exposure(NamedTuple):
 
 
 class Removal(NamedTuple):
-    """A removal is an operation, with the share of the volume that it leaves if that is known."""
+    """An operation, with the share of the volume that is `left`, if known."""
 
     day: float
     left: float | None = None

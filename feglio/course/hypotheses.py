@@ -1,4 +1,9 @@
-"""What a tumour may be before its sizes are weighed: one of a population, a steady one, or one of a given speed."""
+"""The prior of a Bayesian model average: a tumour is one of a population, a steady one, or one of a given speed.
+
+    P(steady) = STEADY_CHANCE exp(-kill / SLIGHT_KILL),    odds of a given speed = MOST_TRUST / (1 - MOST_TRUST)
+
+kill is the log kill of the doses before the second scan. The populations share the remaining chance equally.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,7 +37,7 @@ STEADY_CHANCE = 0.9  # a judgement, which rules for two scans alone: more show w
 # A steady tumour's past. An outline that strays by a voxel in each of a hundred patches errs by a tenth of that.
 QUIET = {SCAN_ERROR: Trait(0.1, 0.5), WANDER: Trait(0.1, 0.5), JUMPS: Trait(1e-3, 0)}
 SLIGHT_KILL = 0.1  # of the logarithm of the living cells: about one fraction of radiation
-KNOWN_SPEED = 0.3  # the deviation of a given speed's logarithm: half that between patients, as it too drifts
+KNOWN_SPEED = 0.3  # the standard deviation of a given speed's logarithm: half that between patients, as it too drifts
 MOST_TRUST = 0.95  # in a given rate, as in a scan, of which one in twenty errs grossly
 
 

@@ -1,4 +1,11 @@
-"""Learn a population from patients' histories, by expectation and maximisation."""
+"""Monte Carlo expectation-maximisation, which learns a population from patients' histories.
+
+    mu = (w mu_0 + sum_p m_p) / (w + n)
+    sigma^2 = (w (sigma_0^2 + (mu_0 - mu)^2) + sum_p (s_p^2 + (m_p - mu)^2)) / (w + n)
+
+mu and sigma are the mean and the standard deviation of a trait's logarithm. m_p and s_p are the same in the posterior
+of patient p, of n. The start mu_0 and sigma_0 weighs as w = WEIGHT_OF_THE_START patients.
+"""
 
 import math
 from collections.abc import Sequence
@@ -38,7 +45,7 @@ def _learn_fast_share(population: Population, histories: Sequence[History]) -> P
     """Return the population with the share of fast tumours that these patients' untreated scans show.
 
     A record that leaves out a surgery lowers the share, which suits other records of its kind, and no built-in
-    population. The start counts as a few patients, as it does for every trait.
+    population. The start counts as a few patients, as for every trait.
     """
     start, chances = population.trait(FAST_SHARE).median, []
     for history in histories:
@@ -52,7 +59,7 @@ def _learn_fast_share(population: Population, histories: Sequence[History]) -> P
 
 
 def _log_moments(population: Population, history: History) -> dict[str, tuple[float, float]]:
-    """Return the mean and the variance of the logarithm of each trait that has acted on this patient."""
+    """Return m_p and s_p^2 for each trait that has acted on the patient."""
     found = Filter(population, history, LEARNING_PARTICLES, remember=False).run()
     of_scores = {
         name: (standard_scores.mean(), np.mean(standard_scores**2))

@@ -1,4 +1,10 @@
-"""How much a patient's typical cells grow and lose under each of several doses. This says where a dose map acts."""
+"""The course's growth and loss under each of several doses, which say where a dose map acts.
+
+    gain = int v (1 - D) dt,        loss = int D / tau dt
+
+The gain is in mm of radius, and the loss is that of the volume's logarithm. v is the speed in mm a day, D the damaged
+share of the cells under the dose, and tau the clearance time in days. All traits are the posterior's medians.
+"""
 
 import itertools
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""How the courses of a kind of patient differ from each other, and the TOML file that says so."""
+"""The random effects of the course model, and the TOML file that holds them.
+
+    trait = median exp(spread z),    z ~ N(0, 1)
+
+Each trait is log-normal over the patients of a population, and independent of the others. z is a patient's standard
+score. `TRAITS` has each trait's unit.
+"""
 
 import importlib.resources
 import math
@@ -58,7 +64,7 @@ DRUG_TRAITS = {
 
 
 class Trait(NamedTuple):
-    """A trait is a log-normal distribution over patients. `spread` is the deviation of the logarithm."""
+    """A log-normal distribution over patients. `spread` is the standard deviation of the logarithm."""
 
     median: float
     spread: float
@@ -132,7 +138,7 @@ def list_candidates(choice: str | Path | None) -> list[Population]:
 
 
 def read(path: Path) -> Population:
-    """Read a population from a file that `learn` wrote, or one like it."""
+    """Read a population from a file in the format that `learn` writes."""
     try:
         with path.open("rb") as file:
             return _parse_population(tomllib.loads(file.read(LARGEST_FILE).decode("utf-8-sig")), "learnt")

@@ -1,4 +1,9 @@
-"""What the sampled courses say under one treatment: volumes with their bands."""
+"""The posterior predictive distribution of a tumour's volume, under one treatment.
+
+    V(t) = 4/3 pi (r_s(t) + e_s)^3,    for each sampled course s
+
+r_s is the radius on the day t and e_s a scan's error, both in mm. A band runs from the 5th to the 95th centile of V.
+"""
 
 from collections.abc import Sequence
 
@@ -30,12 +35,12 @@ class Prognosis:
         return Prognosis(self.posterior, history, self.until)
 
     def without_further_treatment(self) -> "Prognosis | None":
-        """Return that prognosis, if there is any treatment from the last scan on and a day that shows it."""
+        """Return the prognosis with no treatment from the last scan on, or None where that would change no day."""
         other = self.history.treated_before(self.history.last_day)
         return self.under(other) if other != self.history and self.until > other.last_day else None
 
     def strays(self) -> list[Size]:
-        """Return the scans that lie so far from the course that it takes them for gross errors."""
+        """Return the scans that lie over `GROSS_ERROR` usual errors from the median course."""
         usual = float(np.median(self.posterior.trait(SCAN_ERROR)))
         expected = np.median(self.paths.on([scan.day for scan in self.history.sizes]), axis=1)
         return [
@@ -53,15 +58,12 @@ class Prognosis:
         return float(self.volumes([day])[1, 0])
 
     def centile(self, day: float, volume: float) -> float:
-        """Return the share of the scans on that day that would measure less.
-
-        Those that would measure as much count half.
-        """
+        """Return the share of the scans on that day that would measure less than the volume. Ties count half."""
         radii, radius = (self.paths.on([day])[0] + self.paths.scan_errors).clip(0), self.history.radius(volume)
         return float(np.mean(radii < radius) + np.mean(radii == radius) / 2)
 
     def courses(self) -> Courses:
-        """Return the scans as they were measured, but for gross errors, and each course's volumes after the last."""
+        """Return the measured volumes, with gross errors replaced, and each course's volumes after the last scan."""
         paths, history, strays = self.paths, self.history, self.strays()
         ahead = paths.days > history.last_day
         days = [scan.day for scan in history.sizes]

@@ -1,7 +1,10 @@
-"""When the scans show progression, by RANO 2.0: a measurable tumour, 40% larger than the least since its baseline.
+"""Progression by RANO 2.0, as a first passage of the volume over a threshold.
 
-The chance by a day is read off the band. It is the share of the courses whose scan on that day would show progression,
-or the greatest such share on an earlier day. Nobody is scanned daily, so a rise that soon passes counts for little.
+    progression:  V(t) >= max(1.4 V_least, measurable),        chance(t) = max over s <= t of P(progression on s)
+
+V is the volume in mL that a scan would measure, and V_least the least since the baseline. A lesion that is too small to
+measure must grow by 5 mm as well. P is a share of the sampled courses. Nobody is scanned daily, so a rise that soon
+passes counts for little.
 """
 
 import math
@@ -19,13 +22,13 @@ LEAST_GROWTH, FADED = 0.5, 1.1  # as shares of the measurable 10 mm
 
 
 class Courses(NamedTuple):
-    """Volumes with a row for each of the `days` and a column for each likely course. Up to the last scan they agree."""
+    """Volumes with a row for each of the `days` and a column for each likely course. All agree up to the last scan."""
 
     days: Array
     trend: Array
     """Volumes by growth and treatment alone."""
     scanned: Array
-    """Volumes as a scan would measure them: with the wander, the jumps, the swelling and the scan's error."""
+    """Volumes on a scan: with the wander, the jumps, the swelling and the scan's error."""
     baseline: Array
     """The same with another error of the scan, for a baseline that is still to be taken."""
 
@@ -43,11 +46,11 @@ def threshold_over(least: Any, dimension: int) -> Any:
 
 @dataclass(frozen=True)
 class Milestones:
-    """The milestones of many courses, from the day `since` on. A day that a course does not reach is infinite."""
+    """The milestones of many courses, from the day `since` on. A milestone that never comes has an infinite day."""
 
     since: float
     least_volumes: Array
-    """The least volume of each trend before it progresses."""
+    """The least volume of each trend before progression."""
     least_days: Array
     progression_days: Array
     """Equally likely days on which the scans first show progression, in their order."""
@@ -59,7 +62,7 @@ class Milestones:
 
     @classmethod
     def of(cls, courses: Courses, since: float, last_scan: float, dimension: int) -> "Milestones":
-        """Find the milestones. Nothing that follows a progression moves it."""
+        """Find the milestones. Nothing after a progression moves the day of that progression."""
         days, trend = _logs_from(since, courses.days, courses.trend)
         least, each = np.minimum.accumulate(trend), np.arange(trend.shape[1])
         growth_days, row = _first_crossing(days, trend, _log_thresholds(least, dimension))
@@ -106,11 +109,11 @@ class Milestones:
         return _share_by(days, self.progression_days)
 
     def chances_by_noise(self, days: Array) -> Array:
-        """Return the part of those chances that is no growth."""
+        """Return the part of the chance of progression that no growth explains."""
         return self.chances(days) * np.interp(days, self.days, self.by_noise)
 
     def summary(self, last_day: float) -> dict[str, Any]:
-        """Return each milestone's median and 90% interval. A day is None where it lies beyond `last_day`."""
+        """Return each milestone's median and 90% interval. A day beyond `last_day` is None."""
 
         def entry(values: Array, decimals: int, most: float) -> dict[str, Any]:
             centiles = np.quantile(values, [0.5, 0.05, 0.95], method="nearest").tolist()
@@ -126,14 +129,14 @@ class Milestones:
 
 
 def _log_thresholds(least: Array, dimension: int) -> Array:
-    """Return `threshold_over` in logarithms, in which it is a mere sum for all but the smallest tumours."""
+    """Return `threshold_over` in logarithms, where all but the smallest tumours need only a sum."""
     limits, small = least + math.log(RISE[dimension]), least < math.log(MEASURABLE[dimension] * FADED**dimension)
     limits[small] = np.log(threshold_over(np.exp(least[small]), dimension))
     return limits
 
 
 def _logs_from(since: float, days: Array, volumes: Array, rows: int | None = None) -> tuple[Array, Array]:
-    """Return the days from `since` on, and the logarithms of the volumes on them, or on the first so many."""
+    """Return the days from `since` on, and the logarithms of the volumes on all such days or on the first `rows`."""
     first = int(np.searchsorted(days, since, "right"))
     logs = np.log(np.maximum(volumes[first - 1 :][:rows], 1e-9))
     logs[0] += (since - days[first - 1]) / (days[first] - days[first - 1]) * (logs[1] - logs[0])

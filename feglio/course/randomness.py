@@ -1,4 +1,11 @@
-"""What no rate explains: a radius that wanders and jumps, what surgery leaves, and scans that err. All are in mm."""
+"""The noise of the course model: a jump-diffusion of the radius, swelling after an injury, and the error of a scan.
+
+    dr = ... + wander dW + JUMP Z dN + swelling dB,        scan = r + error
+
+r is the radius in mm, and W is Brownian motion in years. N counts jumps at the jump rate, and each Z is standard
+normal. B is Brownian motion whose variance rises by 1 - exp(-t / HEALING_TIME) in the t days after an operation or a
+full radiotherapy. The error is a mixture of three normal distributions, of which two are gross.
+"""
 
 import math
 
@@ -10,7 +17,7 @@ from feglio.course.population import JUMPS, SCAN_ERROR, SWELLING, WANDER
 from feglio.course.tumours import Tumours
 from feglio.pde.model.rates import DAYS_A_YEAR
 
-JUMP = 5.0  # the deviation of a jump, which about halves or doubles a tumour of 30 mL
+JUMP = 5.0  # the standard deviation of a jump, which about halves or doubles a tumour of 30 mL
 HEALING_TIME = 180.0  # days: pseudoprogression and the oedema of surgery come and go within about half a year
 FULL_RADIOTHERAPY = 72.0  # Gy of exposure, from 60 Gy in 30 fractions
 # Of a hundred scans, four are outlined by another rule than the rest, and one has a slip of the pen or of the unit.
@@ -26,14 +33,14 @@ def wander_variance(tumours: Tumours, days: float) -> Array:
 
 
 def swelling_variance(tumours: Tumours, history: History, start: float, end: float) -> Array:
-    """Return what an operation or a course of radiation adds from one day to another. It adds less and less."""
+    """Return the variance in mm2 that swelling adds to each radius from one day to another."""
     days, sizes = _injuries(history, end)
     share = sizes @ (np.exp(-np.maximum(start - days, 0) / HEALING_TIME) - np.exp((days - end) / HEALING_TIME))
     return tumours[SWELLING] ** 2 * np.float32(share) if days.size else np.zeros_like(tumours.radius)
 
 
 def share_subsiding(history: History, start: float, end: float) -> float:
-    """Return the share of a swelling that subsides from one day to another. It does so as the injuries heal."""
+    """Return the share of a swelling that subsides from one day to another, as the injuries heal."""
     days, sizes = _injuries(history, end)
     healed = 1 - min(sizes @ np.exp((days - end) / HEALING_TIME), 1)
     return -math.expm1(-(healed**2) * (end - start) / HEALING_TIME)
@@ -69,7 +76,7 @@ def scan_errors(tumours: Tumours, random: np.random.Generator) -> Array:
 
 
 def share_left_by_surgery(removal: Removal, dimension: int) -> tuple[float, float]:
-    """Return the mean and the deviation of the radius after surgery, as shares of that before."""
+    """Return the mean and the standard deviation of the radius after surgery, as shares of the radius before."""
     if removal.left is None:
         return LEFT_BY_SURGERY, SURGERY_SPREAD
     return removal.left ** (1 / dimension), CAVITY_SPREAD

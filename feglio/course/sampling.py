@@ -1,4 +1,10 @@
-"""A patient's likely courses: those of each population that the scans allow, grown on under any treatment."""
+"""Bayesian model averaging, and Monte Carlo paths of the radius under any treatment.
+
+    P(h | scans) ~ P(h) p(scans | h)
+
+h is a hypothesis, and the particle filter gives the evidence p(scans | h). Each hypothesis gets that share of the
+`SAMPLES` courses. A course is smoothed backward to the first scan, and grown forward with fresh noise.
+"""
 
 import itertools
 import math
@@ -52,7 +58,7 @@ class Paths:
 
 
 class Posterior:
-    """Tumours of each hypothesis, as many as its chance and its evidence give it.
+    """Equally likely tumours, with a number for each hypothesis in proportion to P(h | scans).
 
     Treatment from the last scan on plays no part. Plain populations are equally likely beforehand.
     """
@@ -102,8 +108,8 @@ class Posterior:
     def paths(self, history: History, until: float) -> Paths:
         """Return courses from the first scan to at least that day, under the treatment of a `history`.
 
-        The steps and their random numbers are counted from the last scan. A course is therefore the same however far
-        it is followed, and up to any treatment that is added.
+        The steps and their random numbers are counted from the last scan. So neither a later end nor a later treatment
+        changes an earlier day.
         """
         ahead = [self.history.last_day]
         while ahead[-1] <= until:

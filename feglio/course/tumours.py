@@ -1,18 +1,22 @@
-"""Many tumours of one population, which grow and are treated side by side.
+"""The state equations of the course model, for many tumours of one population side by side.
 
-The radius r grows at the front's speed times the share of the cells that are alive, and that speed drifts. A dose
-damages living cells. Damaged cells are cleared, which shrinks the tumour, or living ones take their place. Each drug
-also leaves some cells resistant to it, which win back a part of the growth that the drugs have cost.
+    dr/dt = v f(r) (1 - D) - r D / (3 tau),        dD/dt = -D / tau - D / tau_r - D d(ln V)/dt
+    a dose:  1 - D  <-  (1 - D) exp(-sensitivity exposure)
 
-An untreated glioblastoma has fast cells, which add a speed of their own. Treatment removes them, and a tumour of any
-grade can gain them by transforming. A few tumours lie dormant instead.
+r is the radius in mm, V the volume, and D the damaged share of the cells. v is the speed of a plane front in mm a year,
+whose logarithm drifts as an Ornstein-Uhlenbeck process, and f is `share_of_speed`. Damaged cells are cleared in tau
+days, or replaced by living ones in tau_r days. Each drug also leaves some cells resistant, which win back a part of the
+growth that the drugs have cost.
 
-A small high-grade residue is the tip of the cells that surgery left around its cavity. They come into sight together,
-which multiplies its speed by 1 + relapse exp(-r / L), with the usual infiltration length L.
+An untreated glioblastoma has fast cells, which add a speed of their own. Treatment removes the fast cells, and a tumour
+of any grade can gain some by transforming. A few tumours lie dormant instead.
 
-A steady tumour follows the growth model more closely. It keeps the speed v that it has shown. Its living cells come
-back at the rate v / L at which a tail exp(-x / L) grows as it advances. After surgery its front may still enclose the
-cavity, and then sweeps more tissue than that of a ball would.
+A small high-grade residue is the tip of the cells that surgery left around the cavity. Those cells come into sight
+together, which multiplies the speed by 1 + relapse exp(-r / L), with the usual infiltration length L in mm.
+
+A steady tumour follows the growth model more closely, and keeps the speed that its scans have shown. Living cells come
+back at the rate 1 / tau_r = v / L, at which an advancing tail exp(-x / L) grows. After surgery the front may still
+enclose the cavity, and then sweeps more tissue than the front of a ball would.
 """
 
 import copy
@@ -56,7 +60,8 @@ LARGEST_RADIUS = 72.0  # mm: the radius of a whole brain
 REGAINED = 0.5
 FAST_SENSITIVITY = 5  # times that of the other cells, since a dose hits cells as they divide, and these do so as often
 TYPICAL_PUBLISHED, LARGEST_PUBLISHED = 15.0, 25.0  # mm: the radii of 14 and 65 mL, for a glioblastoma at diagnosis
-STEADY_DRIFT = 0.3  # the deviation of a steady speed's logarithm in the years to come: half that between patients
+# The standard deviation of a steady speed's logarithm in the years to come: half that between patients.
+STEADY_DRIFT = 0.3
 KEPT_OF_A_TRAIT = 0.95  # by `Tumours.diversify`; Liu and West (2001) advise 0.95 to 0.99
 
 
@@ -67,9 +72,9 @@ def traits_of(agent: str) -> list[str]:
 
 
 class Tumours:
-    """Many tumours of one population, and each array has one entry a tumour.
+    """Many tumours of one population. Each array has one entry a tumour.
 
-    A trait is held as its `standard_scores`, in spreads from the median.
+    A trait is held as `standard_scores`: the logarithm's distance from the median, in standard deviations.
     """
 
     STATE = ("radius", "enclosed", "drift", "damaged", "by_drugs", "setback", "fast", "awake", "transformed")
@@ -100,7 +105,7 @@ class Tumours:
         """The share of the fast cells that treatment has left."""
         self.awake = kind < 1 - population.trait(DORMANT_SHARE).median
         self.transformed = np.zeros(count, bool)
-        """Whether it gained its fast cells after the first scan."""
+        """Whether each tumour gained fast cells after the first scan."""
 
     def __getitem__(self, name: str) -> Array:
         """Return a trait's value in each tumour."""
@@ -155,7 +160,7 @@ class Tumours:
             self.damaged, self.fast = self.damaged + hit, self.fast * left**FAST_SENSITIVITY
 
     def operate(self, radius: Array) -> None:
-        """Leave that radius. Surgery takes the fast cells, since the populations' speeds are those after it."""
+        """Leave that radius. Surgery takes the fast cells, since the populations' speeds were learnt after surgery."""
         if self.is_steady:  # any share of what is taken: a debulked shell encloses it all, and a halved ball none
             taken = np.maximum(self.radius**self.dimension - radius**self.dimension, 0)
             self.enclosed = self.enclosed + taken * np.random.default_rng(4).random(self.count, np.float32)
@@ -197,7 +202,7 @@ class Tumours:
             self.drift = kept * self.drift + change
 
     def _with_relapse(self, gain: Array) -> Array:
-        """Return a step's gain in the radius with what unseen cells add. It is exact, so no tumour passes another."""
+        """Return a step's gain in the radius, plus what unseen cells add, by the exact flow. No tumour passes another."""
         if (relapse := self.population.trait(RELAPSE).median) < 1e-6:
             return gain
         added = relapse * (1 - self.fast) * np.exp(-self.radius / TYPICAL_LENGTH)
@@ -208,7 +213,7 @@ class Tumours:
         return speed if self.is_past or not self.is_steady else speed * np.exp(STEADY_DRIFT * self.drift)
 
     def _select_resistant(self, births: Array) -> Array:
-        """Let resistant cells take more than their share of the `births`, and return what they add to the speed."""
+        """Give resistant cells more than their share of the `births`. Return the share of the speed thus added."""
         advantage = self[RESISTANT_SPEED] - 1
         resistant = 1 - np.prod([1 - share for share in self.resistant.values()], axis=0)
         odds = np.exp(np.log(np.maximum(births, 1)) * np.minimum(advantage / (1 + advantage * resistant), 5))
@@ -216,11 +221,11 @@ class Tumours:
         return np.maximum(advantage * resistant, 0)
 
     def move_to(self, radius: Array) -> None:
-        """Set the radii, and leave the shares of the cells as they are."""
+        """Set the radii, and keep the shares of the cells."""
         self.radius = np.clip(radius, SMALLEST_RADIUS, LARGEST_RADIUS).astype(np.float32, copy=False)
 
     def _survivors(self, drug: str, amount: float) -> Array:
-        """Return the share of the living cells that a drug leaves, while it damages some and turns others resistant."""
+        """Return the share of the living cells that a drug leaves undamaged, and turn some of the survivors resistant."""
         resistant = self.resistant.get(drug, np.zeros_like(self.radius))
         damage, conversion = self[name_drug_trait(drug, SENSITIVITY)], self[name_drug_trait(drug, RESISTANCE)]
         sensitive = (1 - resistant) * np.exp(-amount * (damage + conversion))
@@ -229,9 +234,9 @@ class Tumours:
         return np.minimum(sensitive + resistant, 1)
 
     def _draw(self, names: Iterable[str]) -> None:
-        """Draw these traits.
+        """Draw any of the named traits that are new.
 
-        Each trait has its own stream of numbers, so a treatment that is added changes nothing before it.
+        Each trait has its own stream of numbers, so an added treatment changes no earlier day.
         """
         for name in names:
             if name not in self.standard_scores:

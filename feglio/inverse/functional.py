@@ -1,4 +1,11 @@
-"""The reduced functional: the misfits as functions of the unknowns alone, with gradients and Hessian products."""
+"""The reduced functional, with derivatives by the adjoint method (Eqs. 23 to 37).
+
+    F(x) = sum_m |r_m|^2 / (2 sigma_m^2),    grad F = sum_m J_m' r_m / sigma_m^2,    H p = sum_m J_m' J_m p / sigma_m^2
+
+x holds the unknowns, and r_m the residuals of misfit m for the forward solution at x. sigma_m^2 is their variance, and
+J_m = dr_m/dx. J p takes a tangent sweep, and J' r an adjoint one. H is Gauss-Newton's Hessian, to which the full
+Hessian adds the residuals' second derivatives.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -36,10 +43,7 @@ class Functional:
 
 
 class Iterate:
-    """An iterate is the functional at one x. Making it solves the forward problem.
-
-    Derivatives are those of half the sum, over the misfits, of `squares` / `variances`.
-    """
+    """The functional at one x. The constructor solves the forward problem, and `squares` holds each |r_m|^2."""
 
     def __init__(self, functional: Functional, x: Array) -> None:
         self.functional = functional
@@ -93,9 +97,9 @@ class Iterate:
         return self.map.adjoint(gradient_change) + bend
 
     def jacobians(self, parts: Sequence[slice], workers: MPI.Intracomm = MPI.COMM_SELF) -> list[Array]:
-        """Return each misfit's rows by the unknowns in `parts`, from stacked tangents.
+        """Return each J_m, with the columns of the unknowns in `parts`, from stacked tangents.
 
-        Ranks that each have this whole iterate can share the stacks, as `workers`.
+        Ranks that each have the whole iterate can share the stacks, as `workers`.
         """
         directions = np.eye(self.x.size, dtype=np.float32)
         # A stack of one kind skips the work that only others need.
@@ -109,10 +113,7 @@ class Iterate:
         return [np.concatenate(blocks, axis=1, dtype=float) for blocks in zip(*by_stack)]
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
-        """Return L' R for each misfit.
-
-        Of the Jacobians with themselves, it is the Gauss-Newton Hessian before weighting.
-        """
+        """Return L' R for each misfit. With L = R = J, that is the Gauss-Newton Hessian before weighting."""
         return self._total([first.T @ second for first, second in zip(left, right)])
 
     def _mean_changes(self, direction: Array) -> list[Array]:

@@ -1,4 +1,9 @@
-"""A problem on each of the meshes that a fit uses, built when first needed."""
+"""The hierarchy of a fit's meshes: the full one, a coarse one, and the coarse one with a mean diffusivity.
+
+    coarse time step = 2 dt,    as    error ~ h^2 + dt^2
+
+h is the cells' width and dt the full mesh's time step. Each mesh is built when first needed.
+"""
 
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -23,7 +28,7 @@ class Fidelity(Enum):
 
 
 class Meshes:
-    """A fit's meshes. They hold PETSc objects, so they must be closed."""
+    """A fit's meshes, which hold PETSc objects and must be closed."""
 
     def __init__(self, problem: Problem, spaces: Spaces) -> None:
         self.problem, self.spaces = problem, spaces
@@ -33,7 +38,7 @@ class Meshes:
         self._sampler: Sampler | None = None
 
     def suit(self, front: Rates | None) -> None:
-        """From now on, correct the meshes for a front of these rates, and measure distances as it would travel."""
+        """From now on, correct the meshes and measure travel distances for a `front` with the given rates."""
         if front != self._front:
             self.close()
             self._front = front
@@ -54,7 +59,7 @@ class Meshes:
     def samples(self, space: Discretisation, unknowns: Unknowns) -> Samples:
         """Return the anatomy at a discretisation's points.
 
-        The travel distance in them is computed once, for as long as the front keeps its shape.
+        The travel distance is computed once, for as long as the front keeps its shape.
         """
         problem = self.problem
         kept = self._sampler

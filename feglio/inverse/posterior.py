@@ -1,4 +1,10 @@
-"""The Laplace approximation: a Gaussian about the fit, whose precision is the Gauss-Newton Hessian there."""
+"""Laplace's approximation: a Gaussian about the fit, whose precision is the Gauss-Newton Hessian there.
+
+    covariance = (sum_m J_m' J_m / sigma_m^2 + P)^-1 ~ sum_k p_k p_k'
+
+J_m is the Jacobian of misfit m with the variance sigma_m^2, and P the prior's precision. The few directions p_k are
+columns of the covariance's root for the rates, and random mixtures of the other columns.
+"""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +25,7 @@ LEAST_SHIFT = 0.1
 
 @dataclass(frozen=True)
 class Laplace:
-    """This holds the covariance in two forms: the rates' block, and a few directions that stand for the whole."""
+    """The covariance in two forms: the rates' block, and a few directions that stand for the whole."""
 
     rate_covariance: Array
     """The covariance of the logarithms of the estimated rates."""
@@ -48,7 +54,7 @@ def posterior_precision(
 ) -> Array:
     """Return the posterior's precision from each misfit's J' J at x and its variance.
 
-    The patches are not centred here, since the tumour's mean proliferation need not be that of the brain around it.
+    The patches are not centred here, since the tumour's mean proliferation need not be the surrounding brain's.
     """
     weaker = dict(strengths)
     if shift := weaker.get(Field.SHIFT):

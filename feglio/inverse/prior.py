@@ -1,4 +1,10 @@
-"""What is believed before the scans are seen: a Gaussian over all unknowns."""
+"""The Gaussian prior over all unknowns, which is the regularisation of Eq. 11.
+
+    cost = (x - mean)' P (x - mean) / 2 + (ln(L / TYPICAL_LENGTH) / LENGTH_SPREAD)^2 / 2
+
+P is diagonal for the scalars. For a field's coefficients P is a weight beta times the inverse of an exponential
+covariance, or in Eq. 11 beta I. L = sqrt(k / rho) is the infiltration length in white matter, in mm.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,7 +27,7 @@ from feglio.pde.model.rates import (
 )
 
 CENTRING = 1000.0  # the precision of the patches' mean, over a single one's: it holds that to a thirtieth of them
-HOLD = 0.02  # the deviation of a logarithm that is held: a twentieth of its prior's, and well conditioned
+HOLD = 0.02  # the standard deviation of a logarithm that is held: a twentieth of its prior's, and well conditioned
 
 
 @dataclass(frozen=True)
@@ -29,9 +35,9 @@ class Strength:
     """The strength of one field's prior."""
 
     weight: float
-    """This is 1 over the field's variance, or the beta of Eq. 11."""
+    """The beta of Eq. 11, or 1 over the field's variance."""
     length: float
-    """The field is correlated over this length, in spacings of its basis."""
+    """The field's correlation length, in spacings of its basis."""
 
     @property
     def deviation(self) -> float:
@@ -53,9 +59,7 @@ class Gaussian:
         return Gaussian(self.mean, precision).tilted(touched, -pull)
 
     def tilted(self, among: Array, slopes: Array) -> "Gaussian":
-        """Return the Gaussian with these slopes added to the cost, by the unknowns marked in `among` and any that they
-        are tied to.
-        """
+        """Return the Gaussian whose cost has further `slopes` by the unknowns marked in `among`."""
         tied = self.precision[among].any(axis=0)
         load = np.zeros(self.mean.size)
         mean = self.mean.copy()
@@ -69,16 +73,18 @@ class Gaussian:
 
 
 class LengthPrior(Enum):
-    """What the prior says of the front's shape."""
+    """What the prior says of the infiltration length."""
 
     FREE = auto()
     """The prior says nothing, as in Eq. 11."""
     GUIDED = auto()
-    """Its infiltration length is a glioma's, and the scans may say more."""
+    """The length is a glioma's, and the scans may say more."""
     HELD = auto()
-    """Its length is a typical glioma's, as is the age of a front on an outline. The scans show no depth of front, and
-    would answer with the model's own errors; a fit does not ask them, and the intervals
-    carry the prior's whole spread."""
+    """The length is a typical glioma's, as is the age of a front on an outline.
+
+    The scans do not show how steep the front is, and would answer with the model's own errors. So the fit holds both
+    values, and the intervals carry the prior's whole spread.
+    """
 
 
 class Prior:
@@ -119,8 +125,10 @@ class Prior:
         return gaussian
 
     def unheld_loads(self, x: Array) -> Array:
-        """Return one row for each held quantity: the change in the gradient, were it held one deviation of its prior
-        away.
+        """Return the mixed derivatives -s_q d2J / (dx dq), of shape (held quantities, unknowns).
+
+        J is the cost, q the value at which ln L or the front's log age is held, and s_q the standard deviation of that
+        quantity's prior.
         """
         if self.length_prior is not LengthPrior.HELD:
             return np.zeros((0, x.size))

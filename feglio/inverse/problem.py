@@ -1,4 +1,9 @@
-"""The inverse problem: its unknowns, its evidence and its prior. No weight has been chosen, and no mesh."""
+"""The inverse problem before any weight or mesh is chosen: the unknowns, the evidence and the prior.
+
+    find x  such that  O c(x) ~ d,    with    x ~ prior
+
+c(x) solves the forward problem for the unknowns x, and O observes c as the scans d do (Eq. 11).
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -39,7 +44,7 @@ class Problem:
 
     @property
     def has_given_front(self) -> bool:
-        """Tell whether every rate of growth is given, and all scans are drawn outlines that could only distort it."""
+        """Tell whether every growth rate is given, and all scans are drawn outlines, which could only bend the front."""
         return self.site.is_drawn and not set(self.estimated) & set(GROWTH_RATES)
 
     @property
@@ -53,10 +58,7 @@ class Problem:
 
     @property
     def may_have_seeds(self) -> bool:
-        """Tell whether the tumour may start from seeds.
-
-        Near a wall it may not, as a seed's Gaussian would reach through.
-        """
+        """Tell whether the tumour may start from seeds. Near a wall a seed's Gaussian would pass through, so none may."""
         return self.settings.seeds and self.site.shows_growth and not self.site.lies_at_a_wall
 
     def prior(self, layout: Layout) -> Prior:

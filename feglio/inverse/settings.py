@@ -20,9 +20,7 @@ class Settings:
     warm_start: bool = True
     time_step: float | None = None
     seeds: bool = True
-    """Whether the tumour may be grown from seeds, if they explain the scans better than
-    its first outline does.
-    """
+    """Whether the tumour may be grown from seeds, should seeds explain the scans better than the first outline does."""
 
     @property
     def is_paper(self) -> bool:

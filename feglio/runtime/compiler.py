@@ -25,7 +25,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def require_compiler() -> list[str]:
-    """Return the C compiler's command. Call it while `building`."""
+    """Return the C compiler's command. Call this within `build_in_cache`, which puts conda's compiler on the PATH."""
     command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     if not shutil.which(command[0]):
         raise InputError(

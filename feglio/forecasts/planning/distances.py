@@ -1,7 +1,10 @@
-"""The depth of each cell of the whole brain, read off a map of concentrations.
+"""The signed distance of each cell of the whole brain from the outline, read off a map of concentrations.
 
-Down to 1%, the depth is that at which a plane front has the cell's concentration. So tissue that a tumour has drawn
-back from lies as near as its remaining cells say. Beyond, the travel distance goes on to the end of the brain.
+    d = L F^-1(c)  down to c = 1%,        d = L F^-1(1%) + travel distance from the 1% level  beyond
+
+d is in mm of travel through white matter, and negative inside the outline. c is the cell's concentration, F the profile
+of a plane front, and L the infiltration length in mm. So tissue that a tumour has drawn back from lies as near as its
+remaining cells say.
 """
 
 import functools
@@ -18,7 +21,7 @@ from feglio.pde.model.signed_distance import LONGEST_DISTANCE, distance_on_a_fro
 
 @dataclass(frozen=True)
 class SignedDistances:
-    """The depths of a `day`'s `cells`, which lie on the `medium`'s box and are visible from `level` up.
+    """The signed distances for a `day`'s `cells`, which lie on the `medium`'s box and are visible from `level` up.
 
     The front has that infiltration `length` in mm, and travels as the `relative` diffusivities say.
     """
@@ -43,7 +46,7 @@ class SignedDistances:
 
     @functools.cached_property
     def far(self) -> Array:
-        """Return the depths of the wide cells, in mm."""
+        """Return d in the wide cells of the whole brain, in mm."""
         cells, end = self.wide_cells, np.float32(self._end)
         height = np.log(np.maximum(cells / end, np.float32(0.01)))
         beyond = self.wide.terrain(self.relative).distance(height, np.ones(cells.shape, bool), LONGEST_DISTANCE)
@@ -53,7 +56,7 @@ class SignedDistances:
 
     @functools.cached_property
     def near(self) -> Array:
-        """Return the depths of the box's own cells, in mm."""
+        """Return d in the box's own cells, in mm."""
         signed_distance = np.maximum(
             LONGEST_DISTANCE - self._moved(LONGEST_DISTANCE - self.far, self.wide, self.medium),
             self.of(np.array(self._end)),
@@ -62,7 +65,7 @@ class SignedDistances:
         return signed_distance
 
     def of(self, concentration: Array) -> Array:
-        """Return the depth at which the front has each concentration."""
+        """Return the signed distance L F^-1(c) at which the front has each concentration."""
         return distance_on_a_front(concentration, self.level, self.length)
 
     @functools.cached_property

@@ -1,6 +1,9 @@
-"""What a dose does: the share of the cells that survive it, and what each structure gets.
+"""The linear-quadratic law of cell survival, and dose-volume histograms.
 
-n fractions of D / n Gy leave S(D) = exp(-alpha D (1 + D / (n alpha_beta))) of the cells, by the linear-quadratic law.
+    S(D) = exp(-alpha D (1 + D / (n alpha_beta))),        survivors = sum_i c_i S(D_i) / sum_i c_i
+
+S is the share of the cells that survives D Gy in n equal fractions. alpha is in 1/Gy and alpha_beta in Gy. c_i is the
+concentration in voxel i.
 """
 
 import math
@@ -40,7 +43,7 @@ class Survival:
 
 
 def describe_dose(doses: Array) -> dict[str, Any]:
-    """Return a structure's mean dose, the least that 98% and 2% of it get, and its cumulative histogram.
+    """Return a structure's mean dose, D98 and D2 in Gy, and the cumulative histogram.
 
     Entry n of the histogram is the share of the structure that gets at least n Gy.
     """

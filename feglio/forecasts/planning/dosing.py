@@ -1,4 +1,9 @@
-"""A study's planned dose maps and its prescription on one grid, and the summary's `doses` and `prescription`."""
+"""A study's planned dose maps and its prescription on one grid, and the summary's `doses` and `prescription`.
+
+    survivors = sum_i c_i S(D_i) / sum_i c_i
+
+c_i is the last scan's concentration in voxel i, D_i the dose in Gy, and S the linear-quadratic survival.
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""A study's targets on one grid, and the summary's `margins`: what each holds, and which organs it meets."""
+"""A study's clinical target volumes on one grid, and the summary's `margins`.
+
+    coverage = sum of c over the target's invisible part / sum of c over all invisible brain
+
+c is the last scan's concentration: as fitted, or averaged over the infiltration length.
+"""
 
 from typing import Any
 
@@ -20,8 +25,8 @@ from feglio.runtime.threads import map_in_threads, run_in_two_threads
 class Margins:
     """The `targets` by name, around the last scan's `concentration` on a `grid`.
 
-    `brain`, `parts` and `wall` are the voxels' own. The infiltration length is log-normal, with a median in mm and the
-    deviation of its logarithm in `length`. That is None where the rates were given.
+    `anatomy` has the voxels' brain, parts and wall. `length` has the median infiltration length in mm and the standard
+    deviation of its logarithm, or is None for given rates.
     """
 
     def __init__(

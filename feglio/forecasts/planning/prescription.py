@@ -1,9 +1,10 @@
-"""The dose that leaves the fewest cells at a given integral (Unkelbach et al., 2014).
+"""Water-filling: the dose that leaves the fewest cells at a given integral (Unkelbach et al., 2014).
 
     minimise sum_i c_i S(D_i)    subject to    sum_i D_i = integral,    lowest_i <= D_i <= highest_i
 
-S is convex, so at the minimum one more Gy would kill equally many cells in every voxel that lies between its bounds:
-ln c_i + ln(-S'(D_i)) = ln lambda. The dose is thus nearly linear in ln c, and the one number lambda meets the integral.
+c_i is the concentration in voxel i, D_i the dose in Gy, and S the linear-quadratic survival. S is convex, so at the
+minimum ln c_i + ln(-S'(D_i)) = ln lambda in every voxel between its bounds. The dose is thus nearly linear in ln c, and
+the one multiplier lambda meets the integral.
 """
 
 import numpy as np
@@ -52,7 +53,7 @@ def prescribe(case: Case, margins: Margins, brain: Array, survival: Survival) ->
 
 
 def spend_dose(cells: Array, lowest: Array, highest: Array, integral: float, survival: Survival) -> Array:
-    """Return the doses of that sum and within those bounds that leave the fewest of the cells."""
+    """Return the doses D_i that solve the problem above."""
     doses = np.linspace(0, float(highest.max()), 200)
     gains = np.minimum.accumulate(survival.log_gain(doses)) - 1e-9 * doses  # S is concave only for alpha under 0.01
     log_cells = np.log(np.maximum(cells, FEWEST_CELLS))

@@ -1,4 +1,11 @@
-"""The risk map, which ranks where a tumour comes back, and the invisible cells under a longer or shorter tail."""
+"""The risk map: a logistic function of the signed distance, averaged over the tail's length and over shifts of tissue.
+
+    risk = blur(mean over L of 1 / (1 + exp(d' / (RISK_LENGTHS L)))),    d' = d + w min(d_core - d, PULL) / 2
+
+d is the signed distance from the last outline, and L the infiltration length, both in mm. An enhancing tumour returns
+near its core or its cavity, which lie d_core away. The weight w rises from 0 to 1 with their volume. A focus with
+neither keeps its own d.
+"""
 
 import copy
 import functools
@@ -19,7 +26,7 @@ from feglio.pde.model.size import ball_volume
 from feglio.pde.model.uncertainty import MOVED, STRETCHES, average_over_shifts, fill_brain, length_spread
 from feglio.runtime.threads import map_in_threads
 
-RISK_LENGTHS = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over that depth
+RISK_LENGTHS = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over so many
 PULL = 40.0  # mm of travel: tumour that lies farther from the core than any standard plan reaches is all alike
 TO_THE_SKULL = 2.0  # mm by which a patient's brain may exceed the anatomy's. Beyond it there is no risk
 SMALL_CORE = 3.5  # mm: the radius of a core with half of that pull, which is two wide cells
@@ -27,11 +34,7 @@ TABULATED = np.linspace(-100, LONGEST_DISTANCE, 2001)
 
 
 class Risk:
-    """The risk is built on the wide cells of the whole brain, from the last outline and its day's `distances`.
-
-    It falls with the depth d. An enhancing tumour returns near its core or its cavity, so the depth counts as
-    d + w min(d_core - d, PULL) / 2, where w rises from 0 to 1 with their volume. A focus with neither keeps its own.
-    """
+    """The risk on the wide cells of the whole brain, from the last outline and that day's `distances`."""
 
     def __init__(self, distances: SignedDistances) -> None:
         self._study = study = distances.study
@@ -61,7 +64,7 @@ class Risk:
             self._pulled = np.minimum(pulled, found.get("apart", np.inf))
 
     def without_pull(self) -> "Risk":
-        """Return the risk by the depth alone, which ranks as the invisible cells do."""
+        """Return the risk with w = 0, which ranks as the invisible cells do."""
         if self._pulled is self._signed_distance:
             return self
         other = copy.copy(self)
@@ -71,20 +74,18 @@ class Risk:
         return other
 
     def on(self, grid: Grid) -> Array:
-        """Return the risk in each voxel, from 0 to 1. It reaches a little past a wall, since tissue moves."""
+        """Return the risk in each voxel, from 0 to 1. Some risk lies past a wall, since tissue moves."""
         past_walls = MOVED * self._resampled(self._everywhere, grid) if self._site.parts is not None else 0
         risk = np.maximum(self.within_walls(grid), past_walls).clip(0, 1)
         return risk * (self._study.cavity_on(grid) < 0.5)
 
     @property
     def on_wide_cells(self) -> Volume:
-        """Return the risk on the cells that it was made on, without the walls' detail, which
-        is enough for a picture.
-        """
+        """Return the risk on the wide cells, without the walls' detail. A picture needs no more."""
         return self._study.frame.volume(self._site.medium.box, self._everywhere.clip(0, 1) * (self._cavity < 0.5))
 
     def within_walls(self, grid: Grid, parts: Array | None = None) -> Array:
-        """Return the risk as if no tissue moved across a wall. `parts` are those of the voxels, if they are known."""
+        """Return the risk as if no tissue moved across a wall. `parts` may give each voxel's part of the brain."""
         values = self._resampled(self._everywhere, grid)
         if self._study.parts:
             parts = sample_parts(self._study.parts, grid) if parts is None else parts

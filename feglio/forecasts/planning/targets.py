@@ -1,4 +1,10 @@
-"""Target volumes around the visible tumour: a uniform margin, and the model's own."""
+"""Clinical target volumes around the visible tumour: a uniform margin, and level sets of the model's maps.
+
+    uniform = {distance <= width},    same volume = {risk >= r},    coverage = {nearness >= n},    isoline = {c >= c_0}
+
+The distance from the centre is in mm, and c is the concentration. r gives the uniform target's volume, and n a given
+share of the invisible cells.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -19,12 +25,12 @@ CURVE_WIDTHS = np.arange(0.0, 26)  # mm: up to the widest margin that a guidelin
 
 @dataclass(frozen=True)
 class Targets:
-    """Each target holds the `centre`, which is what the margin is drawn around, and adds brain to it."""
+    """The cutter of targets. Each target is the `centre`, around which the margin is drawn, and some more brain."""
 
     risk: Array
     centre: Array
     visible: Array
-    """The visible tumour, with any cavity. The cells beyond it are the invisible ones."""
+    """The visible tumour, with any cavity. All other cells are the invisible ones."""
     brain: Array
     spared: Array
     """The voxels that no target may hold."""
@@ -35,7 +41,7 @@ class Targets:
     wall: Array | np.bool_ = np.False_
     """The voxels of the brain that no such path crosses."""
     nearness: Array | None = None
-    """This ranks the voxels as their invisible cells do, if the risk does not."""
+    """A rank of the voxels by their invisible cells, where the risk ranks otherwise."""
 
     @functools.cached_property
     def around(self) -> Array:
@@ -82,7 +88,7 @@ class Targets:
         return self._path_within(CURVE_WIDTHS[-1])
 
     def uniform(self, width: float) -> Array:
-        """Return the centre, with the brain within so many mm of it."""
+        """Return the centre, and the brain within `width` mm."""
         path = self._path_within(width) if width > CURVE_WIDTHS[-1] else self._path
         return self._tidied(self.centre | (self.around & (path <= width + DISTANCE_TOLERANCE)))
 

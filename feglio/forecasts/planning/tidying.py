@@ -1,4 +1,8 @@
-"""Make a target fit to be drawn as contours: with no stray islands, and no pinholes."""
+"""Connected-component filters that make a target fit to be drawn as contours.
+
+keep    each component that holds some of the centre
+fill    each hole of at most SMALLEST_HOLE mm3, or of at most SMALLEST_GAP mm2 within a slice
+"""
 
 import numpy as np
 import scipy.ndimage
@@ -10,7 +14,7 @@ SMALLEST_HOLE, SMALLEST_GAP = 500.0, 30.0  # mm3 of a hollow, and mm2 of a hole 
 
 
 def fill_pinholes(mask: Array, voxel_size: Array) -> Array:
-    """Return the mask with each small hole filled, be it closed in space or within a slice along the last axis."""
+    """Return the mask with each small hole filled, whether closed in space or within a slice along the last axis."""
     mask = np.ascontiguousarray(mask.T)  # SciPy labels slices twice as fast along the first axis.
     voxel_size, in_slice = voxel_size[::-1], np.zeros((3, 3, 3), bool)
     in_slice[1] = scipy.ndimage.generate_binary_structure(2, 1)

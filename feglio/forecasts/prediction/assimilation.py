@@ -1,9 +1,12 @@
-"""Correct the model's tumour by what a scan shows, at every scale that the fit's smooth fields leave out.
+"""Data assimilation by front morphing: a scan corrects the model's tumour, at the scales that the fit leaves out.
 
-Each of the model's outlines moves toward the scan's, and takes its front and tail along. Where the two lie within an
-outline's error of each other they meet halfway, since either may be off. Where they lie farther apart the scan is
-right, be it by a finger, a hole or an island. Measured values then correct what is left, as far as it exceeds their
-noise.
+    d' = d_model + g w(g),    g = d_scan - d_model,    w = (1 - 1 / (2 + (g / e)^2)) g^2 / (g^2 + (VOXEL_GAP h)^2)
+    c' = c + (F' - F) (1 - c) / (1 - F)  in an advance,        c' = c F' / F  in a retreat
+
+d_model and d_scan are a cell's signed distances from the two outlines, e an outline's error, and h the cells' width,
+all in mm. F and F' are a plane front's concentrations at d_model and d', and c and c' the model's before and after. So
+outlines within e of each other meet halfway, and beyond that the scan is right, be it by a finger, a hole or an island.
+A Wiener filter of any measured values then corrects what is left.
 """
 
 import itertools
@@ -35,7 +38,7 @@ VALUE_BLUR = 1.5  # mm: finer than any smooth field, and wide enough to average 
 
 @dataclass(frozen=True)
 class Assimilation:
-    """This corrects maps by scans whose outlines err by `outline_error` mm. The ranks of `comm` share the work."""
+    """The correction of maps by scans whose outlines err by `outline_error` mm. The ranks of `comm` share the work."""
 
     terrain: Terrain
     length: float
@@ -43,8 +46,10 @@ class Assimilation:
     outline_error: float
     comm: MPI.Intracomm
     once_seen: Array | None = None
-    """The cells in which earlier scans showed tumour. They are given if a course has said how many cells were lost.
-    A scan then takes none that it could not have seen."""
+    """The cells in which earlier scans showed tumour, if a course has said how many cells were lost.
+
+    A scan then removes only cells that the scan could have seen.
+    """
 
     def corrected(self, cells: Array, scan: Observation) -> Array:
         """Return the concentration in each cell, given the model's."""
@@ -172,9 +177,10 @@ class Assimilation:
 
 
 def _place(distances: Array, places: list[float]) -> Array:
-    """Return where on a front each cell lies, when its `distances` from nested outlines at those `places` are known.
+    """Return each cell's z on a front, from the cell's `distances` to nested outlines that lie at the `places` in z.
 
-    Between two outlines the front is squeezed to fit. Where they lie too far apart, it levels off short of the inner.
+    Between two outlines the front is squeezed to fit. Between two that lie too far apart, the front levels off short of
+    the inner one.
     """
     place = distances[0]
     for outer, inner, outer_place, inner_place in zip(distances, distances[1:], places, places[1:]):

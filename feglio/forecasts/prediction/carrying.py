@@ -1,8 +1,9 @@
-"""The one maker of maps: a tumour that the growth model carries from the first scan to the last forecast.
+"""Sequential forecast and analysis: one tumour, carried by the growth model from the first scan to the last forecast.
 
-    for each day:   grow to that day  ->  if it has a scan, correct the map by it
+    for each day:    c <- grow(c, day),    and with a scan on that day    c <- correct(c, scan)
 
-A course steers the growth. With none the rates stay constant, and with no fit, no scan corrects anything.
+c is the concentration, from which every map comes. A course steers the growth. With no course the rates stay constant,
+and with no fit, no scan corrects anything.
 """
 
 from collections.abc import Iterable

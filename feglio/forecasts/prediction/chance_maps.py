@@ -1,4 +1,11 @@
-"""Each day's chance of visible tumour and of over 1%, about the carried concentration."""
+"""Each day's chance of visible tumour and of over 1%, about the carried concentration.
+
+    P = q ((1 - MOVED) P(d) + MOVED blur(P(d))) + (1 - q) P_scan,    q = 1 - exp(-t / SCAN_MEMORY - (dr / e)^2)
+
+P(d) is the chance at a cell's signed distance d, and P_scan what the last outline showed. t is the days since that
+outline, dr the change in the radius in mm, and e an outline's error in mm. With no course, P comes from the growth
+model's linearised errors.
+"""
 
 import math
 
@@ -35,7 +42,7 @@ def add_chances(study: Study, tumour: Tumour, evolution: Evolution) -> None:
 
 
 def _chances_of_course(study: Study, tumour: Tumour, evolution: Evolution, day: float, room: Array) -> list[HeadMap]:
-    """Return a day's two chances. They go over from the last outline's own as time passes, or as the tumour moves."""
+    """Return a day's chance of visible tumour, and the chance of over 1%."""
     assert evolution.prognosis is not None and tumour.length_spread is not None
     distances, scan = tumour.distances(evolution, day), evolution.site.latest_scan(day)
     box, brain, wide, error = distances.medium.box, distances.medium.brain, distances.wide, study.case.fit.outline_error

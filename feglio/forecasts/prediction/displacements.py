@@ -1,4 +1,10 @@
-"""The mass effect on each day of an evolution: the tissue's displacement, and the midline's shift with its band."""
+"""The mass effect on each day of an evolution: the tissue's displacement, and the midline's shift with its band.
+
+    u(day) = p u_1(day),        shift = max over the midline of |flow(u) . n|
+
+p is the pressure in kPa, and u_1 the elastic displacement in mm under 1 kPa in that day's visible tumour. n is the
+normal of the midline.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,9 @@
-"""A tumour's maps through all of a study's days, on a box that it does not outgrow."""
+"""A tumour's maps through all of a study's days, on a box that the tumour does not outgrow.
+
+    max of c on the box's wall <= 1%,    or else    clearance <- 1.5 clearance,  and grow again
+
+c is the concentration, and the clearance is the room around the outlines in mm.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -28,9 +33,7 @@ WALLS = {
 
 
 class HeadMap(NamedTuple):
-    """A map on the cells of an evolution's box, and beyond them on the wide cells of the whole brain, or else
-    0.
-    """
+    """A map that is `near` on the cells of an evolution's box, and `far` on the whole brain's wide cells, or else 0."""
 
     near: Array
     far: Array | None = None
@@ -46,7 +49,7 @@ class Evolution:
     concentration: dict[float, Array]
     """Every rank has these maps on the whole box."""
     expected: dict[float, Array] = field(default_factory=dict)
-    """What the model gave on each scan's day, before it took that scan in."""
+    """The model's map on each scan's day, before the correction by that scan."""
     patches: Array | None = None
     spread: "LinearisedBands | None" = None
     prognosis: Prognosis | None = None
@@ -56,14 +59,14 @@ class Evolution:
     probability: dict[float, HeadMap] = field(default_factory=dict)
     """The chance on each day that the concentration exceeds the margin's cutoff."""
     followed: dict[float, dict[str, float]] = field(default_factory=dict)
-    """The `Site.volumes` on further days, between those of the maps."""
+    """The `Site.volumes` on further days, between the days of the maps."""
     untreated: "Evolution | None" = None
-    """The evolution with no treatment from the last scan on, if this one has any."""
+    """The evolution with no treatment from the last scan on, if any is planned."""
     clearance: float = 0.0
     """The box has so many mm of room around the outlines."""
 
     def placed_on(self, site: Site) -> "Evolution":
-        """Return a copy on the box of another site, which holds this one's."""
+        """Return a copy on the larger box of another site."""
         box = site.medium.box
         window = box.window(*self.site.medium.box.bounds())
         widths = [(cut.start, n - cut.stop) for cut, n in zip(window, box.shape)]
@@ -76,7 +79,7 @@ class Evolution:
 
 
 def curve_days(study: Study) -> list[float]:
-    """Return the maps' days, and more between them. Under treatment, a day that is asked for moves no other."""
+    """Return the maps' days, and more days in between. Under treatment, a day that is asked for moves no other."""
     if not study.case.treatments:
         return sorted({*study.days, *_between(study.days, ADDED_DAYS)})
     first, last = study.scans[0].day, study.scans[-1].day

@@ -1,4 +1,10 @@
-"""Growth at constant rates, with any treatment acting on the cells of the mesh."""
+"""The forward problem at constant rates, with any treatment acting on the cells of the mesh.
+
+    du/dt = div(K grad u) + rho u (1 - u - v),    dv/dt = -v / tau,    c = u + v
+
+u and v are the living and the damaged cells, and each dose turns some of u into v. K is in mm2/day, rho in 1/day, and
+tau in days. Untreated, v = 0, which leaves the paper's Eq. 1.
+"""
 
 import copy
 import itertools

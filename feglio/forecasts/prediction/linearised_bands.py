@@ -1,6 +1,9 @@
-"""How uncertain a fitted evolution is, by linearisation on the coarse mesh.
+"""Linear propagation of uncertainty through a fitted evolution, on the coarse mesh.
 
-Two things make it so. The scans leave the unknowns uncertain: that is the posterior. And the model errs: after the last
+    var(y) = sum_k (dy/dx . p_k)^2
+
+y is a volume's logarithm or a cell's concentration, and dy/dx comes from tangent sweeps. Each direction p_k is one
+standard deviation of an independent error. Some are the posterior's. The others are the model's own: after the last
 scan the tumour meets tissue whose rates no scan has shown, which differ from place to place and on the whole.
 """
 
@@ -47,9 +50,9 @@ class LinearisedBands:
     log_volume_changes: dict[str, Array]
     """The changes that independent standard normal errors make, one a row."""
     log_concentration: Array
-    """The deviation on each day, in each coarse cell."""
+    """Standard deviation of ln c on each day, in each coarse cell."""
     local: Array | float
-    """The further deviation that is too fine for the coarse mesh, in each cell of the full one."""
+    """A further standard deviation that is too fine for the coarse mesh, in each cell of the full one."""
 
     @classmethod
     def of(
@@ -98,7 +101,7 @@ class LinearisedBands:
         )
 
     def log_volume(self, name: str) -> Array:
-        """Return the deviation on each day."""
+        """Return the standard deviation of a volume's logarithm on each day."""
         return np.linalg.norm(self.log_volume_changes[name], axis=0)
 
     def chance_over(self, level: float, day: float, concentration: Array, box: Box) -> Array:
@@ -136,9 +139,7 @@ class _Volumes:
 def _spread_of_unseen_rates(
     timeline: Timeline, controls: Controls, legs: range, error: ModelError
 ) -> list[tuple[Trajectory, Controls]]:
-    """Return stacks of directions, each with the trajectory to take it along: a drift of the
-    speed, and random patches.
-    """
+    """Return stacks of directions, each with its trajectory: a drift of the speed, and random patches."""
     space = timeline.space
     patchiness = error.patchiness
     shape = [len(axis) for axis in space.axes]
@@ -168,7 +169,7 @@ def _tail_error(fitted: Fitted) -> float:
 
 
 def _local_deviation(fitted: Fitted, site: Site) -> Array | float:
-    """Return the deviation of each cell's logit.
+    """Return the standard deviation of each cell's logit.
 
     The tail may be as far off as the last outline was, and falls by a factor e in each infiltration length.
     """

@@ -1,4 +1,9 @@
-"""An evolution on a scan's own grid: concentrations, margins, probabilities and target volumes."""
+"""An evolution resampled on a scan's own grid: concentrations, margins, probabilities and target volumes.
+
+    value in a voxel = resample(c b) / resample(b)
+
+c is a field on the mesh's cells and b their share of brain, so no map fades toward the brain's surface.
+"""
 
 import functools
 from collections.abc import Callable
@@ -37,8 +42,8 @@ NOTABLE_CHANCE = 0.05  # the tail of a 90% band
 class Maps:
     """A result's maps on the voxels of the first scan, or of the last.
 
-    Each map is kept on `grid`, which holds the mesh and the targets, and is made whole only when it is asked for. The
-    whole grid is that scan's. If that would cut a map, it is extended along its own axes.
+    Each map is kept on `grid`, which holds the mesh and the targets, and is made whole on demand. The whole grid is
+    that scan's, extended along its own axes where a map would be cut.
     """
 
     def __init__(self, study: Study, evolution: Evolution, tumour: Tumour) -> None:
@@ -104,7 +109,7 @@ class Maps:
         return resample(Volume(mask, grid), self.grid) >= 0.5
 
     def from_mesh(self, cells: Array, day: float, highest: float | None = 1, site: Site | None = None) -> Array:
-        """Return the mean over that day's brain in each voxel, of a field that is 0 outside it."""
+        """Return the mean over that day's brain in each voxel, of a field that is 0 outside the brain."""
         site = site or self.evolution.site
         tissue = self._tissue
         brain = self.brain

@@ -1,12 +1,11 @@
 """What dose maps and planned cavities do to a course, which by itself knows only uniform doses.
 
-The courses are grown under a few uniform doses for each map, and each cell of the brain takes those of its own doses.
-The tumour is then as large as the cells that their own course reaches, and no smaller than its survivors make it:
-
     V = max(sum_d V_d(r_d), sum_d w_d V(r_d))
 
-r_d is the radius under the doses d, V(r) the volume that it reaches, V_d(r) the part of that which gets those doses,
-and w_d their share of the tumour's cells. The first sum sees a margin that a field misses, and the second a cold spot.
+The courses are grown under a few uniform doses d in Gy, and each cell of the brain takes the course of its own doses.
+r_d is the radius in mm under d, and V(r) the volume in mm3 that a tumour of that radius covers. V_d(r) is the part of
+V(r) that gets d, and w_d that dose's share of the tumour's cells. The first sum sees a margin that a field misses, and
+the second a cold spot.
 """
 
 from dataclasses import replace
@@ -97,7 +96,7 @@ def follow_dose_maps(prognosis: Prognosis, distances: SignedDistances) -> Progno
 
 
 def _distinct(columns: list[Array]) -> tuple[Array, Array]:
-    """Return the distinct rows of these columns of whole numbers, and the number of each row among them."""
+    """Return the distinct rows of columns of whole numbers, and for each row the index of its distinct one."""
     own = np.zeros(columns[0].size, int)
     for column in columns:
         _, first, own = np.unique(own * (int(column.max()) + 1) + column.astype(int), True, True)

@@ -16,13 +16,13 @@ if TYPE_CHECKING:
 
 @dataclass
 class Run[S: "Study | SizeStudy"]:
-    """A run holds a study and its ranks, and `started` is the reading of `time.perf_counter` at which it began."""
+    """A study and its ranks. `started` is the reading of `time.perf_counter` at the run's start."""
 
     study: S
     comm: "MPI.Intracomm"
     say: Callable[[str], None]
     save: Callable[[dict[str, Any]], None]
-    """This keeps a fit's checkpoint. Every rank must say and save the same things."""
+    """The keeper of a fit's checkpoint. Every rank must say and save the same things."""
     started: float
     solving: float = field(default=0.0, init=False)
 

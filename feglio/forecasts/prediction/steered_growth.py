@@ -1,4 +1,11 @@
-"""Growth that follows a sampled course. The course says how large the tumour is, and the growth model where it lies."""
+"""Growth that follows a sampled course. The course says how large the tumour is, and the growth model where it lies.
+
+    dc/dt = a(t) (div(K grad c) + rho c (1 - c)) - b(x, t) c,    with a such that    r(c) = r_course + departure
+
+c is the concentration, r its visible radius in mm, and r_course the course's median. The loss b, in 1/day, is the
+course's under each cell's own doses. An outline's departure from the course goes over linearly to the next outline's,
+and after the last fades as exp(-t / SCAN_MEMORY).
+"""
 
 import contextlib
 import math
@@ -32,11 +39,7 @@ LONGEST_DELAY, LONGEST_HIDDEN_DELAY = 30.0, 2.0
 
 
 class SteeredGrowth:
-    """A `Growth` from a day on, in steps that no day of a map moves. It notes its steps and volumes in the evolution.
-
-    The radius follows the course's median. An outline's own departure from that goes over to the next one's, and after
-    the last it fades.
-    """
+    """A `Growth` from a day on, in steps that no day of a map moves. The evolution gets each step's volumes."""
 
     @classmethod
     @contextlib.contextmanager
@@ -110,7 +113,7 @@ class SteeredGrowth:
         self._note(self._day)
 
     def _aim(self) -> None:
-        """Head for the next outline from the tumour as it stands, unless an operation comes first or none follows."""
+        """Head for the next outline from the present tumour, unless an operation comes first or no outline follows."""
         scans, space, stage = self._site.observations, self._spaces[0], self._site.treatment.stage
         ahead = [scan for scan in scans if scan.day > self._day and stage(scan.day) == stage(self._day)]
         scan = ahead[0] if ahead else self._site.latest_scan(self._day)

@@ -1,4 +1,10 @@
-"""What the maps know of a tumour beforehand: its rates, fitted or given, and its first concentration."""
+"""The initial condition and the coefficients of a forecast: the rates, fitted or given, and the first concentration.
+
+    c(x, first day) = F(d(x) / L),    L = sqrt(k / rho)
+
+F is the profile of a plane front, and d the signed distance from the first outline in mm. k is the diffusivity of white
+matter in mm2/day, and rho the proliferation in 1/day. A fit or a whole map of concentrations replaces that start.
+"""
 
 import functools
 from dataclasses import dataclass, field
@@ -34,14 +40,14 @@ from feglio.pde.model.uncertainty import length_spread
 
 @dataclass(frozen=True)
 class Tumour:
-    """A tumour with the rates of a fit, or else with those that the case gives."""
+    """A tumour with the rates of a fit, or else with the case's own."""
 
     run: Run[Study]
     fitted: Fitted | None = None
     fitted_from: float | None = None
     """The day of the fit's first scan, if a course steers the tumour."""
     lines_its_cavity: bool = False
-    """Whether a cavity on the first scan has cells around it."""
+    """Whether tumour cells line a cavity on the first scan."""
     _samplers: list[tuple[Site, Sampler]] = field(default_factory=list, compare=False)
     """The latest site's sampler, which keeps its travel distance."""
 
@@ -56,14 +62,14 @@ class Tumour:
 
     @property
     def length_spread(self) -> float | None:
-        """Return the deviation of the logarithm of a fitted infiltration length."""
+        """Return the scale of the logarithm of a fitted infiltration length."""
         return length_spread(self.fitted.record.get("length_from_prior", 0)) if self.fitted else None
 
     @property
     def likely_length(self) -> tuple[float, float] | None:
-        """Return the median infiltration length in mm that a target allows for, and the deviation of its logarithm.
+        """Return the median infiltration length in mm that a target allows for, and the scale of its logarithm.
 
-        Drawn outlines leave an estimated length to the prior here, or to label more tumour could shrink a target.
+        For drawn outlines an estimated length is the prior's here, or to label more tumour could shrink a target.
         """
         study = self.run.study
         if self.fitted is None or self.length_spread is None:
@@ -74,7 +80,7 @@ class Tumour:
 
     @functools.cached_property
     def steering_rates(self) -> Rates:
-        """Return rates with the fit's ratios, as far as the mesh resolves them. Their common scale is arbitrary."""
+        """Return rates with the fit's ratios, as far as the mesh resolves the front. The common scale is arbitrary."""
         assert self.fitted is not None
         length = min(max(self.fitted.length, max(self.run.study.domain.spacing) / 2), LONGEST_TAIL)
         rho = RANGES[PROLIFERATION].typical
@@ -83,7 +89,7 @@ class Tumour:
         }
 
     def assimilation(self, site: Site, day: float) -> Assimilation:
-        """Return what lays a front along that day's scan, or corrects a map by it."""
+        """Return the `Assimilation` for that day's scan."""
         length, relative = self._front(site)
         if self.fitted:
             relative = self._sampler(site).relative
@@ -92,7 +98,7 @@ class Tumour:
         return Assimilation(terrain, length, error, self.run.comm, None if self.fitted_from is None else once_seen)
 
     def distances(self, evolution: Evolution, day: float) -> SignedDistances:
-        """Return the depths of an evolution's map on that day."""
+        """Return the signed distances of an evolution's map on that day."""
         site = evolution.site
         length, relative = self._front(site)
         level = site.latest_scan(day).threshold
@@ -108,7 +114,7 @@ class Tumour:
         return ControlMap(unknowns, self.fitted.x, space, days, self._sampler(site).at(space, unknowns))
 
     def first_map(self, site: Site) -> Array:
-        """Return the first scan's own concentration: a whole map as it is, and around any other scan a plane front."""
+        """Return the first scan's own concentration: a whole map unchanged, and around any other scan a plane front."""
         study, medium, scan = self.run.study, site.medium, site.observations[0]
         first = study.scans[0]
         if first.values is not None and first.measured is not None and first.measured.all():

@@ -1,4 +1,10 @@
-"""Volume against time: the maps' own on their days, and between them the sampled course's or the coarse mesh's."""
+"""Volume against time: the maps' own on their days, and in between the sampled course's or the coarse mesh's.
+
+    r(t) = r_guide(t) + interpolate(r_map - r_guide),        band at constant rates = V exp(+-1.645 s)
+
+r is the equivalent radius in mm, and the guide is the course's median. V is a volume in mL, and s the standard
+deviation of ln V.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -34,7 +40,7 @@ def volumes_of_course(case: Case, prognosis: Prognosis) -> Summary:
 
 
 def volumes_of_maps(maps: "Maps", evolution: "Evolution") -> Summary:
-    """Return the same for the maps' own evolution, or for an alternative to it."""
+    """Return the summary's `volumes` and `volume_curve` for the maps' own evolution, or for an alternative."""
     levels, rows = evolution.site.levels, dict(evolution.followed)
     for day, cells in evolution.concentration.items():
         own = (
@@ -61,7 +67,7 @@ def draws_of_growth_model(evolution: "Evolution", curve: dict[str, list[float]])
 
 
 def _curve(case: Case, prognosis: Prognosis) -> dict[str, Array]:
-    """Return the visible volume and its band, on enough days to draw them."""
+    """Return the visible volume and its band, on enough days for a chart."""
     rows = row_days(case)
     breaks = [each.day + offset for each in prognosis.history.removals for offset in (0, MOMENT)]
     breaks.append(prognosis.history.last_day + FIRST_STEP)  # a new scan's error lifts the chance of progression at once
@@ -123,10 +129,10 @@ def _days_with_a_core(evolution: "Evolution") -> list[float]:
 
 
 def _with_linearised_bands(spread: "LinearisedBands", known: dict[str, Array], cored: list[float]) -> dict[str, Array]:
-    """Return the coarse mesh's curves, scaled through the `known` volumes. Where those are 0 they give no scale.
+    """Return the coarse mesh's curves, scaled through each `known` volume that is not 0.
 
-    The fit hardly fixes a core. So from each of the `cored` days on, only its change since that scan is in doubt, and
-    its radius is as sure as the outline's.
+    The fit hardly fixes a core. So from each of the `cored` days on, only the core's change since that scan is in
+    doubt, and the core's radius is as sure as the outline's.
     """
     columns, rows = {"days": np.array(spread.days)}, np.searchsorted(spread.days, known["days"])
     for name, coarse in spread.volumes.items():

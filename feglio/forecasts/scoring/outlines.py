@@ -1,4 +1,10 @@
-"""Score maps against outlines: those that were fitted, and beside the obvious forecasts those that were held out."""
+"""Dice's coefficient and the coverage of targets, against fitted and held-out outlines.
+
+    Dice = 2 |A and B| / (|A| + |B|),        coverage = |B and target| / |B|
+
+A is the model's outline and B the scan's. A held-out scan also scores the naive forecasts: no change, and uniform
+growth.
+"""
 
 import math
 from dataclasses import replace
@@ -23,13 +29,12 @@ from feglio.pde.model.size import radius_of
 if TYPE_CHECKING:
     from feglio.forecasts.prediction.maps import Maps
 
-ALIKE_LEVELS = (
-    0.05  # of concentration: outlines whose levels differ by less lie within a fraction of a voxel of each other
-)
+# Of concentration: outlines whose levels differ by less lie within a fraction of a voxel of each other.
+ALIKE_LEVELS = 0.05
 
 
 def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]:
-    """Return a row of `held_out`. With no clock it has no Dice."""
+    """Return a row of `held_out`. A result with no time scale gets no Dice."""
     comparison = _Comparison(scan, maps, summary)
     row: dict[str, Any] = {"day": scan.day if math.isfinite(scan.day) else None}
     row["coverage"] = comparison.coverage(scan.visible)
@@ -49,7 +54,7 @@ def score_held_out(scan: Scan, maps: "Maps", summary: Summary) -> dict[str, Any]
 
 
 class _Comparison:
-    """This compares a held-out scan with the maps, on a grid that holds both."""
+    """A held-out scan beside the maps, on a grid that holds both."""
 
     def __init__(self, scan: Scan, maps: "Maps", summary: Summary) -> None:
         self._scan, self._maps, self._summary, self._study = scan, maps, summary, maps.study
@@ -75,7 +80,7 @@ class _Comparison:
         return row | self._band(level, observed, modelled)
 
     def _obvious(self, level: float) -> dict[str, Array]:
-        """Return the obvious forecasts' scores, from the fitted scans' outlines of the same level if they have any."""
+        """Return the masks of the naive forecasts, from any fitted outlines of the same level."""
         study, day, grid = self._study, self._scan.day, self._grid
         alike = {other.day: (other, mask) for other in study.scans if (mask := _outline(other, level)) is not None}
         if not alike:
@@ -101,9 +106,7 @@ class _Comparison:
         return {"no_change": unchanged, "uniform_growth": widened}
 
     def _band(self, level: float, observed: float, modelled: float) -> dict[str, Any]:
-        """Return the band relative to the model's volume, so that it serves a scan of another
-        level or field of view.
-        """
+        """Return the band relative to the model's volume, so as to serve a scan of another level or field of view."""
         evolution, day = self._maps.evolution, self._scan.day
         name = "core" if abs(level - evolution.site.levels.get("core", math.inf)) < ALIKE_LEVELS else "visible"
         band = next(entry for entry in self._summary["volumes"] if entry["day"] == day)
@@ -123,7 +126,7 @@ class _Comparison:
 
 
 def _outline(scan: Scan, level: float) -> Array | None:
-    """Return what a scan shows from that level up, if it says."""
+    """Return a scan's mask from that level up, or None if the scan does not show the level."""
     nearest = min(scan.levels, key=lambda own: abs(own - level))
     if abs(nearest - level) < ALIKE_LEVELS:
         return scan.levels[nearest]

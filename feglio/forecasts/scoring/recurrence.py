@@ -1,4 +1,9 @@
-"""Score the risk and the chance of visible tumour against a later outline, beside the standard margin and distance."""
+"""The coverage of a recurrence and Brier's score, beside the standard margin and plain distance.
+
+    gain = (|R and plan| - |R and standard plan|) / |R|,        Brier = sum (P - y)^2 / sum (y_last - y)^2
+
+R is the later tumour, and y its mask. P is the chance of visible tumour, and y_last the last fitted outline's mask.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -20,10 +25,10 @@ CHANCES = (0, SURPRISE, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.001)  # the edges of t
 
 
 def score_recurrence(later: Scan, maps: "Maps") -> tuple[dict[str, float], dict[str, list[float]]]:
-    """Return the scores, and by class of chance the voxels, their summed chances, and those that became tumour.
+    """Return the scores, and for each class of chance its voxels, their summed chances, and how many became tumour.
 
-    The standard plan is the core and the brain within `margins.width` of it. The model's has as many voxels, from the
-    top of the risk. The `exported` gains are those of target_same_volume over target_uniform, which heed barriers and
+    The standard plan is the core and the brain within `margins.width`. The model's plan has as many voxels, from the
+    top of the risk. The `exported` gains compare target_same_volume with target_uniform, which heed barriers and
     organs. With no map for the scan's day, the risk stands in for the forecast and there are no classes.
     """
     study, first = maps.study, maps.study.scans[-1]

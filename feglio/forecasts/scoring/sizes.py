@@ -1,4 +1,9 @@
-"""Score a forecast against a size that no fit has seen, beside the obvious forecasts."""
+"""The calibration of a forecast against a size that no fit has seen, beside the naive forecasts.
+
+    centile = P(scan < V),    in the band  if  V_5% <= V <= V_95%
+
+V is the measured volume in mL, and P the forecast's distribution of a scan on that day.
+"""
 
 from typing import Any
 

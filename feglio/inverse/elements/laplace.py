@@ -1,8 +1,10 @@
 """Laplace's approximation of the posterior, in low rank (Bui-Thanh, Ghattas, Martin and Stadler, 2013).
 
-With the prior's covariance L L' and the misfits' Hessian H, SLEPc finds the largest eigenpairs L' H L v = lambda v. The
-posterior's covariance is then L (I - V D V') L' with D = lambda / (1 + lambda). It has the root L (I - V P V'), with
-P = 1 - 1 / sqrt(1 + lambda).
+    L' H L V = V diag(lambda),    covariance = L (I - V D V') L',    root = L (I - V P V')
+    D = lambda / (1 + lambda),    P = 1 - 1 / sqrt(1 + lambda)
+
+L L' is the prior's covariance, and H the misfits' Hessian. SLEPc finds the largest eigenvalues lambda and their vectors
+V.
 """
 
 import warnings
@@ -25,7 +27,7 @@ KEPT_ENTRIES, LEAST_RANK = 10**7, 200  # of V, unless a rank is asked for: SLEPc
 
 
 class LowRankLaplace:
-    """The Gaussian about the variables as they stand."""
+    """The Gaussian about the present values of the variables."""
 
     def __init__(self, cost: ReducedCost, probes: Mapping[Any, Probes], rank: int | None) -> None:
         self._cost, self._probes, self._centre = cost, probes, cost.variables.x
@@ -38,7 +40,7 @@ class LowRankLaplace:
         return self._centre + self._cost.by_prior("root", noise)
 
     def variances(self, unknown: Any) -> Array:
-        """Return those of the rank's entries of one unknown."""
+        """Return the posterior variances of the rank's entries of one unknown."""
         prior, comm = self._cost.priors[unknown], self._cost.comm
         own = self._vectors[:, self._cost.variables.parts[unknown]]
         shapes = np.array([prior.root(each) for each in own]).reshape(own.shape)

@@ -1,4 +1,9 @@
-"""The misfit of one scan, sum_i w_i (O c - d)_i^2 / 2, with the observation operator O of Eq. 11."""
+"""The least-squares misfit of one scan, with the observation operator of Eq. 11.
+
+    misfit = sum_i w_i (O c - d)_i^2 / 2
+
+c is the concentration on the scan's day, and O reads c at nodes or at points. d are the data, and w_i their weights.
+"""
 
 from typing import Any, Protocol
 

@@ -1,8 +1,10 @@
 """Inexact Newton-CG in the reduced space, by TAO on distributed vectors.
 
-Gradients are measured as sqrt(g' C g), with the priors' covariance C. That bounds the distance to the minimum in the
-posterior's standard deviations, on any mesh. Far from the minimum, each Newton system weighs the priors' part by
-1 + |g| / LONGEST_STEP. That bounds the step as Levenberg and Marquardt do, and fades as fast as g (Fan and Yuan, 2005).
+    (H + (1 + |g| / LONGEST_NEWTON_STEP) C^-1) p = -g,    |g| = sqrt(g' C g)
+
+p is the step, g the cost's gradient, H the misfits' Hessian, and C the priors' covariance. |g| bounds the distance to
+the minimum in the posterior's standard deviations, on any mesh. The weight on C^-1 bounds the step as Levenberg and
+Marquardt do, and fades as fast as g (Fan and Yuan, 2005).
 """
 
 import math
@@ -52,7 +54,7 @@ def as_matrix(product: Callable[[Array], Array], size: int, comm: Any) -> Any:
 
 
 class NewtonCG:
-    """This owns the TAO."""
+    """The owner of the TAO."""
 
     def __init__(self, cost: ReducedCost) -> None:
         self._cost, self._x, comm = cost, cost.variables.x, cost.comm
@@ -74,7 +76,7 @@ class NewtonCG:
         tao.setConvergenceTest(self._judge)
 
     def minimise(self) -> None:
-        """Go from the variables as they stand, and leave them at the last iterate."""
+        """Start from the present variables, and leave the last iterate in the variables."""
         solution, variables, reasons = self.tao.getSolution(), self._cost.variables, PETSc.TAO.ConvergedReason
         solution.array_w[:] = variables.x
         self._iterates = []
@@ -108,7 +110,7 @@ class NewtonCG:
         return parts[0] + self._weight * parts[1]
 
     def _move_hessian(self, tao: Any, x: Any, hessian: Any, _same: Any) -> None:
-        """CG's tolerance tightens with the gradient, as it nears the minimum (Eisenstat and Walker, 1996)."""
+        """Tighten CG's tolerance as the root of the gradient's norm (Eisenstat and Walker, 1996)."""
         self._x = np.array(x.array_r)
         self._weight = 1 + self._is_own_method * self._iterates[-1][1] / LONGEST_NEWTON_STEP
         self._preconditioner.learn(self._weight)
@@ -118,7 +120,9 @@ class NewtonCG:
             ksp.setTolerances(rtol=min(max(forcing, TIGHTEST_FORCING), LOOSEST_FORCING))
 
     def _judge(self, tao: Any) -> None:
-        """What is left to gain falls as the gradient's square does, which predicts it from a small last gain."""
+        """Stop when little is left to gain: about the last gain, times the square of the ratio of the last two
+        gradients.
+        """
         iteration, cost, norm = tao.getSolutionStatus()[:3]
         self._iterates = [*self._iterates[:iteration], (cost, max(norm, np.finfo(float).tiny))]
         self._left = math.inf

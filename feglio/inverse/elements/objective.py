@@ -1,7 +1,10 @@
-"""The reduced cost J(x) = misfits of c(x) + (x - mean)' C^-1 (x - mean) / 2, with its gradient and Hessian products.
+"""The reduced cost, with its gradient and Hessian products by the adjoint method (Eqs. 23 to 37).
 
-A gradient takes a forward and an adjoint sweep. A Gauss-Newton product takes a tangent and an adjoint sweep, and a full
-Newton product one more adjoint, with the second derivatives of every step (Eqs. 28 to 37).
+    J(x) = sum of the misfits of c(x) + (x - mean)' C^-1 (x - mean) / 2
+
+x holds the unknowns, c(x) solves the forward problem, and C is the priors' covariance. A gradient takes a forward and
+an adjoint sweep. A Gauss-Newton product takes a tangent and an adjoint sweep. A full Newton product takes one more
+adjoint, with the second derivatives of every step.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -26,9 +29,10 @@ class _Linearisation:
 
 
 class ReducedCost:
-    """`grow` solves for the variables as they stand, through day 0 and the later `days`. It keeps the last solve.
+    """J and its derivatives. The last forward solve is kept.
 
-    `version` brings the model's coefficients up to date, and returns something that changes when they do.
+    `grow` solves for the present variables, through day 0 and the later `days`. `version` brings the model's
+    coefficients up to date, and returns a value that changes with any coefficient.
     """
 
     def __init__(
@@ -59,7 +63,7 @@ class ReducedCost:
         return self.misfits_hessian_times(x, direction) + self.by_prior("precision", direction)
 
     def misfits_hessian_times(self, x: Array, direction: Array) -> Array:
-        """Return the product of the misfits' Hessian at x, and leave the variables as they are."""
+        """Return the product of the misfits' Hessian at x, and leave the variables unchanged."""
         standing, self.variables.x = self.variables.x, x
         try:
             at, version = self._last, self._version()

@@ -1,8 +1,10 @@
-"""CG's preconditioner: the priors' covariance C, corrected by the Hessian products of the earlier Newton steps.
+"""A limited-memory BFGS preconditioner of CG, which starts from the priors' covariance (Morales and Nocedal, 2000).
 
-C H is the identity plus a compact operator, so CG's iterations do not grow as the mesh is refined. Each Newton step
-would find the same large eigenvalues again, so its pairs (d, H d) update C by the formula of BFGS (Morales and
-Nocedal, 2000).
+    B <- (I - d y' / (y' d)) B (I - y d' / (y' d)) + d d' / (y' d),    y = H d,    from B = C
+
+C is the priors' covariance, H the Hessian, and d a direction of an earlier Newton step's CG. C H is the identity plus a
+compact operator, so CG's iterations do not grow as the mesh is refined. The pairs spare each Newton step from finding
+the same large eigenvalues again.
 """
 
 from collections import deque
@@ -15,7 +17,7 @@ KEPT_PAIRS = 100
 
 
 class Preconditioner:
-    """The Python context of a PC. It stays the same within one solve, as CG needs."""
+    """The Python context of a PC. B stays fixed within one solve, as CG needs."""
 
     def __init__(self, cost: ReducedCost) -> None:
         self._cost, self._weight = cost, 1.0

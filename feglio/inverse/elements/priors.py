@@ -1,4 +1,9 @@
-"""Gaussian priors of one unknown each, known by products with their precision and with a root L of their covariance."""
+"""Gaussian priors of one unknown each: independent entries, or a Matern field.
+
+    x ~ N(mean, L L'),    cost = |L^-1 (x - mean)|^2 / 2
+
+A prior is known by products with the precision (L L')^-1 and with the root L.
+"""
 
 import math
 from typing import Any, Protocol
@@ -73,7 +78,7 @@ class Matern:
         self._scale = deviation / np.sqrt(probes.variances(self.root))
         self._ksp.rtol = tolerance
         self.variance = deviation**2 if probes.are_exact else None
-        """None where it is known only as well as the probes know it."""
+        """Each entry's variance, or None where the probes only estimate the variances."""
 
     def precision(self, values: Array) -> Array:
         return self._operator.times(self._operator.times(values / self._scale) / self._noise**2) / self._scale

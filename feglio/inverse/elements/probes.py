@@ -1,8 +1,10 @@
-"""The variances diag(L L') of a field L z, from far fewer products than it has nodes (Tang and Saad, 2012).
+"""Stochastic estimation of a diagonal by probing (Tang and Saad, 2012): variances from far fewer products than nodes.
 
-Nodes are dealt into classes along Morton's curve, so that those of a class lie far apart. A probe z_k has a random
-sign at each node of class k, and the sum of (L z_k)^2 estimates the variances without bias. With a class for each node
-it is exact. Signs and classes follow a node's place, and not its number, so they are the same on any number of ranks.
+    diag(L L') ~ sum_k (L z_k)^2
+
+L is a root of a field's covariance. The probe z_k has a random sign at each node of class k, and 0 elsewhere. Nodes are
+dealt into classes along Morton's curve, so a class's nodes lie far apart. The estimate has no bias, and is exact with a
+class for each node. Signs and classes follow a node's place, and so are the same on any number of ranks.
 """
 
 from collections.abc import Callable
@@ -18,7 +20,7 @@ BITS = 20  # of each coordinate, in a code of 64
 
 
 class Probes:
-    """These serve the entries of a Function of `space`, or else the `size` entries that this rank has of a Constant."""
+    """The probes for a Function of `space`, or else for the rank's `size` entries of a Constant."""
 
     def __init__(self, space: Any, size: int, comm: Any) -> None:
         codes = comm.allgather(np.arange(size) if space is None else _morton_codes(space)[:size])

@@ -1,4 +1,12 @@
-"""Misfits that compare cell by cell: measured values, bounds, and cells that noise left unseen."""
+"""Pointwise misfits: measured values, one-sided bounds, and the censored likelihood of unseen cells.
+
+    Values:  r = sqrt(n) (c - d)
+    Bounds:  r = sqrt(V) (c - clip(c, lower, upper))
+    Unseen:  r = s sqrt(-2 n ln Phi((c_d - c) / s))
+
+c is the model's mean concentration in a cell of V mm3, and d the mean of n measurements there. c_d is the detection
+threshold, s the noise, and Phi the normal distribution function.
+"""
 
 import numpy as np
 import scipy.sparse
@@ -26,7 +34,7 @@ class Values:
 
 
 class Bounds:
-    """This measures how far the concentration strays beyond what each cell's label allows."""
+    """The misfit of a concentration beyond what each cell's label allows."""
 
     shared, fixed_rows = False, False
 

@@ -1,4 +1,10 @@
-"""What every kind of evidence offers: residuals, and their derivative by the cell means."""
+"""Nonlinear least squares: what every kind of evidence offers.
+
+    cost = |r(c)|^2 / (2 variance),    dr = (A + U V) dc
+
+r are the residuals, and c the model's mean concentration in each cell. The Jacobian is a sparse A, plus any U V of low
+rank.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,7 +19,7 @@ from feglio.arrays import Array
 class Residuals:
     """Residuals, each times the root of its row's `measure`, with their derivative by the cell means.
 
-    They depend on only some `cells` of this rank, and the `jacobian` has a column for each of those.
+    The `jacobian` has a column for each of the `cells`, which are the rank's only cells that matter.
     """
 
     values: Array
@@ -41,10 +47,7 @@ class Residuals:
 
 
 class Misfit(Protocol):
-    """A misfit is one kind of evidence from one scan.
-
-    It costs half the sum of its squared residuals over a variance.
-    """
+    """One kind of evidence from one scan."""
 
     scan: int
     shared: bool

@@ -1,7 +1,10 @@
-"""The misfit of an outline: how many millimetres the model's level set lies from each point of it.
+"""The level-set misfit of an outline: how many mm the model's level set lies from each point of the outline.
 
-The distance is the gap in the logit over the logit's mean slope across the outline. The gap alone would shrink
-as the front flattens, and so mistake a rough outline for an infiltrative tumour.
+    d = (logit c - logit level) / mean |grad logit c|,        r = sqrt(area) OUTLIER asinh(d / OUTLIER)
+
+c is the model's concentration at a point, which stands for an area in mm2. The mean slope is taken across the whole
+outline. The gap in the logit alone would shrink as the front flattens, and so mistake a rough outline for an
+infiltrative tumour.
 """
 
 import math

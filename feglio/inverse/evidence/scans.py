@@ -1,4 +1,9 @@
-"""The misfits that a set of scans gives rise to, on the fit's mesh or on a coarser one."""
+"""The observation operator: the misfits that a set of scans gives rise to, on the fit's mesh or on a coarser one.
+
+    concentrations -> Values, Unseen,        outlines -> Outline, Bounds,        PET -> Uptake
+
+Eq. 11 has only the Values. On a coarser mesh, values are means over blocks of cells, and bounds the loosest of a block.
+"""
 
 import numpy as np
 

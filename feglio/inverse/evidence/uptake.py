@@ -1,7 +1,9 @@
-"""The misfit of a PET scan: uptake = scale * concentration + offset, with the scale and offset that fit best.
+"""The misfit of a PET scan, by variable projection.
 
-Those two are taken out by variable projection at every iterate, so they are no unknowns of the minimiser. The
-residuals are orthogonal to both, which makes the gradient exact with the scale held still.
+    r = sqrt(V) (a c + b - uptake),    with the a >= 0 and b that minimise |r|
+
+c is the model's mean concentration in a block of V mm3. a and b are fitted anew at every iterate, and so are no
+unknowns of the minimiser. r is orthogonal to both, which makes the gradient exact with a held still.
 """
 
 import math
@@ -19,10 +21,7 @@ RESOLUTION = 4.0  # mm: uptake is compared in blocks about as wide as a scanner'
 
 
 class Uptake:
-    """The misfit of a PET.
-
-    `uptake` lies on the cells of the `fine` box, and is compared in units of its own deviation.
-    """
+    """The misfit of a PET. `uptake` lies on the cells of the `fine` box, and is scaled to a standard deviation of 1."""
 
     shared, fixed_rows = True, True
 

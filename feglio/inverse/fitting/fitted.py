@@ -1,4 +1,9 @@
-"""A fitted model, which no box enters: what model.json holds."""
+"""The maximum a posteriori estimate with its Laplace approximation: what model.json holds. No box enters.
+
+    x ~ N(x*, (sum_m J_m' J_m / sigma_m^2 + P)^-1 + the model's own error in the rates)
+
+x* is the minimum, J_m the Jacobian of misfit m with the variance sigma_m^2, and P the prior's precision.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,7 +35,7 @@ from feglio.pde.model.rates import (
 # Of rho from place to place, where outlines cannot show it. It moves a front by a tenth of its advance, which is an
 # outline's error over 10 mm. No patient's has been measured; docs/accuracy.md tries others.
 USUAL_PATCHINESS = 0.2
-PROFILE_ERROR = 0.1  # of the rates that a front's depth implies: a judgement, as no tumour's front is plane
+PROFILE_ERROR = 0.1  # of the rates that a front's steepness implies: a judgement, as no tumour's front is plane
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class ModelError:
     outline: float
     """The root mean square distance of the model from the last outline, in mm."""
     patchiness: float
-    """The relative deviation of the proliferation from place to place, as estimated or else as usual."""
+    """Relative standard deviation of the proliferation from place to place, as estimated or else as usual."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +59,9 @@ class Fitted:
     directions: Array
     """The directions of the `Laplace` posterior."""
     front: Rates | None
-    """The rates that the mesh was corrected for, if it was."""
+    """Any rates that the mesh was corrected for."""
     error: ModelError | None
-    """Without it the model is taken at its word, as in Eq. 11: no scan corrects it, and no band allows for it."""
+    """The model's own error. With None, as in Eq. 11, no scan corrects a map and no band allows for such an error."""
     record: dict[str, Any]
     """How the fit went, for result.json."""
     checkpoint: dict[str, Any] = field(default_factory=dict)
@@ -67,7 +72,7 @@ class Fitted:
     ) -> "Fitted":
         """Build the fit from the `last` round's estimate.
 
-        `weight` is the first field's, if it was given or came from a `curve`.
+        `weight` is the first field's regularisation, if given or taken from a `curve`.
         """
         prior, x, strengths = problem.prior(last.layout), np.array(last.x), last.weights.strengths
         objective = rounds.objective(last, coarse=False)
@@ -115,16 +120,18 @@ class Fitted:
         return relative_to_white_matter(self.rates, self.unknowns.mean_terms)
 
     def faster(self, factor: float, spread: float) -> "Fitted":
-        """Return a fit to one scan with its growth rates times a factor, whose logarithm has the deviation `spread`."""
+        """Return a fit to one scan with the growth rates times a factor. `spread` is the standard deviation of ln
+        factor.
+        """
         x = self.x.copy()
         x[: len(self.unknowns.estimated)] += math.log(factor)
         return replace(self, x=x, rate_covariance=self.rate_covariance + spread**2)
 
     def with_rates(self, names: Sequence[str], starts: Rates) -> "Fitted":
-        """Return the fit with any of these rates that it lacks, as a later treatment needs them.
+        """Return the fit with any of the named rates added, for a later treatment.
 
-        No scan has spoken of them, so each is as its prior has it, about a start that the case gives or else about the
-        typical value.
+        No scan has shown an added rate. Each has its prior's spread, about the case's start or else about the typical
+        value.
         """
         unknowns = self.unknowns
         at = len(self.unknowns.estimated)
@@ -157,7 +164,7 @@ class Fitted:
 def _variances_off_model(unknowns: Unknowns, patchiness: float) -> list[float]:
     """Return the variance that the model's own error adds to each log rate.
 
-    The diffusivities vary too, with no field for it; and a plane front is not quite a tumour's.
+    The diffusivities vary from place to place too, but have no field. And a plane front is not quite a tumour's.
     """
     profile = PROFILE_ERROR**2 * (unknowns.origin.kind is Kind.OUTLINE)
     variances = {PROLIFERATION: profile} | dict.fromkeys(DIFFUSIVITIES, profile + (patchiness / 2) ** 2)

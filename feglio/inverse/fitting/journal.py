@@ -15,9 +15,7 @@ from feglio.pde.model.rates import Rates
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate holds the unknowns `x` in their `layout`, with the time steps, the meshes and the weights that they
-    were fitted on.
-    """
+    """The unknowns `x` in their `layout`, with the time steps, the meshes and the weights of their round."""
 
     layout: Layout
     x: list[float]
@@ -28,7 +26,7 @@ class Estimate:
     scores: list[Score] = field(default_factory=list)
     """The scores of each misfit at x."""
     settled: bool = False
-    """Whether the rates ended near enough to those that the steps and the meshes were chosen for."""
+    """Whether the rates ended near where the steps and the meshes were chosen."""
     failure: Failure | None = None
 
 
@@ -40,7 +38,7 @@ class Journal:
     unfinished: Estimate | None = None
     """The last iterate of the round that follows the finished ones."""
     history: list[dict[str, Any]] = field(default_factory=list)
-    """All iterates, as result.json has them."""
+    """All iterates, in the form of result.json."""
     counts: Counts = field(default_factory=Counts)
 
     def to_json(self) -> dict[str, Any]:

@@ -1,8 +1,10 @@
-"""Choose between a tumour grown from seeds and one that starts from its first outline.
+"""Model selection by Akaike's criterion, between a tumour grown from seeds and one that starts from its first outline.
 
-The outline takes the first scan for granted, so the two are compared on all other evidence. Seeds win a near tie, as
-they explain that scan too; but enough of them can mimic any shape, so each but the first must earn its unknowns. Where
-the first scan has measured values, the shift can follow them closely, so seeds need only come near.
+    seeds win  if  J_seeds + further unknowns <= J_outline + TIE
+
+J is half a chi-square over all evidence but the first outline, which the second origin takes for granted. Seeds win a
+near tie, as they explain that outline too. Enough seeds can mimic any shape, so each but the first must earn its
+unknowns. Where the first scan has measured values, the shift can follow those closely, so seeds need only come near.
 """
 
 import numpy as np
@@ -24,7 +26,7 @@ def seeds_are_hopeless(problem: Problem, seeds: Estimate, outline: Estimate) -> 
 def seeds_are_better(problem: Problem, seeds: Estimate, outline: Estimate) -> bool:
     """Tell after a close fit whether seeds explain the scans better than the outline does.
 
-    They must also follow a drawn first outline with at most twice the variance.
+    Seeds must also follow a drawn first outline with at most twice the variance.
     """
     from_seeds, from_outline = _costs(problem, seeds, outline)
     if not problem.observations[0].drawn:
@@ -46,6 +48,6 @@ def _costs(problem: Problem, seeds: Estimate, outline: Estimate) -> tuple[float,
 
 
 def _first_outline(estimate: Estimate) -> int | None:
-    """Return the place of the first scan's outer outline among the misfits, if it has one."""
+    """Return the index of the first scan's outer outline among the misfits, or None."""
     found = (n for n, score in enumerate(estimate.scores) if (score.kind, score.scan) == (Outline.__name__, 0))
     return next(found, None)

@@ -1,4 +1,9 @@
-"""One round of a fit: choose its time steps, its meshes and its weights where it starts, and minimise with those."""
+"""One round of an iteratively reweighted fit.
+
+    weights, time steps, meshes <- chosen at x_0,        x <- argmin J(x),  with  |ln rate - ln rate_0| <= FARTHEST_MOVE
+
+x_0 is where the round starts, and J the cost with those weights. The bound keeps the time steps stable.
+"""
 
 import math
 from collections.abc import Callable
@@ -33,12 +38,11 @@ class Round:
     tolerance: float
     iterations: int | None = 15
     last: bool = False
-    """Whether it must be on the full mesh. The others are on the coarse one, if the fit has a warm start."""
+    """Whether the round needs the full mesh. Other rounds take the coarse one, if the fit has a warm start."""
 
 
 class Rounds:
-    """This runs the rounds of one problem, or looks them up in the `journal` of an earlier run, on this box or a
-    smaller.
+    """The runner of one problem's rounds. Rounds in the `journal` of an earlier run, on no larger a box, are looked up.
 
     After each iterate, `watch` is told whether the journal is worth saving. `require_room` sees the rates before each
     round on the full mesh.
@@ -76,7 +80,7 @@ class Rounds:
     def objective(self, estimate: Estimate, *, coarse: bool, with_fields: bool = True) -> Objective:
         """Return the objective on an estimate's meshes and steps.
 
-        It is kept while it serves, and so is its trajectory.
+        The last objective is kept, with its trajectory, for as long as both serve.
         """
         settings, layout = self.problem.settings, estimate.layout
         purpose = (coarse, with_fields, layout, estimate.steps, estimate.front)
@@ -124,10 +128,7 @@ class Rounds:
         return replace(start, weights=choose(policy, problem, prior, self._objective_of(this, start), x, start.weights))
 
     def _steps(self, rates: Rates, lead: float, last: list[int]) -> list[int]:
-        """Return the time steps of each leg.
-
-        The last ones stay while they serve, so that the trajectory can stay too.
-        """
+        """Return the time steps of each leg. The `last` ones stay if nearly right, and so then does the trajectory."""
         problem, time_step = self.problem, self.problem.settings.time_step
         steps = step_counts(problem.medium, rates, [problem.days[0] - lead, *problem.days], time_step)[1:]
         if time_step is None:  # before the first scan only the shape counts, not the date

@@ -1,4 +1,9 @@
-"""The rounds of a fit, in their order. docs/method.md tells them, with the reason for each."""
+"""Grid continuation: the rounds of a fit, from few unknowns on the coarse mesh to all on the full one.
+
+    rates and origin  ->  smooth fields and their weights  ->  all unknowns on the full mesh
+
+docs/method.md has the reason for each round.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +22,7 @@ from feglio.inverse.weights.choice import Policy, Strengths, Weights
 from feglio.inverse.weights.strength import is_well_off_model
 from feglio.pde.growth.spaces import coarsening
 
-# What may be left to gain. A cost is half a chi-square, so 0.1 leaves every unknown well within its deviation.
+# What may be left to gain. A cost is half a chi-square, so 0.1 leaves every unknown well within its standard deviation.
 ROUGH, CLOSE, CONVERGED = 2.0, 0.5, 0.1
 MOST_REPEATS = 8  # in which a rate can cross its whole range
 NARROWEST = 0.6  # of a coarse cell: the width of the narrowest Gaussian that its nodes sample evenly
@@ -67,7 +72,7 @@ def _fit_origin(problem: Problem, rounds: Rounds) -> Estimate:
 
 
 def _fit_fields(problem: Problem, rounds: Rounds, estimate: Estimate) -> Estimate:
-    """Fit the fields at their likeliest strengths, and then integrate them out of the rates."""
+    """Fit the fields at their likeliest strengths, and then integrate the fields out of the rates."""
     likeliest = Policy(freedom=EARLY_FREEDOM)
     if problem.has_outlines_alone:
         # They leave the rates loose enough to scale a fitted field, so only the first round can judge its strength.
@@ -99,7 +104,7 @@ def _trace_l_curve(problem: Problem, rounds: Rounds, estimate: Estimate) -> tupl
 def _fit_on_full_mesh(problem: Problem, rounds: Rounds, estimate: Estimate, weight: float | None) -> Estimate:
     """Converge on the full mesh.
 
-    The strengths stay those of the coarse mesh, unless there was none and measured values can judge them anew.
+    The coarse mesh's strengths stay. With no coarse rounds, measured values choose the strengths anew.
     """
     anew = not problem.settings.warm_start and not (problem.has_outlines_alone and weight is None)
     policy = Policy(Strengths.LIKELIEST if anew else Strengths.KEPT, first_weight=weight)
@@ -113,7 +118,7 @@ def _fit_on_full_mesh(problem: Problem, rounds: Rounds, estimate: Estimate, weig
 
 
 def _repeat_until_settled(rounds: Rounds, this: Round, estimate: Estimate) -> Estimate:
-    """Repeat a round while it takes a rate far from where it began."""
+    """Repeat a round until no rate ends far from where the round began."""
     for _ in range(1 + MOST_REPEATS):
         estimate = rounds.run(this, estimate)
         if estimate.settled or estimate.failure:

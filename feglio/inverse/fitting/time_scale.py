@@ -1,7 +1,9 @@
-"""Give a fit to one scan its time scale.
+"""The scaling symmetry of a fit to one scan.
 
-One scan fixes the ratios of the growth rates, and nothing of their common scale: multiplying them all by one factor
-only makes the same course run faster. That scale is therefore taken out of the posterior, and set from outside.
+    c(x, t; s rho, s K) = c(x, s t; rho, K)    for any s > 0
+
+c is the concentration, rho the proliferation, and K the diffusivity. So one scan fixes the ratios of the growth rates,
+and nothing of their common scale s. That scale is projected out of the posterior, and set from a given speed.
 """
 
 import math
@@ -49,7 +51,7 @@ def scale_to_speed(fitted: Fitted, meshes: Meshes, speed: float | None) -> Fitte
 def measure_radial_speed(fitted: Fitted, site: Site, mesh: Mesh, samples: Samples) -> float:
     """Return the speed of the first scan's equivalent radius over one e-folding of untreated growth, in mm a year.
 
-    It is less than that of a plane front, as the outline is young and curved, and ends at walls.
+    A plane front is faster, as the outline is young and curved, and ends at walls.
     """
     space, first, medium = mesh.space, site.observations[0], mesh.space.medium
     days = [first.day, first.day + 1 / max(fitted.rates[PROLIFERATION], RANGES[PROLIFERATION].lowest)]

@@ -1,8 +1,10 @@
-"""The curvature along the rates that the Gauss-Newton Hessian leaves out.
+"""The curvature along the rates that the Gauss-Newton Hessian leaves out, by finite differences.
 
-Gauss-Newton drops the residuals' second derivatives. Outlines leave large residuals and say little of the infiltration
-length, so along that length the dropped part can be as large as the rest. Each step then overshoots, and the next
-comes back. Differences of the coarse model's gradient measure that part, in the few directions that move a rate.
+    missing = sum_i r_i hess(r_i) / sigma^2,        missing p ~ g(x + p) - g(x) - H p
+
+r_i are the residuals, g the misfits' gradient on the coarse mesh, H Gauss-Newton's Hessian, and p one of the few
+directions that move a rate. Outlines leave large residuals and say little of the infiltration length. Along that length
+the missing part can be as large as the rest, so each step would overshoot and the next come back.
 """
 
 import numpy as np
@@ -11,7 +13,8 @@ from feglio.arrays import Array
 from feglio.inverse.functional import Iterate
 from feglio.inverse.minimiser.objective import Objective
 
-CURVATURE_PROBE, LONGEST_PROBE = 0.5, 0.1  # of a rate's deviation, which is about a step's length; and of its logarithm
+# Of a rate's standard deviation, which is about a step's length; and of its logarithm.
+CURVATURE_PROBE, LONGEST_PROBE = 0.5, 0.1
 
 
 def measure_missing_curvature(objective: Objective, x: Array) -> Array:

@@ -1,4 +1,9 @@
-"""The dense Gauss-Newton Hessian on a cheap mesh, kept for as long as it serves."""
+"""The dense Gauss-Newton Hessian on a cheap mesh, lagged for as long as it serves.
+
+    G_m = J_m' J_m,    H = sum_m G_m / sigma_m^2
+
+J_m is the Jacobian of misfit m by all unknowns, and sigma_m^2 the misfit's variance. Each column takes a tangent sweep.
+"""
 
 from collections.abc import Callable
 
@@ -13,10 +18,10 @@ COLUMNS_A_PRODUCT = 10  # stacked tangents that cost as much as one Hessian prod
 
 
 class DenseHessian:
-    """This holds J' J of each misfit before weighting, and renews it once CG has wasted what a new one would cost.
+    """Each G_m, renewed once CG has wasted what new matrices would cost.
 
-    The columns of the scalars are renewed at every iterate. They are nearly dependent, so even a short step turns
-    their weakest combination enough to spoil a preconditioner. The ranks of `workers` share the columns.
+    The columns of the scalars are renewed at every iterate. Those columns are nearly dependent, so even a short step
+    turns their weakest combination enough to spoil a preconditioner. The ranks of `workers` share the columns.
     """
 
     def __init__(self, workers: MPI.Intracomm) -> None:
@@ -50,9 +55,9 @@ class DenseHessian:
         return self._grams
 
     def gradient(self, iterate: Iterate, variances: Array) -> Array:
-        """Return the gradient of the misfits, as the kept Jacobians have it.
+        """Return the gradient of the misfits by the kept Jacobians.
 
-        The exact one has parts that an old Hessian knows nothing of, and these would pass for a very strong signal.
+        The exact gradient has parts that an old Hessian knows nothing of, which would pass for a very strong signal.
         """
         fixed = np.array([misfit.fixed_rows for misfit in iterate.functional.misfits])
         gradient = np.zeros(iterate.x.size)

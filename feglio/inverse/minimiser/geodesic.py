@@ -1,10 +1,11 @@
-"""Geodesic acceleration (Transtrum and Sethna, 2012), which bends a Gauss-Newton step p along a curved valley.
+"""Geodesic acceleration (Transtrum and Sethna, 2012), which bends a Gauss-Newton step along a curved valley.
 
-    p <- t p + t^2 b,    b = -H^-1 J' W r_pp / 2,    r_pp = the second derivative of the residuals along p
+    p <- t p + t^2 b,    b = -H^-1 J' W r_pp / 2
 
-The seeds' age and width trade against the rates along such a valley. A straight step goes the right way, but lands on
-its wall, and a line search then creeps. The valley is the same on the coarse mesh, so H, J and r_pp are taken there.
-The parabola holds only while its bend is small, so t <= 1 shortens a step that would bend too far.
+p is the step, H the Hessian, J the residuals' Jacobian, W their weights, and r_pp their second derivative along p. The
+seeds' age and width trade against the rates along such a valley. A straight step lands on the valley's wall, and a line
+search then creeps. The valley is the same on the coarse mesh, so H, J and r_pp are taken there. The parabola holds only
+for a small bend, so t <= 1 shortens a step that would bend too far.
 """
 
 import numpy as np

@@ -1,4 +1,10 @@
-"""What the minimiser sees: a functional with its weights, and dense approximations to its Hessian."""
+"""The Tikhonov functional that TAO minimises (Eq. 11), and dense approximations to its Hessian.
+
+    J(x) = sum_m |r_m(x)|^2 / (2 sigma_m^2) + (x - x_0)' P (x - x_0) / 2
+
+x holds the unknowns, and r_m the residuals of misfit m with the variance sigma_m^2. x_0 and P are the prior's mean and
+precision. J is half a chi-square.
+"""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -37,7 +43,7 @@ class Weighting:
 
 @dataclass
 class Counts:
-    """These count the work on the full mesh."""
+    """The work done on the full mesh."""
 
     newton_iterations: int = 0
     hessian_products: int = 0
@@ -45,9 +51,9 @@ class Counts:
 
 
 class Objective:
-    """The objective is the cost that TAO minimises.
+    """J and its derivatives.
 
-    The `coarse` functional's Hessian judges convergence. It preconditions too, unless `mean` is given for that.
+    The `coarse` functional's Hessian judges convergence, and also preconditions unless `mean` is given.
     """
 
     def __init__(

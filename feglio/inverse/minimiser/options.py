@@ -45,5 +45,5 @@ def has_own_tolerances() -> bool:
 
 
 def reason_name(reason: int) -> str:
-    """Return TAO's name for why it stopped."""
+    """Return the name of one of TAO's reasons to stop."""
     return next((name for name, code in vars(PETSc.TAO.ConvergedReason).items() if code == reason), str(reason))

@@ -1,4 +1,9 @@
-"""The Newton step by the Schur complement of the rates (Eqs. 39 to 41)."""
+"""The Newton step by the Schur complement of the rates (Eqs. 39 to 41).
+
+    (H_pp - H_pk H_kk^-1 H_kp) p = b_p - H_pk H_kk^-1 b_k,        k = H_kk^-1 (b_k - H_kp p)
+
+H is the Hessian and b the load. k is the step in the few log rates, and p the step in all other unknowns.
+"""
 
 from collections.abc import Callable
 

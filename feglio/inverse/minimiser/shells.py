@@ -1,4 +1,10 @@
-"""The Newton system as PETSc sees it: a shell matrix and a shell preconditioner, over unknowns scaled alike."""
+"""The Newton system as PETSc sees it: a shell matrix and a shell preconditioner, with Jacobi's scaling.
+
+    D^-1 H D^-1 (D p) = -D^-1 g,    D = sqrt(diag(B))
+
+H is the Hessian, g the gradient, and p the step. B is the dense approximation of H, whose Cholesky factor
+preconditions.
+"""
 
 from typing import Any
 
@@ -55,7 +61,7 @@ class Hessian:
         return product[self.free] + self.added * direction
 
     def dense(self) -> Array:
-        """Return the approximation that preconditions it."""
+        """Return the scaled B over the free unknowns."""
         system = self.system
         whole = system.objective.preconditioner(system.x) / np.outer(system.scale, system.scale)
         return whole[np.ix_(self.free, self.free)] + self.added * np.eye(self.free.size)
@@ -107,5 +113,5 @@ def take(vector: Any, comm: MPI.Intracomm) -> Array:
 
 
 def put(vector: Any, values: Array) -> None:
-    """Write the values into rank 0's part of the vector, which is all of it."""
+    """Write the values into the vector, all of which lies on rank 0."""
     vector.array_w[:] = values[: vector.getLocalSize()]

@@ -1,4 +1,9 @@
-"""When an iterate is a minimum, and why a minimiser stopped short of one."""
+"""Newton's decrement as the test of convergence, and the reasons why a minimiser stops short.
+
+    decrement = g' H^-1 g / 2 < tolerance,    and    |step in a log rate| < a share of its standard deviation
+
+g is the gradient and H an approximate Hessian. The cost is half a chi-square, so H^-1 is the posterior's covariance.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +13,7 @@ import scipy.linalg
 from feglio.arrays import Array
 
 NEGLIGIBLE = 1e-3  # of the cost: with that many residuals, the mesh errs by more than one standard deviation
-SETTLED = 0.2  # of its deviation: a rate that would move less changes the mean square error by 4%
+SETTLED = 0.2  # of its standard deviation: a rate that would move less changes the mean square error by 4%
 LEAST_RATE_STEP = 0.005  # a rate is settled within this share of itself, however well the data fix it
 
 
@@ -46,15 +51,15 @@ class Outlook:
         return cls(cost, float(decrement), step[:rates], np.sqrt(variances[:rates]))
 
     def is_within(self, tolerance: float) -> bool:
-        """Tell whether at most `tolerance` is left to gain, and no rate would move by more
-        than that many deviations.
+        """Tell whether at most `tolerance` is left to gain, and no rate would move by more standard deviations than
+        that.
         """
         return self.decrement < max(tolerance, min(NEGLIGIBLE * self.cost, 0.5)) and self.rates_within(
             max(tolerance, SETTLED)
         )
 
     def rates_within(self, deviations: float) -> bool:
-        """Tell whether no rate would move by more than so many of its deviations."""
+        """Tell whether no rate would move by more than so many standard deviations."""
         return bool((np.abs(self.rate_steps) < np.maximum(deviations * self.rate_deviations, LEAST_RATE_STEP)).all())
 
 

@@ -1,6 +1,9 @@
-"""Bounded, preconditioned Newton-CG by PETSc TAO, under the options prefix `inverse_`.
+"""Bounded, preconditioned Newton-CG with a line search, by PETSc TAO. The options prefix is `inverse_`.
 
-The unknowns are few, so rank 0 holds TAO's vectors, and every rank takes part in each evaluation.
+    H p = -g  by CG,        x <- clip(x + s p, lower, upper)
+
+x holds the unknowns, g the cost's gradient and H its Hessian, and s is the step length. The unknowns are few, so rank 0
+holds TAO's vectors, and every rank takes part in each evaluation.
 """
 
 import math
@@ -40,11 +43,11 @@ class NewtonOutcome:
 
     last: Step
     failure: Failure | None
-    """Why the last step is no minimum, if it is none."""
+    """Why the last step is no minimum, or None for a minimum."""
 
 
 class Newton:
-    """This minimises until the `Outlook` is within `tolerance`, unless the options set TAO's own tolerances.
+    """A minimiser that stops when the `Outlook` is within `tolerance`, unless the options set TAO's own tolerances.
 
     A rough minimum may be cut short at so many `iterations`. With `schur`, each Newton system is solved by the Schur
     complement of the rates.

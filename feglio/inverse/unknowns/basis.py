@@ -1,4 +1,9 @@
-"""Gaussians on a regular lattice: the Phi of Eq. 14."""
+"""Gaussian radial basis functions on a regular lattice: the Phi of Eq. 14.
+
+    f(x) = sum_i p_i exp(-|x - x_i|^2 / (2 w^2)),    w = GAUSSIAN_WIDTH spacing
+
+x_i are the lattice's points in mm, and p_i the coefficients. The Gaussians are separable, so Phi is never formed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +17,8 @@ from feglio.pde.discretisation.protocol import Discretisation
 from feglio.pde.model.box import Box
 
 GAUSSIAN_WIDTH = 2 / 3  # of the spacing: narrower Gaussians sum to a rippled field, wider ones are nearly dependent
-TISSUE_CONTRAST = (
-    2.0  # times the deviation of a field: how grey and white matter differ is less known than how places do
-)
+# Times the standard deviation of a field: how grey and white matter differ is less known than how places do.
+TISSUE_CONTRAST = 2.0
 
 
 @dataclass(frozen=True)

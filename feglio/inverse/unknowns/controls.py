@@ -1,4 +1,10 @@
-"""The map from the unknowns to the controls of a trajectory, with its derivative and that derivative's transpose."""
+"""The parametrisation of a trajectory's controls by the unknowns, and its chain rule.
+
+    q = Q(x),    dq = Q'(x) dx,    gradient by x = Q'(x)^T gradient by q
+
+x holds the unknowns, and q the controls: the initial tumour, each leg's rho T and k T, and the fields. The scalars'
+part of Q' comes from complex steps.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,7 +20,7 @@ from feglio.runtime.parallel import sum_over_ranks
 
 
 class ControlMap:
-    """This maps the unknowns to a trajectory's controls, at one x and on one mesh."""
+    """The map Q at one x and on one mesh."""
 
     def __init__(
         self, unknowns: Unknowns, x: Array, space: Discretisation, days: Sequence[float], samples: Samples
@@ -45,7 +51,7 @@ class ControlMap:
         return np.asarray(self._integral_slopes.any(axis=0))
 
     def tangent(self, direction: Array) -> Controls:
-        """Return the controls' change for one direction or a stack, in the precision that it comes in."""
+        """Return the controls' change for one direction or a stack, in the direction's own precision."""
         scalars = direction[..., : self.unknowns.scalars]
         integrals = np.tensordot(scalars, self._integral_slopes, 1).astype(direction.dtype)
         shape = np.tensordot(scalars, self._shape_slopes, 1).astype(direction.dtype)

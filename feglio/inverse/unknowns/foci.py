@@ -1,4 +1,9 @@
-"""The places that a tumour may have grown from, as its scans suggest them."""
+"""A greedy medial-axis cover of the first scan's tumour, whose balls are the places where seeds start.
+
+    next centre = argmax of the distance to healthy tissue, outside 1.3 radii of each earlier ball
+
+The distance at the centre is the ball's radius, in mm.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +25,7 @@ class Focus(NamedTuple):
 
     centre: Array
     radius: float
-    """Its radius on the first scan in mm, or 0 if it appears later."""
+    """The radius on the first scan in mm, or 0 for a focus that appears later."""
 
 
 def find_foci(medium: Medium, observations: Sequence[Observation]) -> list[Focus]:

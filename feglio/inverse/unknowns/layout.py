@@ -1,7 +1,8 @@
 """The vector of unknowns, which no mesh enters.
 
-In order, it holds the logarithms of the estimated rates, the origin's own unknowns, and the coefficients of each field
-in its basis. All but the fields are its `scalars`.
+    x = (ln rates, the origin's own unknowns, the coefficients of each field)
+
+The rates are in mm and days. All but the fields' coefficients are the `scalars`.
 """
 
 import itertools
@@ -29,9 +30,9 @@ class Field(StrEnum):
 
     INITIAL = "initial"
     SHIFT = "shift"
-    """This field shifts the logit of the concentration on the first scan."""
+    """A shift of the logit of the concentration on the first scan."""
     PATCHES = "patches"
-    """This field makes proliferation faster or slower after the first scan."""
+    """A relative change of the proliferation after the first scan."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Unknowns:
         return self.parts[-1].stop
 
     def rates_at(self, x: Array) -> dict[str, Any]:
-        """Return all rates, in mm and days. They are complex if x is."""
+        """Return all rates, in mm and days. A complex x gives complex rates."""
         return self.rates | {name: np.exp(value).item() for name, value in zip(self.estimated, x)}
 
     def lead(self, x: Array) -> Any:

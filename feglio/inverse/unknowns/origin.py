@@ -1,8 +1,13 @@
-"""Where the tumour on the first scan comes from: seeds that grew, its own outline, or the Gaussians of Eq. 14.
+"""Three parametrisations of the initial tumour: seeds that grew, a front on the first outline, or Eq. 14.
 
-An origin turns its own unknowns and the rates into the `lead`, the days from the start of the trajectory to the first
-scan, and into the `shape` parameters of the tumour at that start. Both are analytic, so a complex step differentiates
-them.
+    seeds:      c(t_0 - a / rho) = s / (1 + s),  s a sum of Gaussians
+    outline:    c(t_0) = F(d / L; a)
+    Gaussians:  c(t_0) = Phi p
+
+t_0 is the first scan's day, a the age in e-foldings, and rho the proliferation in 1/day. F is a plane front, d the
+signed distance from the outline in mm, and L the infiltration length in mm. The `lead` is the days from the start to
+t_0, and the `shape` holds the start's parameters. Both are analytic in the unknowns, so a complex step gives their
+derivatives.
 """
 
 from dataclasses import dataclass
@@ -46,9 +51,10 @@ class InitialTumour(Protocol):
 class FromSeeds:
     """The tumour grows from seeds.
 
-    The unknowns are the log age in e-foldings, and then each focus's level, log width and centre. A focus's level is
-    the log concentration that its seed would reach at its radius under linear growth and the mean diffusivity. The data
-    fix that nearly whatever the age, width and rates, which straightens the valleys that the minimiser has to follow.
+    The unknowns are the log age in e-foldings, and then each focus's level, log width and centre. The level is the log
+    concentration that the seed would have at the focus's radius, under linear growth and the mean diffusivity. The data
+    fix the level nearly whatever the age, width and rates, which straightens the valleys that the minimiser has to
+    follow.
     """
 
     radii: list[float]

@@ -1,4 +1,11 @@
-"""Which unknowns a fit has, where each starts and what is believed of it beforehand: all from the scans."""
+"""The choice of a fit's unknowns from the scans, with each one's start, bounds and prior.
+
+    x_i ~ N(mean_i, deviation_i^2),    lower_i <= x_i <= upper_i
+    spacing of a basis = max(least spacing, 1.5 finest, (volume / most Gaussians)^(1 / d))
+
+The volume in mm3 is that within `BASIS_MARGIN` of the tumour, in d dimensions. `finest` is the narrowest Gaussian that
+the coarse mesh resolves, in mm.
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +38,7 @@ type Bases = dict[Field, Basis]
 
 
 class Fineness(NamedTuple):
-    """This gives two limits on a basis, which is as fine as both allow. The spacing is in mm."""
+    """Two limits on a basis, which is as fine as both allow. The spacing is in mm."""
 
     least_spacing: float
     most_gaussians: int
@@ -44,10 +51,7 @@ DETAILED_BASES = {Field.SHIFT: Fineness(3.0, 500), Field.PATCHES: Fineness(4.5, 
 
 @dataclass(frozen=True)
 class Belief:
-    """A belief says where one unknown starts and may go, and its own normal prior.
-
-    An infinite deviation is no prior.
-    """
+    """The start, the bounds and the normal prior of one unknown. An infinite standard deviation is no prior."""
 
     start: float
     lower: float = -math.inf
@@ -55,8 +59,8 @@ class Belief:
     mean: float = 0.0
     deviation: float = math.inf
     play: float = math.inf
-    """How far a seed's unknown may move in one round, times the deviation of the shift
-    that could mimic it.
+    """How far a seed's unknown may move in one round, times the standard deviation of the shift that could mimic the
+    move.
     """
 
     @classmethod
@@ -67,7 +71,7 @@ class Belief:
 
 @dataclass(frozen=True)
 class Layout:
-    """A layout is what the scans leave open about the unknowns. A fit chooses these, and a checkpoint keeps them."""
+    """What the scans leave open about the unknowns. A fit chooses a layout, and a checkpoint keeps the choice."""
 
     origin: Kind
     finest: float
@@ -80,7 +84,7 @@ def place(
 ) -> tuple[Unknowns, list[Belief]]:
     """Return the unknowns, and a belief about each. The estimated `rates` are where the fit starts.
 
-    `bases` are those of another layout that has the same.
+    `bases` may come from another layout with the same fields.
     """
     medium, observations, seen = site.medium, site.observations, site.seen
     box, first = medium.box, observations[0]
@@ -119,7 +123,7 @@ def _of_rate(name: str, start: float, settings: Settings) -> Belief:
 
 
 def _of_seed_age(radius: float, rates: Rates, mean_terms: Rates) -> Belief:
-    """Return the belief about a seed's age: one e-folding to take hold, and as many as the front needs to reach the
+    """Return the belief about a seed's age: one e-folding to take hold, and as many as the front needs to cover the
     radius.
     """
     speed = front_speed(rates[PROLIFERATION], mean_diffusivity(rates, mean_terms))
@@ -130,7 +134,7 @@ def _of_seed_age(radius: float, rates: Rates, mean_terms: Rates) -> Belief:
 def _of_seed(focus: Focus, threshold: float, finest: float, tumour: Box) -> list[Belief]:
     """Return the beliefs about a seed, which are wide enough for the scans to decide.
 
-    In one round it may move about as far as the shift could make up for.
+    In one round a seed may move about as far as the shift could make up for.
     """
     level = math.log(threshold / (1 - threshold)) - (focus.radius == 0)
     beliefs = [

@@ -21,7 +21,7 @@ LOG_DIFFERENCE = 1e-4  # of a central difference, whose result a full Newton pro
 
 @dataclass(frozen=True)
 class DistanceTable:
-    """Evenly spaced `distances` in mm, and the `interpolation` from them to a discretisation's points."""
+    """Evenly spaced `distances` in mm, and the `interpolation` from the table to a discretisation's points."""
 
     distances: Array
     interpolation: scipy.sparse.csr_array

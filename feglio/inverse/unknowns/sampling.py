@@ -1,4 +1,10 @@
-"""What the unknowns need to know of the anatomy and the first scan, at the points of any discretisation."""
+"""The fixed fields that the unknowns need, at the points of any discretisation.
+
+    whiteness = 2 (k_0 - mean k_0) / (k_w - k_g),        grad(d)' K grad(d) = k_white,  with d = 0 on the first outline
+
+k_0 is the tissue's isotropic diffusivity, from k_g in grey matter to k_w in white, and the mean is over the tumour. d
+is the signed travel distance in mm, K the diffusion tensor, and k_white its mean in white matter.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -29,15 +35,15 @@ class Samples:
     """Samples are flat fields over a discretisation's points. One that the unknowns do not need is None."""
 
     whiteness: Array | None
-    """This is 2 more in white matter than in grey, and 0 on average over the tumour."""
+    """A field that is 2 more in white matter than in grey, and 0 on average over the tumour."""
     distance: DistanceTable | None
     """The signed travel distance from the first outline, where the tumour starts from that."""
 
 
 class Sampler:
-    """A sampler measures distances as a front would travel them with the ratios of these `rates`.
+    """The sampler for a front with the ratios of the given `rates`.
 
-    They reach far enough for a longer tail too, unless the rates are `final`.
+    The distances go far enough for a longer tail too, unless the rates are `final`.
     """
 
     def __init__(self, site: Site, rates: Rates, mean_terms: Rates, *, final: bool = False) -> None:

@@ -1,4 +1,9 @@
-"""The small Gaussian seeds that a tumour grew from, summed and saturated: c = s / (1 + s)."""
+"""The small Gaussian seeds that a tumour grew from, summed and saturated.
+
+    c = s / (1 + s),    s = sum_i A_i exp(-|x - x_i|^2 / (2 w_i^2))
+
+c is the concentration. Seed i has the amplitude A_i, and the width w_i and the centre x_i in mm.
+"""
 
 import functools
 

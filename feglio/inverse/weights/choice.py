@@ -1,4 +1,10 @@
-"""The weights of one round, and how each is chosen where that round begins."""
+"""Empirical Bayes: the weights of one round, chosen from the data where the round begins.
+
+    J = sum_m |r_m|^2 / (2 sigma_m^2) + prior(beta) + occam . ln rates + sum_i ((x_i - anchor_i) / leash_i)^2 / 2
+
+sigma_m^2 is the variance of misfit m, and beta the strength of each field's prior. The Occam slopes integrate the
+fields out of the rates. The last sum is a proximal term, which holds the seeds' unknowns x_i near the round's start.
+"""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -29,21 +35,21 @@ class Policy:
 
     strengths: Strengths = Strengths.LIKELIEST
     first_weight: float | None = None
-    """This weight is given for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""
+    """A given weight for the first field: the beta of Eq. 11, or 1 over the variance of the shift."""
     correlated: bool = True
     """Whether smooth residuals count as correlated errors, which also keeps the steps short."""
     freedom: float = 1.0
-    """How far the seeds may move, in units of their `play`. None leaves them free."""
+    """How far the seeds may move, in units of their `play`."""
     marginal: bool = False
     """Whether the rates' Occam slopes are taken anew."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """A round's weights in the types of JSON, so that a checkpoint can hold them."""
+    """A round's weights in the types of JSON, for a checkpoint."""
 
     anchor: list[float] = field(default_factory=list)
-    """The unknowns at which they were chosen."""
+    """The unknowns at which the weights were chosen."""
     variances: list[float] = field(default_factory=list)
     """The variances of each misfit."""
     noise: list[float | None] = field(default_factory=list)
@@ -51,7 +57,7 @@ class Weights:
     strengths: dict[Field, Strength] = field(default_factory=dict)
     occam_slopes: list[float] = field(default_factory=list)
     freedom: float | None = None
-    """How far the seeds may move, in units of their `play`. None leaves them free."""
+    """How far the seeds may move, in units of their `play`. None sets no limit."""
 
     def weighting(self, prior: Prior, size: int) -> Weighting:
         """Return the weighting for the first `size` unknowns."""
@@ -67,7 +73,7 @@ class Weights:
         return Weighting(np.array(self.variances), self.noise, gaussian.leading(size))
 
     def gaussian(self, prior: Prior) -> Gaussian:
-        """Return the prior at these strengths, with the fields integrated out of the rates' share of it."""
+        """Return the prior at the round's strengths, tilted by the Occam slopes."""
         gaussian = prior.gaussian(self.strengths, np.array(self.anchor))
         if any(self.occam_slopes):
             return gaussian.tilted(np.arange(gaussian.mean.size) < len(self.occam_slopes), np.array(self.occam_slopes))

@@ -1,4 +1,9 @@
-"""The corner of the L-curve (Hansen, 1992): where a weaker prior stops buying a better fit."""
+"""The corner of the L-curve (Hansen, 1992): where a weaker prior stops buying a better fit.
+
+    beta* = argmin over beta of  ln |r| + ln |p| / UPRIGHT
+
+beta is the regularisation. r are the residuals at the minimum for that beta, and p the first field's coefficients.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -34,9 +39,9 @@ class Point:
 
 
 def corner(curve: Sequence[Point]) -> Point:
-    """Return the point at which the curve turns upright: where a line of that slope touches it from the left.
+    """Return the point at which a line of the slope `UPRIGHT` touches the curve from the left.
 
-    Curvature by differences would be swayed by how closely each point was converged, and the distance from a chord
-    by where the curve was begun.
+    Curvature by differences would be swayed by how closely each point was converged, and the distance from a chord by
+    where the curve was begun.
     """
     return min(curve, key=lambda point: point.misfit * max(point.norm, 1e-300) ** (1 / UPRIGHT))

@@ -1,7 +1,10 @@
-"""How much each misfit is trusted, estimated from its own residuals.
+"""The variance of each misfit, estimated from its own residuals by batch means.
 
-Neighbouring points of an outline err together, so it counts as one measurement for each patch of the correlation
-length, however many voxels it has: its variance is that of white noise with the same power at long wavelengths.
+    sigma^2 = max over patch widths of  sum_b (sum_(i in b) sqrt(n_i) r_i)^2 / (sum_b N_b + 2 sqrt(2 sum_b N_b^2))
+
+r_i is a residual with the measure n_i, and N_b the measure of the patch b. The root in the denominator takes out what
+chance would add. So sigma^2 is the variance of white noise with the same power at long wavelengths. Neighbouring points
+of an outline err together, and thus count as one measurement a patch, however many voxels there are.
 """
 
 import math
@@ -23,7 +26,7 @@ from feglio.runtime.petsc import MPI
 
 MESH_ERROR = 0.001  # for each mm of cell width: no mesh is trusted more closely on a whole patch's concentration
 FRONT_WIDTH = 20.0  # mm for each unit of concentration, at the outline: turns that error into a distance
-UPTAKE_ERROR = 0.1  # of its deviation over the tumour: no patch's uptake is trusted more closely
+UPTAKE_ERROR = 0.1  # of its standard deviation over the tumour: no patch's uptake is trusted more closely
 BOUNDS_ERROR = 0.1  # by which a whole patch must break its bounds to count as one standard deviation
 
 
@@ -31,16 +34,14 @@ class Variances(NamedTuple):
     """The noise variances of each misfit."""
 
     independent: Array
-    """These take the errors of measured values as independent."""
+    """The variances if the errors of measured values were independent."""
     correlated: Array
-    """These also count the correlation that is left in their residuals."""
+    """The variances that also count the correlation left in those residuals."""
 
 
 @dataclass(frozen=True)
 class Score:
-    """A score says how well one misfit is met: its sum of squares, and the variance that this shows if errors are
-    independent.
-    """
+    """How well one misfit is met: the sum of squares, and the variance for independent errors."""
 
     kind: str
     """The name of its class."""
@@ -101,7 +102,7 @@ def _estimate(iterate: Iterate, problem: Problem) -> Variances:
 
 
 def measure_value_residuals(iterate: Iterate) -> list[float | None]:
-    """Return for each scan the root mean square residual of its measured values, if it has any."""
+    """Return for each scan the root mean square residual of the measured values, or None for a scan with none."""
     found: list[float | None] = [None] * len(iterate.means)
     for misfit, residuals, squares in zip(iterate.functional.misfits, iterate.residuals, iterate.squares):
         if isinstance(misfit, Values):
@@ -120,10 +121,7 @@ def measure_outline_residual(iterate: Iterate) -> float:
 
 
 def _power(misfit: Values | Outline | Uptake, residuals: Array, box: Box, patch: float, comm: MPI.Intracomm) -> float:
-    """Return the variance of the white noise that is as strong as the residuals at their worst wavelength.
-
-    It is judged from their sums over patches, half patches and quarter patches, less what chance would add.
-    """
+    """Return sigma^2, from the residuals' sums over patches, half patches and quarter patches."""
     (low, high), powers = box.bounds(), []
     for width in (patch, patch / 2, patch / 4):
         shape = np.ceil((high - low) / width).astype(int) + 1

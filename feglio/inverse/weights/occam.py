@@ -1,9 +1,11 @@
-"""What it takes to integrate the fields out of the rates' posterior, instead of minimising over them.
+"""Marginal quasi-likelihood: the fields are integrated out of the rates' posterior, and not minimised over.
 
-A joint minimum favours rates under which small fields have large effects: too little diffusion, and too much
-proliferation. It does so because the residuals' derivatives by the rates hold the fitted fields, which were fitted to
-those same residuals. The derivatives without the fields have no such tie, and give an unbiased equation for the rates:
-that of marginal quasi-likelihood. The difference between the two is kept as a slope.
+    slope = (J_0 - J)' r / sigma^2
+
+r are the residuals with the variance sigma^2. J is their Jacobian by the scalars at the fitted fields, and J_0 the same
+with no fields. A joint minimum favours rates under which small fields have large effects: too little diffusion, and too
+much proliferation. The cause is that J holds fields that were fitted to r. J_0 has no such tie, so adding the slope to
+the gradient gives an unbiased equation for the rates.
 """
 
 import numpy as np

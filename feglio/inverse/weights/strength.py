@@ -1,4 +1,10 @@
-"""The strength of each field's prior, from the marginal likelihood of the scans."""
+"""The evidence approximation: the strength of each field's prior, from the marginal likelihood of the scans.
+
+    ln p(scans | v) = sum_k (v b_k^2 / (1 + v lambda_k) - ln(1 + v lambda_k)) / 2 + constant
+
+v is the field's variance. lambda_k are the eigenvalues of the misfits' Hessian against the prior's precision at v = 1,
+with all other unknowns eliminated. b_k is the misfits' pull along mode k.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,10 +15,10 @@ from feglio.arrays import Array
 from feglio.inverse.prior import Prior, Strength
 from feglio.inverse.unknowns.layout import Field
 
-# Beforehand each of these deviations is as likely as the next: of the logit, and of the relative proliferation.
+# Standard deviations that are equally likely beforehand: of the logit, and of the relative proliferation.
 DEVIATIONS = {Field.SHIFT: np.geomspace(0.01, 1.5, 20), Field.PATCHES: np.geomspace(0.002, 0.4, 20)}
 LENGTHS = (0.7, 3.0)  # in spacings of a basis: neighbours that are nearly independent, and one field across a tumour
-FIRST_GUESS = Strength(100.0, LENGTHS[0])  # a deviation of 0.1, mid-way in both ranges
+FIRST_GUESS = Strength(100.0, LENGTHS[0])  # a standard deviation of 0.1, mid-way in both ranges
 WELL_OFF_MODEL = {Field.SHIFT: 0.15, Field.PATCHES: 0.08}  # beyond what the coarse mesh's own error can pass for
 
 
@@ -24,7 +30,7 @@ def is_well_off_model(strengths: Mapping[Field, Strength]) -> bool:
 def find_likeliest_strengths(
     prior: Prior, strengths: Mapping[Field, Strength], free: Sequence[Field], x: Array, gradient: Array, hessian: Array
 ) -> dict[Field, Strength]:
-    """Update each `free` field in turn, for the misfits' quadratic model about x with this gradient and Hessian."""
+    """Update each `free` field in turn, for the misfits' quadratic model about x with that gradient and Hessian."""
     strengths = dict(strengths)
     for name in list(free) * len(free):
         gaussian = prior.gaussian(strengths, x)

@@ -1,11 +1,12 @@
-"""Growth on a user's Lagrange space, with derivatives by any variables x in its K, weight, rho and first tumour.
+"""The Crank-Nicolson half step (Eq. 43) on a user's Lagrange space, with derivatives by any variables x.
 
-A Crank-Nicolson half step (Eq. 43), with a = dt / 4, is
+    step:     (M + a S) e = a S c,    m = c - e,    c' = c - 2 e
+    tangent:  (M + a S) de = a S dc + a dS m - dM e
+    adjoint:  (M + a S) y = l',    l = l' - 2 a S y,    gradient += d/dx (-2 y' (a S m - M e))
 
-    (M + a S) e = a S c,    m = c - e,    c' = c - 2 e.
-
-Its tangent solves (M + a S) de = a S dc + a dS m - dM e. Its adjoint solves (M + a S) y = l', gives l = l' - 2 a S y,
-and adds the gradient of -2 y' (a S m - M e) by x. The sweeps and the reaction are those of every fit.
+c, m and c' are the concentration before, midway and after, and l and l' the adjoint states. M is the mass, S the
+stiffness of K in mm2/day, and a a quarter of the time step in days. x may lie in K, the mass's weight, rho or the first
+tumour. The sweeps and the reaction are the same as in every fit.
 """
 
 from collections.abc import Sequence

@@ -67,9 +67,7 @@ class Trajectory:
 
     @property
     def shares_tangents(self) -> bool:
-        """Tell whether single-precision tangents need no PETSc, MPI or replay, so that several threads may take them at
-        once.
-        """
+        """Tell whether several threads may take single-precision tangents at once: with no PETSc, MPI or replay."""
         whole_tape = self._segment == len(self._operations)
         return whole_tape and self.space.storage is np.float32 and self.space.comm.size == 1
 

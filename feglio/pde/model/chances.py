@@ -35,7 +35,7 @@ def chance_tables(
     own, likely = enclosed_radii[DISTANCES.size // 2], np.quantile(radii, CENTILES)[:, None]
     scale = outline_error + LOCAL_SHARE * math.sqrt(np.mean((likely - start) ** 2))
     likely = likely + own - np.median(likely)  # the map is the median
-    # Far out a radius hardly grows with the depth, as the brain is used up. The chance must go on falling there.
+    # Far out a radius hardly grows with the distance, as the brain is used up. The chance must go on falling there.
     enclosed_radii = np.maximum(enclosed_radii, np.where(DISTANCES > 0, own + LEAST_RADIAL_GAIN * DISTANCES, 0))
     visible, ever = (
         heavy_tailed((each - enclosed_radii) / scale).mean(axis=0)

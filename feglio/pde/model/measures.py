@@ -54,7 +54,7 @@ def margin_jaccard(found: Any, true: Any, threshold: float) -> float:
     found, true : arrays or nibabel images
         Two maps of the concentration, on the same grid.
     threshold : float
-        The concentration from which a tumour is visible. A margin lies between 1% and this.
+        The concentration from which a tumour is visible. A margin lies between 1% and the threshold.
 
     Returns
     -------

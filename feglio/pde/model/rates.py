@@ -151,7 +151,7 @@ def starting_rates(names: list[str], given: Rates, speed: float | None) -> Rates
 
 
 def implied_speed(given: Rates) -> float:
-    """Return the growth of the radius in mm a year that the given rates imply. A typical length fixes any missing rate."""
+    """Return the radial growth in mm a year that the given rates imply. A typical length fixes any missing rate."""
     rates = starting_rates([*{PROLIFERATION, WHITE} | (set(given) & set(GROWTH_RATES))], given, None)
     return DAYS_A_YEAR * max(front_speed(rates[PROLIFERATION], typical_diffusivity(rates)) / LAG, SLOWEST_FRONT)
 

@@ -13,7 +13,7 @@ from feglio.pde.model.front import TYPICAL_AGE, Front
 
 LONGEST_DISTANCE = 400.0  # mm of travel: farther than any cell of a brain lies from an outline
 RESOLVED_CONCENTRATIONS = (1e-9, 1 - 1e-6)  # beyond them a single-precision map says nothing of the distance
-DISTANCE_STEP = 0.1  # mm of depth between two entries of a table
+DISTANCE_STEP = 0.1  # mm between two entries of a table
 DISTANCES = np.arange(-LONGEST_DISTANCE, LONGEST_DISTANCE + DISTANCE_STEP / 2, DISTANCE_STEP)
 
 

@@ -39,7 +39,7 @@ class Site:
 
     @property
     def shows_growth(self) -> bool:
-        """Tell whether there are several scans. One scan fixes only the ratios of the rates, and no patches or seeds."""
+        """Tell whether there are several scans. One scan fixes only the rates' ratios, and no patches or seeds."""
         return len(self.observations) > 1
 
     @property

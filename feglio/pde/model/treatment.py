@@ -1,11 +1,11 @@
-"""What surgery, radiotherapy and drugs do to the cells of a box. `growth` steps these laws through time.
-
-Living cells u move and divide. Damaged cells v stay where they are, take up room, and are cleared. Scans see u + v.
+"""The laws of treatment: two species of cells, and log kill by the linear-quadratic law.
 
     du/dt = div(K grad u) + rho u (1 - u - v),      dv/dt = -v / tau
+    a dose:  u <- u exp(-sensitivity exposure),    and v gains what u loses
 
-A dose turns all but exp(-sensitivity * exposure) of u into v. Surgery removes both, and leaves a wall. An event on a
-scan's day follows the scan.
+Living cells u move and divide, with K in mm2/day and rho in 1/day. Damaged cells v stay, take up room, and are cleared
+in tau days. Scans see u + v. An exposure is in Gy, or in a drug's usual doses. Surgery removes both species, and leaves
+a wall. An event on a scan's day follows the scan.
 """
 
 import math

@@ -48,7 +48,7 @@ def average_over_wide_shifts(values: Array, box: Box) -> Array:
 
 def room_to_move(tissue: Array, box: Box) -> Array:
     """Return the cells that tissue may move into: the tissue, its hollows, and all within a wide shift."""
-    return tissue | (average_over_shifts(tissue, box, WIDE_SHIFT) > 0.16)  # one deviation beyond a flat surface
+    return tissue | (average_over_shifts(tissue, box, WIDE_SHIFT) > 0.16)  # 1 sigma beyond a flat surface
 
 
 def fill_brain(tissue: Array, box: Box) -> Array:

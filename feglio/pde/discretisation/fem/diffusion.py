@@ -100,7 +100,7 @@ class FiniteElements:
         return self.stencil.product(self.terms[term], state, np.empty(self.nodes.size))
 
     def sensitivity(self, left: Array, right: Array) -> Array:
-        """Return d(left' S right) / dK for each packed component of K in each cell. One rank must hold the whole box."""
+        """Return d(left' S right) / dK for each packed component of K in each cell, on a single rank."""
         shape = self.medium.box.shape
         corners = [tuple(slice(at, at + n) for at, n in zip(corner, shape)) for corner in np.ndindex((2,) * len(shape))]
         grids = (self.to_grid(state).reshape(self.nodes.shape) for state in (left, right))

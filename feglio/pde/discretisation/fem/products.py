@@ -41,7 +41,7 @@ class Products:
 
 
 class ProductSum:
-    """A running sum, which passes over the cells once for each full stack of pairs. A diagonal matrix needs no stack."""
+    """A running sum, with one pass over the cells for each full stack of pairs. A diagonal matrix needs no stack."""
 
     def __init__(self, gradient: Gradient, order: Array | None, size: int) -> None:
         self._gradient, self._order, self._total = gradient, order, np.zeros(size)
