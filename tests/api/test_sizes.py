@@ -76,6 +76,11 @@ def test_a_given_rate_of_a_treatment_is_held():
     assert result.summary["volumes"][-1]["visible"] > 40
 
 
+def test_a_growth_rate_beside_sizes_alone_is_called_idle_and_not_contradicted():
+    warnings = feglio.fit(case(model=LOW | {"proliferation": 0.004})).summary["warnings"]
+    assert [each.split(";")[0] for each in warnings] == ["model.proliferation: has no effect on sizes alone"]
+
+
 def test_a_plan_after_the_expected_progression_does_not_move_it():
     tables = case([*SIZES, {"day": 800, "volume": 5}], surgery={"day": 750}, forecast={"days": [5000]})
     alone = feglio.fit(tables).summary["response"]
