@@ -202,7 +202,7 @@ class Tumours:
             self.drift = kept * self.drift + change
 
     def _with_relapse(self, gain: Array) -> Array:
-        """Return a step's gain in the radius, plus what unseen cells add, by the exact flow. No tumour passes another."""
+        """Return a step's gain in radius, plus what unseen cells add, by the exact flow. No tumour passes another."""
         if (relapse := self.population.trait(RELAPSE).median) < 1e-6:
             return gain
         added = relapse * (1 - self.fast) * np.exp(-self.radius / TYPICAL_LENGTH)
@@ -225,7 +225,7 @@ class Tumours:
         self.radius = np.clip(radius, SMALLEST_RADIUS, LARGEST_RADIUS).astype(np.float32, copy=False)
 
     def _survivors(self, drug: str, amount: float) -> Array:
-        """Return the share of the living cells that a drug leaves undamaged, and turn some of the survivors resistant."""
+        """Return the share of the living cells that a drug leaves undamaged, and turn some survivors resistant."""
         resistant = self.resistant.get(drug, np.zeros_like(self.radius))
         damage, conversion = self[name_drug_trait(drug, SENSITIVITY)], self[name_drug_trait(drug, RESISTANCE)]
         sensitive = (1 - resistant) * np.exp(-amount * (damage + conversion))

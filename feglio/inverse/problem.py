@@ -44,7 +44,7 @@ class Problem:
 
     @property
     def has_given_front(self) -> bool:
-        """Tell whether every growth rate is given, and all scans are drawn outlines, which could only bend the front."""
+        """Tell whether every growth rate is given, and all scans are outlines, which could only bend the front."""
         return self.site.is_drawn and not set(self.estimated) & set(GROWTH_RATES)
 
     @property
@@ -58,7 +58,7 @@ class Problem:
 
     @property
     def may_have_seeds(self) -> bool:
-        """Tell whether the tumour may start from seeds. Near a wall a seed's Gaussian would pass through, so none may."""
+        """Tell whether the tumour may start from seeds. None may near a wall, which a Gaussian would pass through."""
         return self.settings.seeds and self.site.shows_growth and not self.site.lies_at_a_wall
 
     def prior(self, layout: Layout) -> Prior:

@@ -34,11 +34,12 @@ def test_what_solves_nothing_imports_no_solver(flat_case, verb, said):
 
 def test_a_fit_imports_only_what_its_case_needs(flat_case, tmp_path):
     sizes = write_case({"scan": [{"day": 0, "volume": 20}, {"day": 300, "volume": 24}]}, tmp_path)
-    for case, more in ((flat_case, ""), (sizes, r"|petsc4py|scipy\.ndimage|feglio\.(imaging\.resample|preparation)")):
+    for_images = r"|petsc4py|scipy\.ndimage|feglio\.(images\.imaging\.resample|cases\.preparation)"
+    for case, more in ((flat_case, ""), (sizes, for_images)):
         done = run(sys.executable, "-X", "importtime", "-m", "feglio", "fit", case, "--out", tmp_path / str(len(more)))
         assert done.returncode == 0
-        assert "matplotlib" in done.stderr
-        assert not re.search(rf"\| +(SimpleITK|pydicom\.dataset|openpyxl{more})", done.stderr)
+        assert "feglio.output.report" in done.stderr
+        assert not re.search(rf"\| +(matplotlib|SimpleITK|pydicom\.dataset|openpyxl{more})", done.stderr)
 
 
 @pytest.mark.parametrize("verb", ["check", "fit"])
