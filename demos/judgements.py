@@ -58,7 +58,7 @@ def made_up_sizes() -> Iterator[Case]:
         return {"scan": [{"day": day, "volume": volume} for day, volume in pairs], "forecast": {"after": [180]}}
 
     yield scans((0, 30)) | RADIOTHERAPY | {"surgery": [{"day": 5}], "model": {"population": "high-grade"}}
-    yield scans((0, 20), (365, 30)) | {"model": {"proliferation": 0.004, "white_diffusivity": 0.016}}
+    yield scans((0, 20)) | {"model": {"front_speed": 4}}
     yield scans((0, 20), (200, 24)) | {"radiotherapy": [{"day": 198, "fractions": 30, "total_dose": 60}]}
     yield scans((0, 30), (30, 24))
     yield scans((0, 20), (200, 22), (400, 9), (600, 26), (800, 28))
@@ -80,6 +80,9 @@ def cases_of(group: str, data: Path | None) -> Iterator[Case]:
         yield from (series["resected"], series["temporal"])
         yield series["irradiated"] | {"scan": series["irradiated"]["scan"][:2], "forecast": {"days": [750]}}
         yield real | RADIOTHERAPY | {"scan": [scan], "forecast": {"days": [103]}}
+    elif group == "given":
+        yield series["resected"] | {"scan": series["resected"]["scan"][:2], "forecast": {"days": [520]}}
+        yield series["temporal"] | {"model": {"proliferation": 0.01}}
     elif group == "constant":
         yield series["temporal"] | {"model": {"population": "none"}}
     else:
