@@ -38,6 +38,13 @@ TITLES = {
 AWAY = {"length": ((0.8, 1.1), (4.0, 5.0)), "patchiness": ((0.02, 0.06), (0.35, 0.45)), "size": ((2.5, 3.5), (11, 14))}
 
 
+def list_places() -> Any:
+    """Return the atlas's points of deep white matter in mm, one a row."""
+    white = read_atlas(Log()).white
+    places = np.argwhere(white.values > 0.9) @ white.grid.affine[:3, :3].T + white.grid.affine[:3, 3]
+    return places[(places[:, 2] > 0) & (places[:, 2] < 45)]
+
+
 def random_tumour(random: np.random.Generator, places: Any, away: bool) -> tuple[Tumour, int]:
     """From slow and diffuse to fast and compact, with the days between its scans, which follow its rate."""
     proliferation, length = np.exp(random.uniform(np.log([0.003, 1.1]), np.log([0.04, 3.6])))
@@ -165,9 +172,7 @@ def main() -> None:
     parser.add_argument("--treated", action="store_true", help="with a third scan, after radiotherapy")
     parser.add_argument("--population", help='such as "none", for the bands of the growth model alone')
     options = parser.parse_args()
-    white = read_atlas(Log()).white
-    places = np.argwhere(white.values > 0.9) @ white.grid.affine[:3, :3].T + white.grid.affine[:3, 3]
-    places = places[(places[:, 2] > 0) & (places[:, 2] < 45)]
+    places = list_places()
     numbers = range(options.first, options.first + (2 if options.small else options.tumours))
     targets.report(options.out / "calibration.md", tables([trial(number, places, options) for number in numbers]))
 

@@ -1,8 +1,11 @@
 """Tumours that the model did not grow."""
 
+import argparse
+
 import numpy as np
 import pytest
 
+import calibration
 import feglio
 import targets
 from feglio.output.results.result import stored_run_of
@@ -51,3 +54,10 @@ def test_a_scan_that_no_seed_explains_is_not_taken_for_noise_and_its_fit_resumes
     with pytest.raises(KeyboardInterrupt):
         feglio.fit(case, tmp_path, progress=interrupt)
     assert difference(feglio.fit(case, tmp_path, resume=True), whole) < 5e-3
+
+
+def test_integrating_the_fields_out_does_not_run_away_with_the_rates_of_a_treated_tumour():
+    options = argparse.Namespace(away=False, small=False, solid=False, treated=True, population="none")
+    outcome = calibration.trial(14, calibration.list_places(), options)
+    assert outcome["converged"]
+    assert all(0.5 < low < high < 2 for low, high in outcome["ends"].values())

@@ -5,7 +5,7 @@
 r are the residuals with the variance sigma^2. J is their Jacobian by the scalars at the fitted fields, and J_0 the same
 with no fields. A joint minimum favours rates under which small fields have large effects: too little diffusion, and too
 much proliferation. The cause is that J holds fields that were fitted to r. J_0 has no such tie, so adding the slope to
-the gradient gives an unbiased equation for the rates.
+the gradient gives an unbiased equation for the rates. That is a correction of first order, so its move is bounded.
 """
 
 import numpy as np
@@ -13,6 +13,8 @@ import numpy as np
 from feglio.arrays import Array
 from feglio.inverse.functional import Iterate
 from feglio.inverse.minimiser.objective import Objective
+
+FARTHEST_CORRECTION = 3.0  # posterior standard deviations, beyond which J says little: a steeper slope could run away
 
 
 def occam_slopes(objective: Objective, x: Array) -> list[float]:
@@ -32,4 +34,6 @@ def occam_slopes(objective: Objective, x: Array) -> list[float]:
         if misfit.fixed_rows:
             slopes += fitted.residuals[n].values @ (without[n] - with_fields[n]) / weighting.variances[n]
     covariance = np.linalg.inv(objective.data_hessian(x) + weighting.prior.precision)
-    return np.linalg.solve(covariance[:rates, :rates], covariance[:rates, scalars] @ slopes).tolist()
+    move = covariance[:rates, scalars] @ slopes
+    by_rates = np.linalg.solve(covariance[:rates, :rates], move)
+    return (by_rates * FARTHEST_CORRECTION / max(np.sqrt(abs(by_rates @ move)), FARTHEST_CORRECTION)).tolist()
