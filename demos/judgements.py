@@ -19,7 +19,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
+import scipy.ndimage
 
 import feglio
 import targets
@@ -52,13 +54,13 @@ def value_of(judgement: dict[str, str]) -> str:
 
 
 def made_up_sizes() -> Iterator[Case]:
-    """Yield what no real cohort has: a glioblastoma before surgery, a given speed, an early dose, and a slip."""
+    """Yield what no real cohort has: a glioblastoma before surgery, two scans alone, an early dose, and a slip."""
 
     def scans(*pairs: tuple[float, float]) -> Case:
         return {"scan": [{"day": day, "volume": volume} for day, volume in pairs], "forecast": {"after": [180]}}
 
     yield scans((0, 30)) | RADIOTHERAPY | {"surgery": [{"day": 5}], "model": {"population": "high-grade"}}
-    yield scans((0, 20)) | {"model": {"front_speed": 4}}
+    yield scans((0, 20), (365, 30))
     yield scans((0, 20), (200, 24)) | {"radiotherapy": [{"day": 198, "fractions": 30, "total_dose": 60}]}
     yield scans((0, 30), (30, 24))
     yield scans((0, 20), (200, 22), (400, 9), (600, 26), (800, 28))
@@ -80,9 +82,21 @@ def cases_of(group: str, data: Path | None) -> Iterator[Case]:
         yield from (series["resected"], series["temporal"])
         yield series["irradiated"] | {"scan": series["irradiated"]["scan"][:2], "forecast": {"days": [750]}}
         yield real | RADIOTHERAPY | {"scan": [scan], "forecast": {"days": [103]}}
-    elif group == "given":
-        yield series["resected"] | {"scan": series["resected"]["scan"][:2], "forecast": {"days": [520]}}
+    elif group == "given":  # a speed, a rate, and a cavity that is still to come
+        yield {"scan": [{"day": 0, "volume": 20}], "model": {"front_speed": 4}, "forecast": {"after": [180]}}
         yield series["temporal"] | {"model": {"proliferation": 0.01}}
+        yield series["resected"] | {"scan": series["resected"]["scan"][:2], "forecast": {"days": [520]}}
+    elif group == "dosed":  # a tumour that its dose has all but cleared, and a weak plan that covers half of it
+        dosed = series["irradiated"]
+        outline = nibabel.load(dosed["scan"][2]["segmentation"])
+        speck = 2.0 * scipy.ndimage.binary_erosion(outline.get_fdata(), iterations=14)
+        last = dosed["scan"][2] | {"segmentation": nibabel.Nifti1Image(speck, outline.affine)}
+        yield dosed | {"scan": [*dosed["scan"][:2], last], "forecast": {"days": [750]}}
+        dose = nibabel.load(dosed["radiotherapy"][0]["dose"])
+        gray = dose.get_fdata() * 3 / 28
+        gray[: round(scipy.ndimage.center_of_mass(gray)[0])] = 0
+        weak = {"day": 300, "fractions": 3, "dose": nibabel.Nifti1Image(gray, dose.affine)}
+        yield dosed | {"scan": dosed["scan"][:2], "radiotherapy": [weak], "forecast": {"days": [750]}}
     elif group == "constant":
         yield series["temporal"] | {"model": {"population": "none"}}
     else:

@@ -15,6 +15,7 @@ from pydantic import TypeAdapter
 import ball
 import clinic_files as files
 import feglio
+import judgements
 from feglio.cases.case.reading import read_case
 from feglio.cases.case.schema import TABLES
 from feglio.forecasts.summary import Summary
@@ -183,6 +184,11 @@ def test_the_way_from_the_paper_leads_to_code_and_keys_that_exist():
     tables = {name.strip("[]"): table for name, table in TABLES.items()}
     assert all(key in tables[table].model_fields for table, key in re.findall(r"`(?!result)(\w+)\.(\w+)`", text))
     assert not set(Summary.__annotations__) - set(re.findall(r"`(\w+)`", text))
+
+
+def test_the_table_of_judgements_has_the_codes_own_values():
+    rows = re.findall(r"^\| `(\w+)`[^|]*\| ([^|]+) \| ([^|]+) \|", page("judgements"), re.MULTILINE)
+    assert rows == [(each["name"], judgements.value_of(each), each["reason"]) for each in judgements.read_judgements()]
 
 
 def test_summaries_have_their_type(flat, flat_fit, lobed_fit):
