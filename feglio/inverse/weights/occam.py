@@ -36,4 +36,5 @@ def occam_slopes(objective: Objective, x: Array) -> list[float]:
     covariance = np.linalg.inv(objective.data_hessian(x) + weighting.prior.precision)
     move = covariance[:rates, scalars] @ slopes
     by_rates = np.linalg.solve(covariance[:rates, :rates], move)
-    return (by_rates * FARTHEST_CORRECTION / max(np.sqrt(abs(by_rates @ move)), FARTHEST_CORRECTION)).tolist()
+    deviations = float(np.sqrt(abs(by_rates @ move)))
+    return (by_rates * (FARTHEST_CORRECTION / max(deviations, FARTHEST_CORRECTION))).tolist()
