@@ -90,7 +90,7 @@ def test_a_given_box_is_warned_of_and_an_automatic_one_enlarged(flat, monkeypatc
     box = [[-42, -15, 0], [-10, 20, 60]]
     assert warned(feglio.simulate(case | {"mesh": {"box": box}}), "reaches the wall of mesh.box")
     roomy = feglio.simulate(case)
-    monkeypatch.setattr("feglio.cases.study.study.reach", lambda *_: 0)
+    monkeypatch.setattr("feglio.cases.study.study.tail_extent", lambda *_: 0)
     enlarged = feglio.simulate(case)
     assert any("box was enlarged" in note for note in enlarged.summary["notes"])
     assert feglio.relative_error(enlarged.concentration(700), roomy.concentration(700)) < 0.01
