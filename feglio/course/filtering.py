@@ -22,6 +22,7 @@ from feglio.course.population import SPEED, Population
 from feglio.course.tumours import LARGEST_RADIUS, SMALLEST_RADIUS, Tumours
 
 PARTICLES = 16_000  # tumours; a median is then good to about 1% of the volume
+SEED = 0  # fixed, so that a case always gives the same course
 MOST_DAYS_A_STEP = 21.0  # days: under a cycle of any drug
 FEWEST_STEPS_A_GAP, MOST_STEPS_A_GAP = 2, 48  # between two scans
 LEAST_EXPONENT = -40.0  # of a normal density, which keeps it clear of single precision's slow subnormal numbers
@@ -81,7 +82,7 @@ class Filter:
 
     def run(self) -> "Filter":
         history, first = self.history, self.history.sizes[0]
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng(SEED)
         self.tumours = Tumours(self.population, self.count, first.radius, history.dimension)
         if any(each.day < first.day for each in history.removals):
             self.tumours.operate(self.tumours.radius)
