@@ -6,11 +6,11 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from types import FrameType
 
 import feglio
 from feglio.cli.arguments import PETSC_OPTION, parse
-from feglio.errors import Stopped, explain_error
+from feglio.cli.stopping import StopSignals
+from feglio.errors import explain_error
 from feglio.runtime import process
 
 
@@ -38,9 +38,8 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
     from feglio.cli.console import Console
 
     console = Console(silent=process.launcher_rank() > 0)
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # as under nohup
-            signal.signal(number, _stop)
+    signals = StopSignals()
+    signals.install()
     if arguments.verb == "check":
         console.findings(feglio.check(arguments.case, arguments.out, overwrite=arguments.overwrite), arguments.out)
         return 0
@@ -48,8 +47,9 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
         console.table(feglio.table(arguments.results, arguments.out, overwrite=arguments.overwrite), arguments.out)
         return 0
     verb = getattr(feglio, arguments.verb)
+    given = {key: value for key, value in vars(arguments).items() if key != "verb"}
     with console.progress() as progress:
-        result = verb(**{key: value for key, value in vars(arguments).items() if key != "verb"}, progress=progress)
+        result = verb(**given, progress=signals.guard(progress))
     if not isinstance(result, feglio.Result):
         return console.of_many_patients(result, arguments.out)
     console.result(result, arguments.out)
@@ -60,7 +60,3 @@ def _run(arguments: Namespace, petsc_options: list[str]) -> int:
         unread = petsc.find_unread_options(petsc_options)
     console.warn([f"no solver read the option {option}; check its spelling" for option in unread])
     return 0 if result.converged else 3
-
-
-def _stop(number: int, _frame: FrameType | None) -> None:
-    raise Stopped(number)

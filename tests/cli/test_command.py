@@ -69,7 +69,8 @@ def test_forecast_adds_days(flat_fit, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_a_stopped_fit_resumes(flat_case, flat_fit, tmp_path, number):
     words = [sys.executable, "-m", "feglio", "fit", flat_case, "--out", tmp_path / "out", "-diffusion_ksp_monitor"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}  # the monitor fills one, so the fit waits for us
+    # The monitor fills a small pipe, so the fit waits for us.
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "pipesize": 4096}
     with subprocess.Popen(words, text=True, env=environment(), **pipes) as process:
         next(line for line in process.stdout if "seeds (coarse) 1" in line)
         process.send_signal(number)
@@ -80,6 +81,30 @@ def test_a_stopped_fit_resumes(flat_case, flat_fit, tmp_path, number):
     assert not (tmp_path / "out").exists()
     assert "resuming after iterate" in command("fit", flat_case, "--out", tmp_path / "out", "--resume").stdout
     assert difference(feglio.load(tmp_path / "out"), feglio.load(flat_fit)) < 1e-3
+
+
+SIGNAL_IN_A_FINALISER = """
+import signal, sys
+from feglio.cli import console, main
+
+class Garbage:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+def show(_console, line):
+    if "seeds (coarse) 1" in line:
+        Garbage()
+
+console.Console._print = show
+sys.exit(main())
+"""
+
+
+def test_a_signal_that_lands_in_a_finaliser_still_stops_the_fit(flat_case, tmp_path):
+    done = run(sys.executable, "-c", SIGNAL_IN_A_FINALISER, "fit", flat_case, "--out", tmp_path / "out")
+    assert done.returncode == 128 + signal.SIGTERM
+    assert done.stderr == "feglio: stopped; run the same command with --resume to carry on\n"
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_terminal_gets_a_live_line(flat_case, tmp_path):
