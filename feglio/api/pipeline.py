@@ -112,12 +112,8 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
 
 def _read_images(case: Case, output: Output, earlier: Result | None) -> "Study":
     from feglio.cases.preparation.prepared_case import PreparedCase, prepare_case
-    from feglio.cases.study.limits import Ranks
     from feglio.cases.study.study import Study
-    from feglio.runtime.petsc import MPI
 
-    comm = output.comm
-    machines = comm.allgather(MPI.Get_processor_name())
     if case.registration and earlier is None:
         output.say("reading and registering the images")
     elif case.anatomy and case.anatomy.image is not None:
@@ -131,8 +127,7 @@ def _read_images(case: Case, output: Output, earlier: Result | None) -> "Study":
                 else prepare_case(case)
             )
 
-    ready = run_on_root(comm, prepare)
-    return run_on_each_rank(comm, lambda: Study(ready, Ranks(comm.size, machines.count(machines[comm.rank]))))
+    return Study(run_on_root(output.comm, prepare), output.comm)
 
 
 def _describe_tumour(run: "Run[Study]", model: StoredModel | None) -> tuple["Tumour", Prognosis | None]:

@@ -17,15 +17,17 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+ALONE = cast("MPI.Intracomm", SimpleNamespace(rank=0, size=1))
+"""A stand-in for a communicator of one rank, which needs no MPI."""
 
 
 def world() -> "MPI.Intracomm":
     """Return all ranks, on a channel that the calling program's own messages cannot reach.
 
-    A process that nothing has launched or started MPI in gets a stand-in for one rank, so sizes alone need no MPI.
+    A process that nothing has launched or started MPI in is `ALONE`, so sizes alone need no MPI.
     """
     has_mpi = is_launched() or "mpi4py.MPI" in sys.modules
-    ranks = _channel("work") if has_mpi else cast("MPI.Intracomm", SimpleNamespace(rank=0, size=1))
+    ranks = _channel("work") if has_mpi else ALONE
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
     if ranks.size == 1 and tasks.isdecimal() and int(tasks) > 1:
         raise InputError(

@@ -1,6 +1,7 @@
 """Refuse a job that is too large before anything is allocated for it."""
 
 import math
+import platform
 import resource
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import psutil
 from feglio.errors import InputError
 from feglio.pde.model.box import Box
 from feglio.runtime.process import return_freed_memory
+from feglio.runtime.slabs import Sharing
 
 LARGEST_BOX = 400**3  # cells
 MOST_STEPS = 100_000
@@ -28,6 +30,11 @@ class Ranks:
 
     everywhere: int = 1
     here: int = 1
+
+    @classmethod
+    def of(cls, comm: Sharing) -> "Ranks":
+        machines = comm.allgather(platform.node()) if comm.size > 1 else [platform.node()]
+        return cls(comm.size, machines.count(platform.node()))
 
 
 def available_memory() -> int:

@@ -44,6 +44,8 @@ from feglio.pde.model.rates import (
 )
 from feglio.pde.model.site import Site
 from feglio.pde.model.size import radial_speed
+from feglio.runtime.ranks import ALONE, run_on_each_rank
+from feglio.runtime.slabs import Sharing, by_slabs
 
 if TYPE_CHECKING:
     from feglio.cases.study.mass_effect import MassEffect
@@ -64,14 +66,18 @@ class Outgrown(Exception):
 
 
 class Study:
-    """A study reads and checks every image of a prepared case. The `ranks` share the work, and its memory."""
+    """A study reads and checks every image of a prepared case.
 
-    def __init__(self, prepared: PreparedCase, ranks: Ranks | None = None) -> None:
-        self.prepared, self.log = prepared, prepared.log
+    The ranks of `comm` share the work on a box, so all of them make a study, and ask it for the same sites.
+    """
+
+    def __init__(self, prepared: PreparedCase, comm: Sharing = ALONE) -> None:
+        self.prepared, self.log, self.comm = prepared, prepared.log, comm
         self.case = case = prepared.case
-        self._ranks = ranks or Ranks()
-        self.tissue = images.read_tissue(case, self.log)
-        self.parts, self.water = images.read_parts(case, self.log), images.read_water_tensors(case, self.log)
+        self._ranks = Ranks.of(comm)
+        self.tissue = run_on_each_rank(comm, lambda: images.read_tissue(case, self.log))
+        self.parts = run_on_each_rank(comm, lambda: images.read_parts(case, self.log))
+        self.water = run_on_each_rank(comm, lambda: images.read_water_tensors(case, self.log))
         readings = prepared.readings or images.Readings.of(case)
         self.log.add(readings.log)
         self.scans, self.held_out = readings.placed(case)  # of the held-out ones, nothing but the days may shape a map
@@ -90,7 +96,7 @@ class Study:
         if self.frame.dimension == 2 and (key := case.first_size_key):
             raise InputError(f"{key}: is a size in space, and {first.source} is a single slice; give whole outlines")
         self._require_no_objection()
-        self.record = TreatmentRecord(case, self.scans, self.log)
+        self.record = run_on_each_rank(comm, lambda: TreatmentRecord(case, self.scans, self.log))
         self.treated = True
         """Whether treatment between the scans acts on the cells of the mesh."""
         self.extent = self._extent()
@@ -103,12 +109,12 @@ class Study:
 
             require_mechanics(self)
         elif case.anatomy.transform or case.anatomy.space == "sri24":  # interpolated once, and from then on copied
-            parts = (self.frame.onto(self.domain, part) for part in (self.tissue.white, self.tissue.grey))
+            parts = (self.frame.onto(self.domain, part, comm) for part in (self.tissue.white, self.tissue.grey))
             self.tissue = Tissue(*(self.frame.volume(self.domain, part) for part in parts))
         self.hole = self._lesion_hole()
         for scan in (*self.scans, *self.held_out):
             images.require_in_brain(self._as_tumour(scan), self.tissue, self.hole, case, self.log)
-        self.organs = images.read_organs(case, self.tissue, self.log)
+        self.organs = run_on_each_rank(comm, lambda: images.read_organs(case, self.tissue, self.log))
         self._require_no_objection()
         last = self.scans[-1]
         if case.margins.around == "core" and not (last.core.any() or self._cavity_corners()):
@@ -173,11 +179,14 @@ class Study:
 
     @functools.cached_property
     def whole_brain(self) -> Site:
-        """Return the whole domain on wider cells, with no observations. Maps go on over it where a box ends."""
+        """Return the whole domain on wider cells, with no observations. Maps go on over it where a box ends.
+
+        It is small, and each rank makes its own, at whatever time that rank first needs it.
+        """
         box = self.domain.coarsened(max(round(WIDE_CELL / max(self.domain.spacing)), 1))
         shares = [self.share_on(box, scan.visible, scan) for scan in self.scans]
         tumour = np.any([share >= min(0.5, share.max() or 1) for share in shares], axis=0)
-        return self._site_around(tumour, box, [], Log())
+        return self._site_around(tumour, box, [], Log(), ALONE)
 
     @functools.cached_property
     def cavity(self) -> Volume | None:
@@ -308,31 +317,32 @@ class Study:
         return hole if hole.values.any() else None
 
     def _build_site(self, box: Box) -> Site:
-        observations = [scan.observation(self.frame, box) for scan in self.scans]
+        observations = [scan.observation(self.frame, box, self.comm) for scan in self.scans]
         for scan, observation in zip(self.scans, observations):
             if scan.visible.any() and not observation.visible.any():
                 raise InputError(f"{scan.source}: nothing is visible on the mesh; give a finer mesh.resolution")
         tumour = np.any([observation.visible for observation in observations], axis=0)
-        return self._site_around(tumour, box, observations, self.log)
+        return self._site_around(tumour, box, observations, self.log, self.comm)
 
-    def _site_around(self, tumour: Array, box: Box, observations: list[Observation], log: Log) -> Site:
+    def _site_around(self, tumour: Array, box: Box, observations: list[Observation], log: Log, comm: Sharing) -> Site:
         case, frame = self.case, self.frame
-        white = frame.onto(box, self.tissue.white)
-        grey = frame.onto(box, self.tissue.grey)
-        if (white + grey > 1.5).mean() > 0.25 * is_brain(white, grey).mean():
+        white = frame.onto(box, self.tissue.white, comm)
+        grey = frame.onto(box, self.tissue.grey, comm)
+        doubled = by_slabs(lambda white, grey: white + grey > 1.5, white, grey)
+        if np.count_nonzero(doubled) > 0.25 * np.count_nonzero(is_brain(white, grey)):
             raise InputError("anatomy: white_matter and grey_matter mark the same voxels; give each tissue's own map")
         filled = fill_holes(
-            white, grey, tumour | (frame.onto(box, self.hole) >= 0.5 if self.hole else False), box.spacing
+            white, grey, tumour | (frame.onto(box, self.hole, comm) >= 0.5 if self.hole else False), box.spacing
         )
         if filled:
             log.note(f"anatomy: {filled} voxels at the tumour were not brain in the maps, and took the nearest tissue")
         fibres = None
         if case.dti is not None and self.water is not None:
             brain = frame.volume(box, is_brain(white, grey))
-            fibres = build_fibre_tensors(brain, self.water, frame.directions, case.dti.weighting).reshape(
+            fibres = build_fibre_tensors(brain, self.water, frame.directions, case.dti.weighting, comm).reshape(
                 -1, *box.shape
             )
-            measured = frame.onto(box, Volume(self.water.values.any(axis=0), self.water.grid)) > 0
+            measured = frame.onto(box, Volume(self.water.values.any(axis=0), self.water.grid), comm) > 0
             if not measured.any():
                 raise InputError("dti.tensor: the tensors miss the tumour's surroundings; register them to the anatomy")
             if (bare := 1 - measured[tumour].mean()) > 0.2:

@@ -1,5 +1,6 @@
 """Water tensors in any tool's convention, read into world RAS, in units of 1e-3 mm2/s, and repaired."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from feglio.images.imaging.log import Log
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Source, Volume, open_image, read
 from feglio.pde.model import tensors
+from feglio.runtime.ranks import ALONE
+from feglio.runtime.slabs import Sharing, fill_by_slabs
 
 UNITS = {-3: "m2/s", -1: "mm2/s", 0: "1e-3 mm2/s", 1: "1e-6 mm2/s"}  # by the power of 1000 in a typical value
 ABSURD = 10.0  # over three times the diffusivity of free water at body temperature
@@ -104,10 +107,16 @@ def _fill_from_neighbours(water: Array, broken: Array, sound: Array) -> None:
     water[:, broken] = ratio(total, count)
 
 
-def build_fibre_tensors(brain: Volume, water: Volume, directions: Array, weighting: tensors.Weighting) -> Array:
+def build_fibre_tensors(
+    brain: Volume, water: Volume, directions: Array, weighting: tensors.Weighting, comm: Sharing = ALONE
+) -> Array:
     """Return T on the grid of a `brain` mask, with its components along the mesh's `directions`."""
-    inside = tensors.fibre_tensor(resample(water, brain.grid)[:, brain.values], weighting)
-    turned = tensors.transformed(inside, directions)
-    fibres = np.zeros((len(turned), *brain.grid.shape), np.float32)
-    fibres[:, brain.values] = turned
+    fibres = np.zeros((math.comb(len(directions) + 1, 2), *brain.grid.shape), np.float32)
+
+    def fill(planes: slice) -> None:
+        slab = brain.part((planes, *(slice(0, n) for n in brain.grid.shape[1:])))
+        inside = tensors.fibre_tensor(resample(water, slab.grid)[:, slab.values], weighting)
+        fibres[:, planes][:, slab.values] = tensors.transformed(inside, directions)
+
+    fill_by_slabs(list(fibres), fill, brain.values.size, comm)
     return fibres

@@ -9,6 +9,8 @@ from feglio.arrays import Array
 from feglio.images.imaging.resample import resample
 from feglio.images.imaging.volume import Grid, Volume
 from feglio.pde.model.box import Box
+from feglio.runtime.ranks import ALONE
+from feglio.runtime.slabs import Sharing
 
 NATURAL_SPACINGS = (0.7, 2.5)  # mm: finer voxels are merged and thicker ones split, unless a resolution is given
 
@@ -75,9 +77,9 @@ class Frame:
         first = np.array([*box.corner, 0][:3]) + spacing / 2
         return Grid(nib.affines.from_matvec(self.axes * spacing, self.origin + self.axes @ first), (*box.shape, 1)[:3])
 
-    def onto(self, box: Box, volume: Volume) -> Array:
+    def onto(self, box: Box, volume: Volume, comm: Sharing = ALONE) -> Array:
         """Return a volume's values on the cells of a box."""
-        return resample(volume, self.grid(box)).reshape(volume.values.shape[:-3] + box.shape)
+        return resample(volume, self.grid(box), comm).reshape(volume.values.shape[:-3] + box.shape)
 
     def volume(self, box: Box, cells: Array) -> Volume:
         """Return values on a box's cells as an image: the way back from `onto`."""

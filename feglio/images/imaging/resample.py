@@ -1,22 +1,32 @@
 """Carry values from one grid to another through their affines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
 
-from feglio.arrays import Array, Window, along_axes, block_mean, within
+from feglio.arrays import Array, Window, along_axes, block_mean, bounding_window, within
 from feglio.images.imaging.volume import Grid, Volume
-from feglio.runtime.threads import map_in_threads
+from feglio.runtime.ranks import ALONE
+from feglio.runtime.slabs import Sharing, fill_by_slabs
 
-SLAB_SAMPLES = 1_000_000  # that one thread interpolates at a time, which bounds the memory
 SAME_GRID = 0.02  # voxels: grids that differ by less are one grid
 
 
-def resample(volume: Volume, target: Grid) -> Array:
+class _Resampler(NamedTuple):
+    """A function from a slab of the target to its values, and how many samples all the slabs take."""
+
+    planes: Callable[[slice], Array]
+    samples: int
+
+
+def resample(volume: Volume, target: Grid, comm: Sharing = ALONE) -> Array:
     """Return the values on `target`, 0 beyond the volume: copied where voxels coincide, else
     interpolated and averaged.
+
+    Each rank of `comm` resamples only its own slabs.
     """
     lead = volume.values.shape[:-3]
     result = np.zeros(lead + target.shape, np.float32)
@@ -28,8 +38,15 @@ def resample(volume: Volume, target: Grid) -> Array:
     volume = Volume(within(volume.values, near), volume.grid.part(near))
     if volume.values.size:
         for component in np.ndindex(lead):
-            result[(*component, *window)] = _scalars(volume.values[component], volume.grid, target)
+            _fill(result[component], window, _resampler(volume.values[component], volume.grid, target), comm)
     return result
+
+
+def _fill(result: Array, window: Window, resampler: _Resampler, comm: Sharing) -> None:
+    def fill(planes: slice) -> None:
+        result[window][planes] = resampler.planes(planes)
+
+    fill_by_slabs([result[window[0]]], fill, resampler.samples, comm)
 
 
 def share_within(bounds: Grid, target: Grid) -> Array:
@@ -58,7 +75,7 @@ def _index_bounds(grid: Grid, points: Array) -> tuple[Array, Array]:
     return np.floor(index.min(axis=0) + SAME_GRID), np.ceil(index.max(axis=0) - SAME_GRID)
 
 
-def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
+def _resampler(values: Array, grid: Grid, target: Grid) -> _Resampler:
     mapping = np.linalg.solve(grid.affine, target.affine)[:3]
     whole = np.rint(mapping)
     coincide = (np.abs(mapping - whole) @ [*target.shape, 1]).max() < SAME_GRID
@@ -70,22 +87,33 @@ def _scalars(values: Array, grid: Grid, target: Grid) -> Array:
             step = int(whole[old, axis])
             stop = start + step * length
             values = values[(slice(None),) * axis + (slice(start, stop if stop >= 0 else None, step),)]
-        return values
+        return _Resampler(values.__getitem__, values.size)
     samples = np.maximum(np.ceil(np.linalg.norm(mapping[:, :3], axis=0) - 0.25), 1).astype(int)
     order = np.abs(mapping[:, :3]).argmax(axis=0)
     askew = np.abs(mapping[:, :3]) * (np.arange(3)[:, None] != order)
     if len(set(order)) == 3 and (askew @ target.shape).max() < SAME_GRID / 10:
         lines = zip(mapping[order, 3], mapping[order, range(3)], target.shape, samples, np.take(values.shape, order))
-        matrices, values = [_along_a_line(*line) for line in lines], values.transpose(order)
-        if values.size > math.prod(target.shape) and values.strides[0] < values.strides[2]:
-            return along_axes(matrices[::-1], values.T.astype(np.float32)).T  # The smaller array is turned round.
-        return along_axes(matrices, values.astype(np.float32, "C"))
+        return _along_lines([_along_a_line(*line) for line in lines], values.transpose(order))
     matrix = mapping[:, :3] / samples
     offset = mapping[:, 3] + matrix @ ((1 - samples) / 2)
-    return _interpolate_obliquely(values, matrix, offset, samples, target.shape)
+    return _obliquely(values, matrix, offset, samples, target.shape)
 
 
-def _interpolate_obliquely(values: Array, matrix: Array, offset: Array, samples: Array, shape: Sequence[int]) -> Array:
+def _along_lines(matrices: list[Array], values: Array) -> _Resampler:
+    """Interpolate between grids with parallel axes, by one matrix for each."""
+    voxels = math.prod(map(len, matrices))
+    if values.size > voxels and values.strides[0] < values.strides[2]:  # The smaller array is turned round.
+        return _Resampler(along_axes(matrices[::-1], values.T.astype(np.float32)).T.__getitem__, voxels)
+    first, *others = (matrix.astype(np.float32) for matrix in matrices)
+
+    def planes(rows: slice) -> Array:
+        (used,) = bounding_window(touched) if (touched := first[rows].any(axis=0)).any() else (slice(1),)
+        return along_axes([first[rows, used], *others], np.ascontiguousarray(values[used], np.float32))
+
+    return _Resampler(planes, max(voxels, values.size))
+
+
+def _obliquely(values: Array, matrix: Array, offset: Array, samples: Array, shape: Sequence[int]) -> _Resampler:
     """Interpolate at so many samples in each voxel, and average. ITK does that four times as fast as SciPy."""
     import SimpleITK as sitk
 
@@ -93,16 +121,15 @@ def _interpolate_obliquely(values: Array, matrix: Array, offset: Array, samples:
         values, matrix, offset = values.T, matrix[::-1], offset[::-1]
     image = sitk.GetImageFromArray(np.ascontiguousarray(values, np.float32))
 
-    def slab(rows: Array) -> Array:
-        start = offset + matrix[:, 0] * samples[0] * rows[0]
+    def planes(rows: slice) -> Array:
+        start = offset + matrix[:, 0] * samples[0] * rows.start
         resampler = sitk.ResampleImageFilter()  # It counts the axes backward, and gives 0 beyond the voxels' faces.
         resampler.SetNumberOfThreads(1)
-        resampler.SetSize((samples * (len(rows), *shape[1:]))[::-1].tolist())
+        resampler.SetSize((samples * (rows.stop - rows.start, *shape[1:]))[::-1].tolist())
         resampler.SetTransform(sitk.AffineTransform(matrix[::-1, ::-1].ravel().tolist(), start[::-1].tolist()))
         return block_mean(sitk.GetArrayFromImage(resampler.Execute(sitk.Image(image))), samples.tolist())
 
-    slabs = min(int(samples.prod() * math.prod(shape) // SLAB_SAMPLES) + 1, shape[0])
-    return np.concatenate(map_in_threads(slab, np.array_split(np.arange(shape[0]), slabs)))
+    return _Resampler(planes, int(samples.prod()) * math.prod(shape))
 
 
 def _along_a_line(start: float, step: float, count: int, samples: int, length: int) -> Array:

@@ -18,6 +18,8 @@ from feglio.pde.model.box import Box
 from feglio.pde.model.observation import Observation
 from feglio.pde.model.rates import FLAIR_LEVEL, MARGIN_CUTOFF
 from feglio.pde.model.size import radius_of
+from feglio.runtime.ranks import ALONE
+from feglio.runtime.slabs import Sharing, by_slabs
 
 CONTRADICTION = 0.4  # of concentration: more than the steepest front gains within a voxel
 
@@ -118,16 +120,16 @@ class Scan:
         seen = np.ones(grid.shape, np.float32) if self._is_cropped_to_the_tumour else share_within(self.whole, grid)
         return seen if self.known.all() else np.maximum(seen - resample(Volume(~self.known, self.grid), grid), 0)
 
-    def observation(self, frame: Frame, box: Box) -> Observation:
+    def observation(self, frame: Frame, box: Box, comm: Sharing = ALONE) -> Observation:
         """Return the scan on a box's cells, where each level becomes the share of a cell's
         known part that reaches it.
         """
 
         def onto(values: Array) -> Array:
-            return frame.onto(box, Volume(values, self.grid))
+            return frame.onto(box, Volume(values, self.grid), comm)
 
         known = self.known_on(frame.grid(box)).reshape(box.shape)
-        levels = {level: ratio(onto(reached), known) for level, reached in self.levels.items()}
+        levels = {level: by_slabs(ratio, onto(reached), known) for level, reached in self.levels.items()}
         values = None
         if self.values is not None and self.measured is not None:
             share = onto(self.measured)

@@ -84,7 +84,7 @@ class Spaces:
                 from feglio.pde.discretisation.spectral.reference import PseudoSpectral
 
                 return PseudoSpectral(stage, min(tolerance, FIT_TOLERANCE))
-            stage = correct_front_speed(stage, front) if front else stage
+            stage = correct_front_speed(stage, front, self.comm) if front else stage
             return FiniteElements(stage, self.comm, self.operator, tolerance, media[0].brain > 0)
 
         return Mesh([discretised(stage) for stage in media], media[0], treatment, self.own_steps)

@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feglio.arrays import Array, block_mean, ratio
+from feglio.arrays import Array, block_mean, bounding_window, ratio, within
 from feglio.pde.model import tensors
 from feglio.pde.model.box import Box
 from feglio.pde.model.rates import FIBRE, ISOTROPIC, WHITE, Rates
 from feglio.pde.model.travel import Terrain
+from feglio.runtime.slabs import by_slabs
 
 BRAIN_FROM = 0.5  # the white + grey of a brain voxel: the surface then keeps its place on average
 PENALTY = 1e-12  # so small that what seeps through a wall stays unseen after 20 e-foldings of growth
@@ -54,11 +55,12 @@ class Medium:
         """Build the medium from each cell's shares of white and grey matter, and T as packed tensors of shape (6, ...)
         or (3, ...).
         """
+
+        def mixed(white: Array, grey: Array, brain: Array) -> Array:
+            return (grey / white_grey_ratio + white) / np.maximum(white + grey, BRAIN_FROM / 2) * brain
+
         brain = is_brain(white, grey).astype(np.float32)
-        mixed = grey / white_grey_ratio
-        mixed += white
-        mixed /= np.maximum(white + grey, BRAIN_FROM / 2)
-        terms = {WHITE: np.multiply(mixed, brain, out=mixed)[None]}
+        terms = {WHITE: by_slabs(mixed, white, grey, brain)[None]}
         if fibres is not None:
             terms[FIBRE] = brain * fibres
         if isotropic_term:
@@ -67,8 +69,7 @@ class Medium:
 
     def weight(self, planes: slice = slice(None)) -> Array:
         """Return what the mass of each cell is multiplied by."""
-        brain = self.brain[planes].astype(float)
-        return brain + self.penalty * (1 - brain)
+        return by_slabs(lambda brain: brain + self.penalty * (1 - brain.astype(float)), self.brain[planes])
 
     def penalised(self, name: str, planes: slice = slice(None)) -> Array:
         """Return one term, plus the fictitious domain's share."""
@@ -86,15 +87,19 @@ class Medium:
 
     def mean_terms(self, where: Array) -> dict[str, float]:
         """Return what a unit of each diffusivity adds to K, averaged over directions and over the brain in `where`."""
-        tissue = float(self.brain[where].sum(dtype=float))
-        return {
-            name: float(_isotropic_part(term[:, where]).sum(dtype=float)) / tissue for name, term in self.terms.items()
-        }
+        window = bounding_window(where)
+        tissue = float(self.brain[window][where[window]].sum(dtype=float))
+        parts = {name: _isotropic_part(within(term, window)[:, where[window]]) for name, term in self.terms.items()}
+        return {name: float(part.sum(dtype=float)) / tissue for name, part in parts.items()}
 
     def mean_diffusivity(self, rates: Rates) -> Array:
         """Return K in each cell's brain, averaged over directions."""
-        parts = (np.float32(rates[name]) * _isotropic_part(term) for name, term in self.terms.items())
-        return ratio(functools.reduce(operator.iadd, parts), self.brain)
+
+        def mean(brain: Array, *terms: Array) -> Array:
+            parts = (np.float32(rates[name]) * term for name, term in zip(self.terms, terms))
+            return ratio(functools.reduce(operator.iadd, parts), brain)
+
+        return by_slabs(mean, self.brain, *map(_isotropic_part, self.terms.values()))
 
     def terrain(self, rates: Rates) -> Terrain:
         """Return the terrain, with K divided by the diffusivity in which `rates` are given."""
@@ -135,7 +140,7 @@ class Medium:
 
 def is_brain(white: Array, grey: Array) -> Array:
     """Return the mask of where the two tissues' shares make up at least half."""
-    return white + grey >= BRAIN_FROM - 1e-6
+    return by_slabs(lambda white, grey: white + grey >= BRAIN_FROM - 1e-6, white, grey)
 
 
 def _isotropic_part(term: Array) -> Array:
