@@ -1,6 +1,7 @@
 """What figures, the viewer and the ParaView export draw, on the mesh's own axes."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from feglio.pde.model.box import Box
 
 LEANING = 3.0  # mm. A smaller shift of the unseen cells' centre is within the error of an outline and a registration.
 MIDDLE = 5.0  # mm from the middle of the brain, within which a tumour's centre is on neither side
+VIEWER_CELLS = 4_000_000  # over all days; a larger tumour is shown on coarser cells
 WAYS = {"R": ("to the left", "to the right"), "A": ("backward", "forward"), "S": ("downward", "upward")}
 
 
@@ -19,7 +21,8 @@ WAYS = {"R": ("to the left", "to the right"), "A": ("backward", "forward"), "S":
 class Scene:
     """A scene is what the figures draw.
 
-    Each array lies on `box`, but for `head`. Dictionaries go by day, and the targets by name.
+    Each array lies on `box`, but for `head`, and for the `targets` and the `risk`, which lie on the viewer's cells.
+    Dictionaries go by day, and the targets by name.
     """
 
     box: Box
@@ -83,6 +86,11 @@ class Scene:
     @property
     def planes(self) -> list[tuple[int, int]]:
         return planes_of(self.box)
+
+
+def viewer_coarsening(box: Box, days: int) -> int:
+    """Return the width of the viewer's cells over that of the box's, for a scene of so many days."""
+    return math.ceil((box.cells * days / VIEWER_CELLS) ** (1 / box.dimension))
 
 
 def _centre_of_mass(values: Array) -> Array:

@@ -9,9 +9,10 @@ from feglio.arrays import Array
 from feglio.cases.study.study import Study
 from feglio.forecasts.summary import Summary
 from feglio.images.imaging.volume import Volume
-from feglio.output.figures.scene import Scene, mri_picture, tissue_picture
+from feglio.output.figures.scene import Scene, mri_picture, tissue_picture, viewer_coarsening
 from feglio.output.figures.words import kind_of_day, name_day
 from feglio.pde.model.box import Box
+from feglio.runtime.slabs import by_slabs
 
 if TYPE_CHECKING:
     from feglio.forecasts.prediction.evolution import HeadMap
@@ -44,11 +45,12 @@ def build_scene(maps: "Maps", summary: Summary) -> Scene:
             day: pictures[max((at for at in pictures if at <= day), default=min(pictures))] for day in study.days
         }
     else:
-        own = tissue_picture(evolution.site.white, evolution.site.grey)
+        own = by_slabs(tissue_picture, evolution.site.white, evolution.site.grey)
         anatomy = dict.fromkeys(
             study.days, own if box == maps.box else np.maximum(placed(own), head_picture(study, box, None))
         )
     removed = {day: study.record.removed_before(day, frame, box) for day in evolution.concentration}
+    viewed = box.coarsened(viewer_coarsening(box, len(evolution.concentration)))
     return Scene(
         box=box,
         anatomy=anatomy,
@@ -60,11 +62,11 @@ def build_scene(maps: "Maps", summary: Summary) -> Scene:
         thresholds=maps.thresholds,
         probability={day: chance(each) for day, each in evolution.probability.items()},
         chance_visible={day: chance(each) for day, each in evolution.chance_visible.items()},
-        targets={name: frame.onto(box, Volume(target, maps.grid)) for name, target in maps.targets.items()},
+        targets={name: frame.onto(viewed, Volume(target, maps.grid)) for name, target in maps.targets.items()},
         cavities={day: cells for day, cells in removed.items() if cells.any()},
         held_out={scan.day: study.share_on(box, scan.visible, scan) >= 0.5 for scan in study.held_out},
         titles={day: _title(summary, day) for day in evolution.concentration},
-        risk=frame.onto(box, maps.risk.on_wide_cells),
+        risk=frame.onto(viewed, maps.risk.on_wide_cells),
         wide_box=(wide := study.whole_brain.medium.box),
         far={
             day: {kind: far for kind in CHANCES if (far := getattr(evolution, kind)[day].far) is not None}

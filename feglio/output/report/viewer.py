@@ -7,7 +7,7 @@ import numpy as np
 
 from feglio.arrays import Array, block_mean, ratio
 from feglio.output.figures import slices
-from feglio.output.figures.scene import Scene
+from feglio.output.figures.scene import Scene, viewer_coarsening
 from feglio.output.figures.words import TARGETS
 from feglio.pde.model.box import Box
 from feglio.pde.model.rates import MARGIN_CUTOFF
@@ -15,7 +15,6 @@ from feglio.pde.model.rates import MARGIN_CUTOFF
 CHANCE_COLOURS = slices.COLOURS[np.linspace(0, 140, 256).astype(int)]  # The lines stand out on this dark half.
 FAR_LAYERS = {"probability": "chance", "chance_visible": "visible"}
 FAR_CELLS = 2_000_000  # over all days, for the smooth maps beyond the tumour's box
-VIEWER_CELLS = 4_000_000  # over all days; a larger tumour is shown on coarser cells
 
 
 def _run_lengths(levels: Array) -> str:
@@ -32,8 +31,7 @@ def _run_lengths(levels: Array) -> str:
 
 def pack_scene(scene: Scene) -> dict[str, Any]:
     """Return what templates/viewer.js reads."""
-    cells = scene.box.cells * len(scene.concentration)
-    factor = int(np.ceil((cells / VIEWER_CELLS) ** (1 / scene.box.dimension)))
+    factor = viewer_coarsening(scene.box, len(scene.concentration))
 
     def packed(values: Array, factor: int = factor) -> str:
         levels = np.rint(255 * block_mean(values, (factor,) * values.ndim).astype(np.float32)).astype(np.uint8)
@@ -71,9 +69,9 @@ def pack_scene(scene: Scene) -> dict[str, Any]:
         "headBox": placed(scene.head_box),
         "head": packed(np.rint(scene.head * 31) / 31, 1),
         "days": days,
-        "targets": {name: packed(target) for name, target in scene.targets.items()},
+        "targets": {name: packed(target, 1) for name, target in scene.targets.items()},
         "targetLines": [(name, TARGETS[name], slices.TARGET_COLOURS[name]) for name in scene.targets],
-        "risk": packed(scene.risk) if scene.risk is not None else None,
+        "risk": packed(scene.risk, 1) if scene.risk is not None else None,
         "farBox": placed(wide.coarsened(far_factor)),
         "farRisk": packed_far(scene.far_risk) if scene.far_risk is not None else None,
         "centre": scene.box.position(np.array(scene.centre)).tolist(),
