@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pytest
@@ -20,8 +21,17 @@ sys.exit(main())
 """
 
 
-def on_ranks(verb, case, ranks, *options):
-    done = command(verb, case, "--out", case.with_name(f"on{ranks}"), *options, ranks=ranks)
+IN_THIN_SLABS = """
+import sys, feglio.runtime.slabs as slabs
+from feglio.cli import main
+slabs.SLAB_VALUES = 2000
+sys.exit(main())
+"""
+
+
+def on_ranks(verb, case, ranks):
+    """With thin slabs, the ranks share the work on these small boxes as they would on a large one."""
+    done = run(sys.executable, "-c", IN_THIN_SLABS, verb, case, "--out", case.with_name(f"on{ranks}"), ranks=ranks)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("report.html") == 1
     result = feglio.load(case.with_name(f"on{ranks}"))
@@ -76,6 +86,32 @@ def test_the_growth_model_is_fitted_through_a_dose_on_one_rank_and_on_two(tmp_pa
         assert "course" not in result.summary
         assert result.parameters["radiosensitivity"] == pytest.approx(0.08, rel=0.15)  # its prior's median is 0.035
         assert feglio.relative_error(result.concentration(400), truth[400]) < 0.1
+
+
+OWN_SLABS = """
+import nibabel as nib, numpy as np
+from feglio.images.imaging.resample import resample
+from feglio.images.imaging.volume import Grid, Volume
+from feglio.runtime import slabs
+from feglio.runtime.petsc import MPI
+comm, values, made = MPI.COMM_WORLD, np.random.default_rng(0).random((40, 30, 20), np.float32), []
+volume = Volume(values, Grid(np.eye(4), values.shape))
+every = np.eye(3), np.eye(3) / 2, nib.eulerangles.euler2mat(0.3, 0.2)  # copied, interpolated, and oblique
+grids = [Grid(nib.affines.from_matvec(edges, (-5, 2, -3)), (50, 30, 30)) for edges in every]
+whole = [resample(volume, grid) for grid in grids]
+slabs.SLAB_VALUES = 3000
+for grid, expected in zip(grids, whole):
+    assert np.array_equal(shared := resample(volume, grid, comm), resample(volume, grid))
+    assert shared.any() and np.allclose(shared, expected, atol=1e-6)
+assert np.array_equal(slabs.by_slabs(lambda x: made.append(len(x)) or x > 0.5, values, comm=comm), values > 0.5)
+print(f"<{sum(made)}>")
+"""
+
+
+def test_each_rank_makes_only_its_own_slabs_and_ends_with_the_same_digits():
+    done = run(sys.executable, "-c", OWN_SLABS, ranks=3)
+    assert done.returncode == 0, done.stderr
+    assert sorted(re.findall(r"<(\d+)>", done.stdout)) == ["10", "15", "15"]
 
 
 def test_an_error_on_one_rank_ends_all_with_one_message(flat_case, tmp_path):

@@ -92,7 +92,7 @@ def predict(run: Run[Any], model: StoredModel | None) -> tuple[Result, "Maps | N
 
         tumour, prognosis = _describe_tumour(run, model)
         evolution, fitted = evolve(run, tumour, prognosis), tumour.fitted
-        maps, prognosis = run_on_each_rank(run.comm, lambda: Maps(study, evolution, tumour)), evolution.prognosis
+        maps, prognosis = Maps(study, evolution, tumour), evolution.prognosis
         maps.add_displacements()
         diagnostics.warn_of_maps(study, evolution, log)
         if reference := study.prepared.reference:

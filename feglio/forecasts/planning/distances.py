@@ -8,7 +8,7 @@ remaining cells say.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,13 +17,15 @@ from feglio.cases.study.study import Study
 from feglio.pde.model.medium import Medium
 from feglio.pde.model.rates import MARGIN_CUTOFF, Rates
 from feglio.pde.model.signed_distance import LONGEST_DISTANCE, distance_on_a_front
+from feglio.runtime.slabs import by_slabs
 
 
-@dataclass(frozen=True)
+@dataclass
 class SignedDistances:
     """The signed distances for a `day`'s `cells`, which lie on the `medium`'s box and are visible from `level` up.
 
-    The front has that infiltration `length` in mm, and travels as the `relative` diffusivities say.
+    The front has that infiltration `length` in mm, and travels as the `relative` diffusivities say. All of the
+    study's ranks make these distances together.
     """
 
     study: Study
@@ -33,16 +35,16 @@ class SignedDistances:
     level: float
     length: float
     relative: Rates
+    wide_cells: Array = field(init=False)
+    """The concentration in the wide cells."""
+
+    def __post_init__(self) -> None:
+        self.wide_cells = self._moved(self.cells, self.medium, self.wide)
 
     @functools.cached_property
     def wide(self) -> Medium:
         """Return that day's whole brain."""
         return self.study.whole_brain.medium_on(self.day)
-
-    @functools.cached_property
-    def wide_cells(self) -> Array:
-        """Return the concentration in the wide cells."""
-        return self._moved(self.cells, self.medium, self.wide)
 
     @functools.cached_property
     def far(self) -> Array:
@@ -54,9 +56,8 @@ class SignedDistances:
         signed_distance[cells >= end] = self.of(cells[cells >= end])
         return np.where(self.wide.brain > 0, signed_distance, np.float32(LONGEST_DISTANCE))
 
-    @functools.cached_property
     def near(self) -> Array:
-        """Return d in the box's own cells, in mm."""
+        """Return d in the box's own cells, in mm. All ranks must ask."""
         signed_distance = np.maximum(
             LONGEST_DISTANCE - self._moved(LONGEST_DISTANCE - self.far, self.wide, self.medium),
             self.of(np.array(self._end)),
@@ -74,6 +75,6 @@ class SignedDistances:
 
     def _moved(self, values: Array, own: Medium, other: Medium) -> Array:
         """Return the mean of the values over the brain, in each cell of another medium's brain."""
-        frame = self.study.frame
-        total, brain = (frame.onto(other.box, frame.volume(own.box, each)) for each in (values * own.brain, own.brain))
-        return ratio(total, brain) * other.brain
+        frame, comm = self.study.frame, self.study.comm
+        sums = (frame.onto(other.box, frame.volume(own.box, each), comm) for each in (values * own.brain, own.brain))
+        return by_slabs(lambda total, brain, kept: ratio(total, brain) * kept, *sums, other.brain)

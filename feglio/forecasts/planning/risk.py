@@ -24,7 +24,7 @@ from feglio.pde.model.nearness import widen
 from feglio.pde.model.signed_distance import LONGEST_DISTANCE
 from feglio.pde.model.size import ball_volume
 from feglio.pde.model.uncertainty import MOVED, STRETCHES, average_over_shifts, fill_brain, length_spread
-from feglio.runtime.threads import map_in_threads
+from feglio.runtime.parallel import map_over_ranks
 
 RISK_LENGTHS = 3.0  # infiltration lengths from an outline to 1%: the odds of a recurrence fall by e over so many
 PULL = 40.0  # mm of travel: tumour that lies farther from the core than any standard plan reaches is all alike
@@ -54,7 +54,7 @@ class Risk:
         def distance(name: str) -> Array:
             return distances.far if name == "cells" else terrain.distance_from(sources[name], LONGEST_DISTANCE)
 
-        found = dict(zip(sources, map_in_threads(distance, list(sources))))
+        found = dict(zip(sources, map_over_ranks(study.comm, distance, list(sources))))
         # Cells that the tumour has left behind bring tissue nearer than the outline does.
         self._signed_distance = self._pulled = np.minimum(found["outline"], np.maximum(found["cells"], 0))
         if "core" in found:
@@ -77,7 +77,7 @@ class Risk:
         """Return the risk in each voxel, from 0 to 1. Some risk lies past a wall, since tissue moves."""
         past_walls = MOVED * self._resampled(self._everywhere, grid) if self._site.parts is not None else 0
         risk = np.maximum(self.within_walls(grid), past_walls).clip(0, 1)
-        return risk * (self._study.cavity_on(grid) < 0.5)
+        return risk * (self._study.cavity_on(grid) < 0.5) if self._study.cavity else risk
 
     @property
     def on_wide_cells(self) -> Volume:

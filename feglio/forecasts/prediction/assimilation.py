@@ -14,10 +14,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+import scipy.ndimage
 import scipy.special
 
-from feglio.arrays import Array, ratio
+from feglio.arrays import Array, bounding_window, ratio
 from feglio.pde.model.front import TYPICAL_AGE, Front
 from feglio.pde.model.logistic import flow, soft_logit
 from feglio.pde.model.observation import Observation
@@ -25,6 +25,7 @@ from feglio.pde.model.rates import LEFT_BEHIND, MARGIN_CUTOFF
 from feglio.pde.model.travel import Terrain, outline_height
 from feglio.runtime.parallel import map_over_ranks
 from feglio.runtime.petsc import MPI
+from feglio.runtime.slabs import by_slabs
 
 FRONT_EXTENT = 7.0  # infiltration lengths: farther from both outlines, a front has nothing left to move
 VOXEL_GAP = 0.35  # of a cell: smaller gaps between two outlines are the voxels' doing
@@ -104,21 +105,22 @@ class Assimilation:
         cell_width = max(terrain.box.spacing)
         length = self._resolved_length
         limit = FRONT_EXTENT * length
-        logit = soft_logit(cells)
 
         def distance(which: tuple[bool, float]) -> Array:
             of_scan, level = which
             if of_scan:
                 height = outline_height(scan.levels[level], usable, noisy=scan.censored)
             else:
-                height = logit - float(soft_logit(level))
+                height = _height_above(cells, level)
             return terrain.distance(height, scan.known, limit)
 
-        distances = np.array(map_over_ranks(self.comm, distance, list(itertools.product((True, False), levels))))
-        seen = distances[: len(levels)]
-        modelled = distances[len(levels) :]
-        near = terrain.brain & ((seen != modelled) | (np.abs(seen) < limit)).any(axis=0)
-        seen, modelled = (np.array([field[near] for field in fields]) for fields in (seen, modelled))
+        def is_near(seen: Array, modelled: Array) -> Array:
+            return (seen != modelled) | (np.abs(seen) < limit)
+
+        distances = map_over_ranks(self.comm, distance, list(itertools.product((True, False), levels)))
+        pairs = zip(distances, distances[len(levels) :])
+        near = terrain.brain & np.any([by_slabs(is_near, *pair) for pair in pairs], axis=0)
+        seen, modelled = np.split(np.array([field[near] for field in distances]), 2)
 
         gap = seen - modelled
         trust = 1 - 1 / (2 + (gap / self.outline_error) ** 2)
@@ -135,7 +137,7 @@ class Assimilation:
             # Across sharp fibres a voxel is a long way, so a ridge that the model has barely above the level would be
             # razed. With measured values the model is that close, and no cell need move more than the worst one must.
             wrong = usable[near] & ((seen[0] < 0) != (modelled[0] < 0))
-            most = np.abs(logit[near][wrong] - scipy.special.logit(levels[0])).max(initial=0)
+            most = np.abs(soft_logit(old[wrong]) - scipy.special.logit(levels[0])).max(initial=0)
             new = new.clip(*(flow(old, np.exp(side * most))[0] for side in (-1, 1)))
         elif self.once_seen is not None:
             # The tail draws back as far as an outline may err, but not where tumour was, nor out of the margin.
@@ -174,6 +176,15 @@ class Assimilation:
             / np.maximum(cells * (1 - cells), LEAST_LOGISTIC_SLOPE)
         )
         return (scipy.special.expit(scipy.special.logit(cells.clip(0, 1)) + change)).astype(cells.dtype)
+
+
+def _height_above(cells: Array, level: float) -> Array:
+    """Return the logit's excess over that of a level, out to the first cells below the level, and -1 beyond."""
+    height = np.full(cells.shape, -1, cells.dtype)
+    if (reached := cells >= level).any():
+        window = bounding_window(reached, 2)
+        height[window] = soft_logit(cells[window]) - float(soft_logit(level))
+    return height
 
 
 def _place(distances: Array, places: list[float]) -> Array:

@@ -30,7 +30,8 @@ from feglio.pde.model.measures import invisible_margin
 from feglio.pde.model.medium import is_brain
 from feglio.pde.model.rates import MARGIN_CUTOFF, RADIOSENSITIVITY, RANGES
 from feglio.pde.model.site import Site
-from feglio.runtime.threads import map_in_threads
+from feglio.runtime.ranks import ALONE
+from feglio.runtime.slabs import Sharing, map_shared
 
 if TYPE_CHECKING:
     from feglio.forecasts.prediction.displacements import Displacements
@@ -43,15 +44,16 @@ class Maps:
     """A result's maps on the voxels of the first scan, or of the last.
 
     Each map is kept on `grid`, which holds the mesh and the targets, and is made whole on demand. The whole grid is
-    that scan's, extended along its own axes where a map would be cut.
+    that scan's, extended along its own axes where a map would be cut. All of the study's ranks make the maps together.
     """
 
     def __init__(self, study: Study, evolution: Evolution, tumour: Tumour) -> None:
         self.study, self.evolution, self.box = study, evolution, evolution.site.medium.box
         self._window = self._span_needed()
         self.grid = study.output_scan.whole.part(self._window)
-        self._meshed = self._from_cells(np.ones(self.box.shape, np.float32)) > 0
-        self._tissue = self._from_cells(evolution.site.medium.brain)
+        comm = study.comm
+        self._meshed = self._from_cells(np.broadcast_to(True, self.box.shape), comm) > 0
+        self._tissue = self._from_cells(evolution.site.medium.brain, comm)
         seen = [self.on_grid(scan.visible, scan.grid) for scan in study.scans]
         self._seen = {scan.day: mask for scan, mask in zip(study.scans, seen)}
         brain = is_brain(resample(study.tissue.white, self.grid), resample(study.tissue.grey, self.grid))
@@ -60,7 +62,7 @@ class Maps:
         self._parts_of_voxels, wall = None, np.zeros((), bool)
         if study.parts:
             ever_seen = np.any(seen, axis=0)
-            self.brain |= brain & (self._from_cells(np.asarray(evolution.site.wall)) > 0)
+            self.brain |= brain & (self._from_cells(np.asarray(evolution.site.wall), comm) > 0)
             self._parts_of_voxels = fit_parts_to_tumour(
                 sample_parts(study.parts, self.grid), ever_seen, self.grid.voxel_size.tolist()
             )
@@ -71,13 +73,13 @@ class Maps:
         self.thresholds |= {observation.day: observation.threshold for observation in observations}
         self._parts: dict[str, Array] = {}
         days = list(evolution.concentration)
-        on_voxels = map_in_threads(lambda day: self.from_mesh(evolution.concentration[day], day), days)
+        on_voxels = map_shared(comm, lambda day: self.from_mesh(evolution.concentration[day], day, comm), days)
         for day, concentration in zip(days, on_voxels):
             self._parts[map_name("concentration", day)] = concentration
             self._parts[map_name("margin", day)] = invisible_margin(concentration, self.thresholds[day])
         if evolution.patches is not None:
             relative = (1 + evolution.patches) * evolution.site.medium.brain
-            self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], highest=None)
+            self._parts["relative_proliferation"] = self.from_mesh(relative, study.days[0], comm, highest=None)
 
         self.risk, length = Risk(tumour.distances(evolution, study.scans[-1].day)), tumour.likely_length
         last = self.concentration(study.scans[-1].day)
@@ -108,13 +110,15 @@ class Maps:
     def on_grid(self, mask: Array, grid: Grid) -> Array:
         return resample(Volume(mask, grid), self.grid) >= 0.5
 
-    def from_mesh(self, cells: Array, day: float, highest: float | None = 1, site: Site | None = None) -> Array:
+    def from_mesh(
+        self, cells: Array, day: float, comm: Sharing, highest: float | None = 1, site: Site | None = None
+    ) -> Array:
         """Return the mean over that day's brain in each voxel, of a field that is 0 outside the brain."""
         site = site or self.evolution.site
         tissue = self._tissue
         brain = self.brain
         if site.treatment.stage(day):
-            tissue = self._from_cells(site.medium_on(day).brain)
+            tissue = self._from_cells(site.medium_on(day).brain, comm)
             brain = brain & (tissue >= self._tissue / 2)
         scan = next((scan for scan in reversed(self.study.scans) if scan.day <= day), None)
         if (
@@ -124,10 +128,10 @@ class Maps:
         on_voxels = np.allclose(self.study.frame.voxel_size[: self.box.dimension], self.box.spacing, rtol=1e-4)
         on_voxels &= self.study.output_scan is self.study.scans[0]
         if self._parts_of_voxels is None or on_voxels or not np.any(site.wall):
-            return ratio(self._from_cells(cells), tissue).clip(0, highest) * brain
-        return self._within_each_part(cells, site.medium_on(day).brain).clip(0, highest) * brain
+            return ratio(self._from_cells(cells, comm), tissue).clip(0, highest) * brain
+        return self._within_each_part(cells, site.medium_on(day).brain, comm).clip(0, highest) * brain
 
-    def _within_each_part(self, cells: Array, brain: Array) -> Array:
+    def _within_each_part(self, cells: Array, brain: Array, comm: Sharing) -> Array:
         """Interpolate within each part, since between cells wider than the voxels a tumour
         would leak through a wall.
         """
@@ -136,7 +140,7 @@ class Maps:
         for part in np.unique(self._parts_of_voxels):
             own = (parts == part) | (parts == OPEN) | (part == OPEN)
             if (cells * own).any():
-                mean = ratio(self._from_cells(cells * own), self._from_cells(brain * own))
+                mean = ratio(self._from_cells(cells * own, comm), self._from_cells(brain * own, comm))
                 np.copyto(found, mean, where=self._parts_of_voxels == part)
         return found
 
@@ -174,14 +178,14 @@ class Maps:
         }
 
     def chance(self, kind: str, day: float, window: Window) -> Array:
-        """Return a day's `chance_visible` or `probability` on any window of the scan's grid."""
+        """Return a day's `chance_visible` or `probability` on any window of the scan's grid, with no other rank."""
         near, far = getattr(self.evolution, kind)[day]
         study, grid = self.study, self.study.output_scan.whole.part(window)
         if far is None:
-            values, own = np.zeros(grid.shape, np.float32), self.from_mesh(near, day)
+            values, own = np.zeros(grid.shape, np.float32), self.from_mesh(near, day, ALONE)
         else:
             values = resample(study.frame.volume(study.whole_brain.medium.box, far), grid.transposed()).T
-            own = self._from_cells(near)
+            own = self._from_cells(near, ALONE)
         if scans := [scan for scan in study.scans if scan.day <= day]:
             seen = self._seen[scans[-1].day]
             if kind == "probability":
@@ -217,8 +221,8 @@ class Maps:
                 )
         return files | {STRUCTURE_SET: write_structure_set(structures, own.affine, reference)}
 
-    def _from_cells(self, cells: Array) -> Array:
-        return resample(self.study.frame.volume(self.box, cells), self.grid)
+    def _from_cells(self, cells: Array, comm: Sharing) -> Array:
+        return resample(self.study.frame.volume(self.box, cells), self.grid, comm)
 
     def _span_needed(self) -> Window:
         """Return the scan's voxels, within its border or beyond, that hold the mesh and the uniform target."""
@@ -239,7 +243,8 @@ class Maps:
         cells = (part > MARGIN_CUTOFF for name, part in self._parts.items() if name.startswith("concentration"))
         doses = [self._parts[PRESCRIPTION] > 0] if PRESCRIPTION in self._parts else []
         if not any(map(beyond, (*self.targets.values(), *cells, *doses))):
-            chances = (self._from_cells(each.near) > NOTABLE_CHANCE for each in self.evolution.probability.values())
+            near = (each.near for each in self.evolution.probability.values())
+            chances = (self._from_cells(cells, self.study.comm) > NOTABLE_CHANCE for cells in near)
             if _within(own, self._window) != _within(self._window, self._window) and any(map(beyond, chances)):
                 self.study.log.note(
                     f"{first.source.key}: its border cuts the fringe of a probability map, but no margin"

@@ -43,9 +43,10 @@ def volumes_of_maps(maps: "Maps", evolution: "Evolution") -> Summary:
     """Return the summary's `volumes` and `volume_curve` for the maps' own evolution, or for an alternative."""
     levels, rows = evolution.site.levels, dict(evolution.followed)
     for day, cells in evolution.concentration.items():
-        own = (
-            maps.concentration(day) if evolution is maps.evolution else maps.from_mesh(cells, day, site=evolution.site)
-        )
+        if evolution is maps.evolution:
+            own = maps.concentration(day)
+        else:
+            own = maps.from_mesh(cells, day, maps.study.comm, site=evolution.site)
         rows[day] = {name: maps.volume(own >= level) for name, level in levels.items()}
     days = sorted(rows)
     known = {"days": np.array(days)} | {name: np.array([rows[day][name] for day in days]) for name in levels}

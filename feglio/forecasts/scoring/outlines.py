@@ -139,7 +139,7 @@ def score_fitted(scan: Scan, maps: "Maps") -> ScanRow:
     """Return the row of `scans` for an image."""
     known, outlines = scan.known_on(maps.grid) >= 0.5, list[OutlineRow]()
     expected = maps.evolution.expected.get(scan.day)
-    expected = None if expected is None else maps.from_mesh(expected, scan.day)
+    expected = None if expected is None else maps.from_mesh(expected, scan.day, maps.study.comm)
     for level, reached in scan.levels.items():
         seen, made = maps.on_grid(reached, scan.grid), (maps.concentration(scan.day) >= level) & known
         observed = scan.grid.size(np.count_nonzero(reached))
