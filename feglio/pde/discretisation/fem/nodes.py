@@ -2,19 +2,31 @@
 
     mean of a cell = 2^-d sum of its corners' values,    in d dimensions
 
-That mean and its transpose lead between nodes and cells.
+That mean and its transpose lead between nodes and cells, by the kernels in nodes.c.
 """
 
+import ctypes
 import math
+from pathlib import Path
 
 import numpy as np
 
 from feglio.arrays import Array
 from feglio.pde.model.box import Box
+from feglio.runtime.compiler import load_library
 from feglio.runtime.parallel import Slab
 from feglio.runtime.petsc import MPI
 
-BLOCK = 8  # nodes in a row that are stored together, as stencil.c takes them
+BLOCK = 8  # nodes in a row that are stored together, as the kernels take them
+KERNELS = Path(__file__).with_suffix(".c")
+
+
+class _Layout(ctypes.Structure):
+    _fields_ = (
+        ("blocks", ctypes.c_long),
+        ("start", ctypes.c_void_p),
+        *((name, ctypes.c_long) for name in ("planes", "plane", "layers", "lines", "length", "line")),
+    )
 
 
 class Nodes:
@@ -38,9 +50,13 @@ class Nodes:
         self._stored = None if self.size == math.prod(self.shape) else stored
         self.own_cells = slice(slab.start, min(slab.stop, box.shape[0]))
         self.touching_cells = slice(max(slab.start - 1, 0), self.own_cells.stop)
-        self.strides = np.array(_strides(self.shape)[::-1])
+        self.strides = np.cumprod((1, *self.shape[:0:-1]))[::-1]
         lines = [x + h * np.arange(n + 1) for x, h, n in zip(box.corner, box.spacing, box.shape)]
         self.axes = (lines[0][slab.start : slab.stop], *lines[1:])
+        self._on_first_plane = stored[: np.searchsorted(stored, self.plane)].copy()
+        cells = self.own_cells.stop - self.own_cells.start, math.prod(box.shape[1:-1]), box.shape[-1]
+        line = self.shape[-1] * (box.dimension == 3)
+        self._layout = _Layout(self.blocks.size, self.blocks.ctypes.data, self.shape[0], self.plane, *cells, line)
 
     def from_grid(self, values: Array) -> Array:
         """Return the state, or the stack, of flat values at all of the rank's nodes."""
@@ -57,39 +73,38 @@ class Nodes:
 
     def to_cells(self, state: Array) -> Array:
         """Return the mean of each cell's corners, for one state or a stack."""
-        values = self.to_grid(state).reshape(-1, *self.shape)
-        above = self.slab.from_above(values[:, :1])
-        if self.own_cells.stop == self.slab.stop:
-            values = np.concatenate([values, above], axis=1)
-        flat, spare = values.ravel(), np.empty((2, values.size), values.dtype)
-        for n, stride in enumerate(_strides(self.shape)):  # sums that run over the end of a row are dropped below
-            flat = np.add(flat[:-stride], flat[stride:], out=spare[n % 2, : flat.size - stride])
-        cells = spare[(self.box.dimension - 1) % 2].reshape(values.shape)[(..., *(slice(-1),) * self.box.dimension)]
-        return (cells * 0.5**self.box.dimension).reshape(*state.shape[:-1], -1)
+        states = _real(state).reshape(-1, self.size)
+        first = np.zeros((len(states), self.plane), states.dtype)
+        first[:, self._on_first_plane] = states[:, : self._on_first_plane.size]
+        cells = np.empty((len(states), self._layout.layers * math.prod(self.box.shape[1:])), states.dtype)
+        for each in zip(states, self.slab.from_above(first), cells):
+            self._run("to_cells", *each)
+        return cells.reshape(*state.shape[:-1], -1)
 
     def from_cells(self, cells: Array) -> Array:
         """Return the transpose of `to_cells`."""
-        values = _at_corners(
-            cells.reshape(-1, *self.box.shape[1:]).astype(np.result_type(cells, np.float32), copy=False)
-        )
-        values[0] += self.slab.from_below(values[-1])
-        return self.from_grid(values[: self.shape[0]].ravel()) * 0.5**self.box.dimension
+        layers = _real(cells).reshape(self._layout.layers, *self.box.shape[1:])
+        state = np.empty(self.size, layers.dtype)
+        self._run("from_cells", layers, self.slab.from_below(layers[-1]), state)
+        return state
+
+    def _run(self, kernel: str, given: Array, neighbours: Array, out: Array) -> None:
+        addresses = (ctypes.c_void_p(each.ctypes.data) for each in (given, neighbours, out))
+        if not getattr(load_library(KERNELS), f"{kernel}_{out.dtype.name}")(ctypes.byref(self._layout), *addresses):
+            raise MemoryError
 
 
-def _strides(shape: tuple[int, ...]) -> list[int]:
-    return np.cumprod((1, *shape[:0:-1])).tolist()
+def _real(values: Array) -> Array:
+    return np.ascontiguousarray(values, np.result_type(values, np.float32))
 
 
 def _at_corners(cells: Array) -> Array:
-    """Return the sum over the cells around each node, which for a mask is a logical or."""
-    nodes = np.zeros(np.add(cells.shape, 1), cells.dtype)
-    nodes[(slice(-1),) * cells.ndim] = cells
-    flat, spare = nodes.ravel(), np.empty(nodes.size, nodes.dtype)
-    for stride in _strides(nodes.shape):  # the zeros that end each row keep it from the next
-        spare[:stride] = flat[:stride]
-        np.add(flat[stride:], flat[:-stride], out=spare[stride:])
-        flat, spare = spare, flat
-    return flat.reshape(nodes.shape)
+    """Return the nodes at the corners of some cells."""
+    nodes = np.pad(cells, (0, 1))
+    for axis in range(cells.ndim):
+        along = np.moveaxis(nodes, axis, 0)
+        along[1:] |= along[:-1]
+    return nodes
 
 
 def _covering(needed: Array) -> Array:
