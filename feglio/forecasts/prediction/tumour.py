@@ -94,7 +94,8 @@ class Tumour:
         if self.fitted:
             relative = self._sampler(site).relative
         terrain, error = site.medium_on(day).terrain(relative), self.run.study.case.fit.outline_error
-        once_seen = np.any([scan.visible & (scan.day < day) for scan in site.observations], axis=0)
+        earlier = (scan.visible for scan in site.observations if scan.day < day)
+        once_seen = functools.reduce(np.logical_or, earlier, np.zeros(site.medium.box.shape, bool))
         return Assimilation(terrain, length, error, self.run.comm, None if self.fitted_from is None else once_seen)
 
     def distances(self, evolution: Evolution, day: float) -> SignedDistances:

@@ -153,6 +153,7 @@ def _ranked(values: Array, count: float) -> float:
     """Return the order statistic that `count` of the values exceed, interpolated between two neighbours."""
     place = max(values.size - count - 0.5, 0)
     low, high = min(int(place), values.size - 1), min(int(place) + 1, values.size - 1)
-    below, above = np.partition(values, [low, high])[[low, high]].tolist()
+    parted = np.partition(values, high)  # NumPy's fast way takes one place only
+    below, above = float(parted[: low + 1].max()), float(parted[high])
     between = below + (place - low) * (above - below) if math.isfinite(below) else below
     return between if count >= 0.5 else above + 1e-3 * abs(above)

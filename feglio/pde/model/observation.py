@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import scipy
 
-from feglio.arrays import Array
+from feglio.arrays import Array, bounding_window
 from feglio.pde.model.medium import Medium
 
 SHRINKAGE = 0.05  # of the visible volume; less is within what two outlines of one tumour differ by
@@ -55,10 +55,11 @@ class Observation:
         if self.values is not None or len(self.levels) == 1:
             return self.values is not None
         core = list(self.levels.values())[1] >= 0.5
-        if self.has_cavity or core.sum() < LEAST_CORE * self.visible.sum():
+        if self.has_cavity or not core.any() or core.sum() < LEAST_CORE * self.visible.sum():
             return False
-        usable = self.known & brain
-        surface, edge = (core & scipy.ndimage.binary_dilation(usable & ~mask) for mask in (core, self.visible))
+        window = bounding_window(core, 1)
+        outside = ((self.known[window] & brain[window]) & ~mask[window] for mask in (core, self.visible))
+        surface, edge = (core[window] & scipy.ndimage.binary_dilation(cells) for cells in outside)
         return bool(edge.sum() < CORE_AT_THE_EDGE * surface.sum())
 
     @functools.cached_property
