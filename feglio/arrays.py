@@ -29,17 +29,22 @@ def block_mean(values: Array, factors: Sequence[int]) -> Array:
 def along_axes(matrices: Sequence[Array], values: Array) -> Array:
     """Apply one matrix to each trailing axis: a Kronecker product that is never formed."""
     for axis, matrix in enumerate(matrices, start=values.ndim - len(matrices)):
-        matrix = matrix.astype(values.dtype, copy=False)
-        before, after = values.shape[:axis], values.shape[axis + 1 :]
-        values = values.reshape(math.prod(before), matrix.shape[1], math.prod(after))
-        result = np.empty((len(values), len(matrix), values.shape[2]), values.dtype)
-        for rows, columns in _split_into_bands(matrix):
-            if after:
-                np.matmul(matrix[rows, columns], values[:, columns], out=result[:, rows])
-            else:
-                np.matmul(values[:, columns, 0], matrix[rows, columns].T, out=result[:, rows, 0])
-        values = result.reshape(*before, len(matrix), *after)
+        values = along_axis(matrix, values, axis)
     return values
+
+
+def along_axis(matrix: Array, values: Array, axis: int) -> Array:
+    """Apply a matrix to one axis."""
+    matrix = matrix.astype(values.dtype, copy=False)
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    values = values.reshape(math.prod(before), matrix.shape[1], math.prod(after))
+    result = np.empty((len(values), len(matrix), values.shape[2]), values.dtype)
+    for rows, columns in _split_into_bands(matrix):
+        if after:
+            np.matmul(matrix[rows, columns], values[:, columns], out=result[:, rows])
+        else:
+            np.matmul(values[:, columns, 0], matrix[rows, columns].T, out=result[:, rows, 0])
+    return result.reshape(*before, len(matrix), *after)
 
 
 def _split_into_bands(matrix: Array) -> list[tuple[slice, slice]]:

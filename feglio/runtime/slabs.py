@@ -43,7 +43,7 @@ def fill_by_slabs(fields: Sequence[Array], fill: Callable[[slice], object], valu
 
 
 def by_slabs(formula: Callable[..., Array], *fields: Array, comm: Sharing = ALONE) -> Array:
-    """Return formula(*fields), for a formula that acts on each cell alone, and fields with the same first axis.
+    """Return formula(*fields), for a formula that acts on each plane alone, and fields with the same first axis.
 
     Sending a slab costs as much as a sum or two, so only a dearer formula is worth a `comm`.
     """
@@ -55,7 +55,7 @@ def by_slabs(formula: Callable[..., Array], *fields: Array, comm: Sharing = ALON
     def fill(planes: slice) -> None:
         result[planes] = formula(*(field[planes] for field in fields))
 
-    fill_by_slabs([result], fill, result.size, comm)
+    fill_by_slabs([result], fill, max(result.size, fields[0].size), comm)
     return result
 
 

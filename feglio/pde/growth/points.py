@@ -7,10 +7,11 @@ f_i is the field in cell i, b_i the cell's share of brain, and W a product of ha
 
 import numpy as np
 
-from feglio.arrays import Array, along_axes, bounding_window, ratio
+from feglio.arrays import Array, along_axes, along_axis, bounding_window, ratio
 from feglio.pde.discretisation.protocol import Discretisation
 from feglio.pde.model.medium import Medium
 from feglio.runtime.parallel import gather_over_ranks
+from feglio.runtime.slabs import by_slabs
 
 
 def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpness: float = 0) -> Array:
@@ -23,9 +24,12 @@ def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpn
         gaps = np.abs(points[:, None] - centres)
         kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / mesh_width, 0))
     (planes,) = bounding_window(kernels[0].any(axis=0))  # those that the rank's points lie among
-    fields = np.array([cells[planes] * medium.brain[planes], medium.brain[planes]], np.float32)
-    total, brain = along_axes([kernels[0][:, planes], *kernels[1:]], fields)
-    return ratio(space.from_grid(total.ravel()), space.from_grid(brain.ravel())).astype(float)
+
+    def within_planes(cells: Array, brain: Array) -> Array:
+        return along_axes(kernels[1:], np.stack([cells * brain, brain], axis=1, dtype=np.float32))
+
+    sums = along_axis(kernels[0][:, planes], by_slabs(within_planes, cells[planes], medium.brain[planes]), 0)
+    return space.from_grid(by_slabs(ratio, sums[:, 0], sums[:, 1]).ravel()).astype(float)
 
 
 def cells_of(state: Array, space: Discretisation) -> Array:
