@@ -25,7 +25,9 @@ class Measured:
     finished: bool
 
 
-def measure(*words: object, cores: int, ranks: int = 1, patience: float = 3600, code: Path | None = None) -> Measured:
+def measure(
+    *words: object, cores: int, first_core: int = 0, ranks: int = 1, patience: float = 3600, code: Path | None = None
+) -> Measured:
     """Run Python with these words, and stop it after `patience` seconds. `code` holds another commit's package."""
     command = [sys.executable, *map(str, words)]
     if ranks > 1:
@@ -33,7 +35,8 @@ def measure(*words: object, cores: int, ranks: int = 1, patience: float = 3600, 
     variables = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     variables["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{variables['PATH']}"
     if hasattr(os, "sched_getaffinity") and shutil.which("taskset"):
-        command = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores])), *command]
+        chosen = sorted(os.sched_getaffinity(0))[first_core : first_core + cores]
+        command = ["taskset", "-c", ",".join(map(str, chosen)), *command]
     else:  # as on a Mac, where only the number of threads can be held
         variables["OMP_NUM_THREADS"] = str(max(cores // ranks, 1))
     if code:

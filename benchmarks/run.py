@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import tarfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -262,16 +263,33 @@ class Benchmark:
             yield f"a fit of three outlines, with ten times the {kind}", f"{figure} ({more.gigabytes:.1f} GB)"
 
     def large(self) -> Rows:
-        """Each runs once, since it takes minutes. The memory is that of the rank that needs most."""
+        """The memory is that of the rank that needs most.
+
+        Two ranks take (1 + s) / 2 of one rank's time, if they do not share s of it (Karp and Flatt, 1990). That one
+        rank runs beside a twin, so that it too has only half of the memory's bandwidth.
+        """
         for verb, case in (("simulate", "large-forward"), ("fit", "large-fit")):
-            runs = [
-                (self.run(verb, case, cores=ranks, ranks=ranks), self.result(case).summary["seconds"]["solve"])
-                for ranks in (1, 2)
-            ]
-            figures = [
-                f"{done.seconds:.0f} s, of which {solve:.0f} solving, {done.gigabytes:.1f} GB" for done, solve in runs
-            ]
+            gains, memory, unshared = [], [], []
+            for _ in range(self.repeats):
+                one, two = (self.run(verb, case, cores=ranks, ranks=ranks) for ranks in (1, 2))
+                gains.append(one.seconds / two.seconds)
+                memory.append(two.gigabytes / one.gigabytes)
+                unshared.append(2 * two.seconds / self.beside_a_twin(verb, case) - 1)
+            figures = (f"{done.seconds:.0f} s, {done.gigabytes:.1f} GB" for done in (one, two))
             yield f"`{verb}` at 256^3, on one rank; on each of two", "; ".join(figures)
+            yield "two ranks against one", f"{spread(gains, 2)} times faster, {spread(memory, 2)} of the memory"
+            yield "the share of the run that ranks do not share", spread(unshared, 2)
+
+    def beside_a_twin(self, verb: str, case: str) -> float:
+        """The mean seconds of two runs at once, on a core each."""
+        folder = self.options.out / case
+
+        def seconds(core: int) -> float:
+            shutil.rmtree(out := folder / f"twin{core}", ignore_errors=True)
+            return measure("-m", "feglio", verb, folder / "case.toml", "--out", out, cores=1, first_core=core).seconds
+
+        with ThreadPoolExecutor(2) as pool:
+            return statistics.mean(pool.map(seconds, range(2)))
 
     def imports(self) -> Rows:
         for words in (["--help"], ["check", self.options.out / "fit" / "case.toml"]):
