@@ -372,4 +372,4 @@ class Study:
         treatment = self.record.on(frame, box, self.scans[0].day)
         if not self.treated:
             treatment = replace(treatment, regimens=())
-        return Site(medium, observations, treatment, white, grey, filled, parts, wall)
+        return Site(medium, observations, treatment, filled, parts, wall)

@@ -14,6 +14,7 @@ from feglio.pde.model.box import Box
 LEANING = 3.0  # mm. A smaller shift of the unseen cells' centre is within the error of an outline and a registration.
 MIDDLE = 5.0  # mm from the middle of the brain, within which a tumour's centre is on neither side
 VIEWER_CELLS = 4_000_000  # over all days; a larger tumour is shown on coarser cells
+GREY = np.float32(0.55)  # the brightness of grey matter, where white matter has 1
 WAYS = {"R": ("to the left", "to the right"), "A": ("backward", "forward"), "S": ("downward", "upward")}
 
 
@@ -114,7 +115,12 @@ def planes_of(box: Box) -> list[tuple[int, int]]:
 
 def tissue_picture(white: Array, grey: Array) -> Array:
     """Return a picture that is 0 outside the brain, and up to 1 in white matter."""
-    return np.clip(white + np.float32(0.55) * grey, 0, 1)
+    return np.clip(white + GREY * grey, 0, 1)
+
+
+def with_holes_filled(picture: Array, brain: Array) -> Array:
+    """Return a picture of the tissue in which the brain that the tissue maps lack is grey."""
+    return np.where(picture < GREY / 2 * brain, GREY, picture)
 
 
 def mri_picture(values: Array) -> Array:

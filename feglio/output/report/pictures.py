@@ -9,7 +9,7 @@ from feglio.arrays import Array
 from feglio.cases.study.study import Study
 from feglio.forecasts.summary import Summary
 from feglio.images.imaging.volume import Volume
-from feglio.output.figures.scene import Scene, mri_picture, tissue_picture, viewer_coarsening
+from feglio.output.figures.scene import Scene, mri_picture, tissue_picture, viewer_coarsening, with_holes_filled
 from feglio.output.figures.words import kind_of_day, name_day
 from feglio.pde.model.box import Box
 from feglio.runtime.slabs import by_slabs
@@ -45,10 +45,8 @@ def build_scene(maps: "Maps", summary: Summary) -> Scene:
             day: pictures[max((at for at in pictures if at <= day), default=min(pictures))] for day in study.days
         }
     else:
-        own = by_slabs(tissue_picture, evolution.site.white, evolution.site.grey)
-        anatomy = dict.fromkeys(
-            study.days, own if box == maps.box else np.maximum(placed(own), head_picture(study, box, None))
-        )
+        filled = by_slabs(with_holes_filled, head_picture(study, box, None), placed(evolution.site.medium.brain))
+        anatomy = dict.fromkeys(study.days, filled)
     removed = {day: study.record.removed_before(day, frame, box) for day in evolution.concentration}
     viewed = box.coarsened(viewer_coarsening(box, len(evolution.concentration)))
     return Scene(

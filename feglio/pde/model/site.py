@@ -23,8 +23,6 @@ class Site:
     medium: Medium
     observations: list[Observation]
     treatment: Treatment
-    white: Array
-    grey: Array
     filled: int
     """The tumour cells that the tissue maps did not count as brain."""
     parts: Array | None = None
