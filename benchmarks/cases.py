@@ -168,7 +168,7 @@ def of_any_size(small: bool) -> tuple[dict[str, Any], Callable[[float], dict[str
 
 
 def courses(folder: Path, small: bool) -> None:
-    """Ten years through a drug and a regrowth."""
+    """Ten years through a drug and a regrowth, and one scan of a large tumour."""
     course, (anatomy, scan) = MadeUpCourse(), of_any_size(small)
     drug = {"day": course.treated, "cycles": 12, "cycle_days": 28, "days_on": 5}
     tables = {"chemotherapy": [drug], "forecast": {"days": [4000]}}
@@ -176,6 +176,7 @@ def courses(folder: Path, small: bool) -> None:
     targets.write_case(tables | {"scan": sizes}, folder / "course-sizes")
     outlines = [{"day": day} | scan(course.volume(day)) for day in range(0, 3650, 330)]
     targets.write_case(tables | {"scan": outlines, "anatomy": anatomy}, folder / "course-outlines")
+    targets.write_case({"scan": [{"day": 0} | scan(200)], "anatomy": anatomy}, folder / "course-one-scan")
 
 
 def tenfold(folder: Path, small: bool) -> None:

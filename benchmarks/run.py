@@ -187,6 +187,7 @@ class Benchmark:
     def courses(self) -> Rows:
         yield "20 sizes over ten years, with a drug", self.whole_fit("course-sizes")
         yield "the same course as 12 outlines of 1 mm", self.whole_fit("course-outlines")
+        yield "one scan of 200 mL", self.whole_fit("course-one-scan")
 
     def cohort(self) -> Rows:
         (few, _), (many, figure) = (self.whole("cohort", f"cohort-{name}") for name in ("few", "many"))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 type Sharing = MPI.Intracomm
 """The ranks that share a piece of work. With `ALONE`, the caller does all of it."""
 
-SLAB_VALUES = 2**18  # a megabyte of single precision: with fewer, Python's own time begins to show
+SLAB_VALUES = 2**19  # two megabytes of single precision: with fewer, Python's own time begins to show
 
 
 def fill_by_slabs(fields: Sequence[Array], fill: Callable[[slice], object], values: int, comm: Sharing) -> None:
