@@ -317,8 +317,12 @@ class Case(Plan):
 
     @property
     def informs_the_course(self) -> bool:
-        """Tell whether that speed is weighed with the sizes. Beside several scans k_f alone, a part of K, is not."""
-        return self.has_given_speed and not (self.fixed_growth == [FIBRE] and len(self.scan_days) > 1)
+        """Tell whether a growth model of that speed is weighed with the sizes.
+
+        Sizes alone have no growth model. Beside several scans k_f alone, a part of K, gives no speed.
+        """
+        is_only_a_part = self.fixed_growth == [FIBRE] and len(self.scan_days) > 1
+        return bool(self.outline_days) and self.has_given_speed and not is_only_a_part
 
     def require_fittable(self) -> None:
         """Refuse what a fit to these scans cannot give."""

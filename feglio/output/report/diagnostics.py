@@ -115,8 +115,7 @@ def _warn_of_course(summary: Summary, case: Case, prognosis: Prognosis, log: Log
             f"{prognosis.volume(scan.day):.3g} that the other scans suggest for day {scan.day}, and counts for little; "
             "check its size and its date"
         )
-    # With sizes alone no rate is weighed.
-    if "mesh" in summary and case.informs_the_course and prognosis.posterior.weight(lambda each: each.is_given) < 0.5:
+    if case.informs_the_course and prognosis.posterior.weight(lambda each: each.is_given) < 0.5:
         given = " and ".join(f"model.{name}" for name in case.fixed_growth)
         log.warn(
             f"{given}: at a usual infiltration length that is a growth of {implied_speed(case.given_rates):.2g} mm a "
