@@ -61,6 +61,4 @@ def new_figure(across: str, up: str, size: tuple[float, float] = (6.4, 3.6)) -> 
 def embed_figure(figure: Figure, file: Path | None = None) -> str:
     """Return the address with which a page holds a figure within itself, and write the figure to any `file` too."""
     figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
-    if file:
-        file.write_bytes(buffer.getvalue())
-    return embed_image("svg+xml", buffer.getvalue())
+    return embed_image("svg+xml", buffer.getvalue(), file)

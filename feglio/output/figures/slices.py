@@ -15,6 +15,7 @@ FILE = "slices.png"
 MOST_DAYS = 8  # a longer timeline shows its scans and an even choice of forecasts
 OBSERVED, FITTED, MARGIN = "#39e6ff", "#ffffff", "#7dff6b"
 TARGET_COLOURS = {"uniform": "#ffd84d", "same_volume": "#ff7ad9", "coverage": "#8fa8ff", "isoline": "#ff9d5c"}
+LETTERS = "#ffd84d"  # the colour of those that name the directions
 OPPOSITE = {"R": "L", "A": "P", "S": "I"}
 # Of the concentration: purple through orange to pale yellow, as the upper three quarters of Matplotlib's inferno.
 ANCHORS = [(87, 16, 110), (138, 34, 106), (188, 55, 84), (228, 90, 49), (249, 142, 9), (249, 203, 53), (252, 255, 164)]
@@ -49,9 +50,9 @@ def write(scene: Scene, path: Path) -> None:
             right, bottom = left + sizes[across], top + sizes[up]
             figure.paste(_panel(scene, day, (across, up), (sizes[across], sizes[up])), (left, top))
             if day == days[0]:
-                _write(pen, OPPOSITE[scene.directions[across]], left, (top + bottom) / 2, "lm", "#ffd84d")
-                _write(pen, scene.directions[across], right, (top + bottom) / 2, "rm", "#ffd84d")
-                _write(pen, scene.directions[up], (left + right) / 2, top, "ma", "#ffd84d")
+                _write(pen, OPPOSITE[scene.directions[across]], left, (top + bottom) / 2, "lm", LETTERS)
+                _write(pen, scene.directions[across], right, (top + bottom) / 2, "rm", LETTERS)
+                _write(pen, scene.directions[up], (left + right) / 2, top, "ma", LETTERS)
             top = bottom + GAP
     _draw_legend(figure, HEAD + height + FOOT // 4, scale)
     figure.save(path, compress_level=3)

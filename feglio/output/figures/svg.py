@@ -13,24 +13,24 @@ from typing import Any
 import numpy as np
 
 from feglio.output.figures.marks import Band, Chart, Dots, Line, Mark, Numbers, Span
-from feglio.output.figures.ticks import date_ticks, number_ticks
+from feglio.output.figures.ticks import MOST_TICKS, date_ticks, number_ticks
 
 # In pixels. A chart below the first one is a strip.
 WIDTH, LEFT, RIGHT, FOOT = 614, 72, 30, 48
 HEIGHT, STRIP, GAP, LEGEND_ROW = 250, 70, 20, 18
+STRIP_TICKS = 4  # at most
 PADDING = 0.04  # of an axis, at each end that the chart leaves free
 
 
 def embed_chart(*charts: Chart, file: Path | None = None) -> str:
     """Return the address with which a page holds these charts within itself, and write them to any `file` too."""
-    content = write_svg(charts).encode(errors="replace")
+    return embed_image("svg+xml", write_svg(charts).encode(errors="replace"), file)
+
+
+def embed_image(kind: str, content: bytes, file: Path | None = None) -> str:
+    """Return the address with which a page holds an image within itself, and write the image to any `file` too."""
     if file:
         file.write_bytes(content)
-    return embed_image("svg+xml", content)
-
-
-def embed_image(kind: str, content: bytes) -> str:
-    """Return the address with which a page holds an image within itself."""
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
@@ -46,7 +46,7 @@ def write_svg(charts: Sequence[Chart]) -> str:
         up = _Axis.around([*_heights(chart)], (chart.bottom, chart.top), (foot, head))
         parts += [_draw(mark, across, up) for mark in chart.marks]
         frame = f"M{LEFT},{head}V{foot}H{WIDTH - RIGHT}" + "".join(f"M{across(x):.1f},{foot}v5" for x, _ in ticks)
-        for y, label in number_ticks(*up.ends, most=4 if n else 7):
+        for y, label in number_ticks(*up.ends, most=STRIP_TICKS if n else MOST_TICKS):
             frame += f"M{LEFT},{up(y):.1f}h-5"
             parts.append(_text(label, LEFT - 8, up(y) + 4, "end"))
         parts.append(f'<path d="{frame}" fill="none" stroke="black"/>')
