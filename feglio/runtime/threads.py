@@ -10,6 +10,7 @@ from typing import cast
 
 import loky
 import psutil
+from threadpoolctl import ThreadpoolController
 
 _worker = threading.local()
 
@@ -18,11 +19,29 @@ def map_in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Do `work` on each item, on this rank's threads. It pays for work that releases the interpreter's lock."""
     if len(items) < 2 or kernel_threads() == 1:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(kernel_threads(), initializer=setattr, initargs=(_worker, "is_one", True))
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with _blas().limit(limits=1):  # restores a BLAS whose limit is that of the whole process
+        pool = ThreadPoolExecutor(kernel_threads(), initializer=_begin_as_worker)
+        try:
+            return list(pool.map(work, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _begin_as_worker() -> None:
+    """Keep a new thread to one core.
+
+    BLIS gives each new thread OMP_NUM_THREADS of its own. Those wait for each other by spinning, and with too few cores
+    a fit takes twenty times as long.
+    """
+    _worker.is_one = True
+    _blas().limit(limits=1)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import numpy  # noqa: F401  (which loads its BLAS)
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def run_in_two_threads[A, B](first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
