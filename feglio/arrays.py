@@ -52,7 +52,13 @@ def _split_into_bands(matrix: Array) -> list[tuple[slice, slice]]:
     if min(matrix.shape) <= BAND:
         return [(slice(None), slice(None))]
     runs = (slice(first, first + BAND) for first in range(0, len(matrix), BAND))
-    return [(rows, bounding_window(used)[0] if (used := matrix[rows].any(axis=0)).any() else slice(0)) for rows in runs]
+    return [(rows, used_columns(matrix[rows])) for rows in runs]
+
+
+def used_columns(matrix: Array) -> slice:
+    """Return the run of columns that holds all of a matrix's entries, which may be none."""
+    used = matrix.any(axis=0)
+    return bounding_window(used)[0] if used.any() else slice(0)
 
 
 def bounding_window(mask: Array, margin: int = 0) -> Window:

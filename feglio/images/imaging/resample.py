@@ -7,7 +7,7 @@ from typing import NamedTuple
 import nibabel as nib
 import numpy as np
 
-from feglio.arrays import Array, Window, along_axes, block_mean, bounding_window, within
+from feglio.arrays import Array, Window, along_axes, block_mean, used_columns, within
 from feglio.images.imaging.volume import Grid, Volume
 from feglio.runtime.ranks import ALONE
 from feglio.runtime.slabs import Sharing, fill_by_slabs
@@ -107,7 +107,7 @@ def _along_lines(matrices: list[Array], values: Array) -> _Resampler:
     first, *others = (matrix.astype(np.float32) for matrix in matrices)
 
     def planes(rows: slice) -> Array:
-        (used,) = bounding_window(touched) if (touched := first[rows].any(axis=0)).any() else (slice(1),)
+        used = used_columns(first[rows])
         return along_axes([first[rows, used], *others], np.ascontiguousarray(values[used], np.float32))
 
     return _Resampler(planes, max(voxels, values.size))

@@ -7,7 +7,7 @@ f_i is the field in cell i, b_i the cell's share of brain, and W a product of ha
 
 import numpy as np
 
-from feglio.arrays import Array, along_axes, along_axis, bounding_window, ratio
+from feglio.arrays import Array, along_axes, along_axis, ratio, used_columns
 from feglio.pde.discretisation.protocol import Discretisation
 from feglio.pde.model.medium import Medium
 from feglio.runtime.parallel import gather_over_ranks
@@ -23,7 +23,7 @@ def sample_at_points(cells: Array, medium: Medium, space: Discretisation, sharpn
     for points, centres, width, mesh_width in zip(space.axes, box.centres(), box.spacing, space.medium.box.spacing):
         gaps = np.abs(points[:, None] - centres)
         kernels.append(np.exp(-sharpness * gaps / width) * np.maximum(0.999 - gaps / mesh_width, 0))
-    (planes,) = bounding_window(kernels[0].any(axis=0))  # those that the rank's points lie among
+    planes = used_columns(kernels[0])  # those that the rank's points lie among
 
     def within_planes(cells: Array, brain: Array) -> Array:
         return along_axes(kernels[1:], np.stack([cells * brain, brain], axis=1, dtype=np.float32))
