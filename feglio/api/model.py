@@ -82,9 +82,9 @@ class Model:
             raise InputError("scan: sizes alone have no grid; give a scan that is an image")
         if not 0 <= margin < math.inf:
             raise InputError(f"margin: is {margin}; give the mm that the grid reaches beyond the tumour")
-        study = Study(prepare_case(settings))
+        study = Study(prepare_case(settings), MPI.COMM_SELF)
         with options(petsc_options or {}), translate_petsc_errors():
-            study.push_anatomy(MPI.COMM_SELF)
+            study.push_anatomy()
         self._box, self._frame, self._settings = study.box(margin), study.frame, settings.mesh
         site = study.site(self._box)
         if site.treatment:

@@ -60,7 +60,7 @@ def start_run(
             stack.enter_context(options(petsc_options or {}))
             stack.enter_context(translate_petsc_errors())
         if not isinstance(study, SizeStudy):
-            study.push_anatomy(output.comm)
+            study.push_anatomy()
         yield Run(study, output.comm, output.say, output.save, started)
 
 

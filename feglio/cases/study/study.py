@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -133,12 +133,12 @@ class Study:
         if self.log.objections and not self.prepared.is_stored:
             raise InputError(self.log.objections[0])
 
-    def push_anatomy(self, comm: Any) -> None:
+    def push_anatomy(self) -> None:
         """Let the tumour push the anatomy, if the case asks for that. It solves on all ranks, ahead of any site."""
         if self.case.mass_effect:
             from feglio.cases.study.mass_effect import MassEffect
 
-            self.mass_effect = MassEffect(self, comm)
+            self.mass_effect = MassEffect(self, self.comm)
             self.tissue, self.parts, self.water = self.mass_effect.anatomy()
             self.hole = self.hole and self._lesion_hole()
 
