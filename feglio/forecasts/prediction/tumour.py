@@ -94,9 +94,11 @@ class Tumour:
         if self.fitted:
             relative = self._sampler(site).relative
         terrain, error = site.medium_on(day).terrain(relative), self.run.study.case.fit.outline_error
-        earlier = (scan.visible for scan in site.observations if scan.day < day)
-        once_seen = functools.reduce(np.logical_or, earlier, np.zeros(site.medium.box.shape, bool))
-        return Assimilation(terrain, length, error, self.run.comm, None if self.fitted_from is None else once_seen)
+        once_seen = None
+        if self.fitted_from is not None:
+            earlier = (scan.visible for scan in site.observations if scan.day < day)
+            once_seen = functools.reduce(np.logical_or, earlier, np.zeros(site.medium.box.shape, bool))
+        return Assimilation(terrain, length, error, self.run.comm, once_seen)
 
     def distances(self, evolution: Evolution, day: float) -> SignedDistances:
         """Return the signed distances of an evolution's map on that day."""
